@@ -1,0 +1,5 @@
+"""`python -m r0fem`."""
+
+from r0fem.cli import main
+
+raise SystemExit(main())

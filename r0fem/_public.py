@@ -1,0 +1,27 @@
+"""Where each public name is defined."""
+
+from r0fem.analyses.matrices import solve_pencil as solve_pencil
+from r0fem.analyses.result import Result as Result
+from r0fem.analyses.solve import solve as solve
+from r0fem.analyses.sweep import sweep as sweep
+from r0fem.analyses.threshold import Threshold as Threshold
+from r0fem.analyses.threshold import threshold as threshold
+from r0fem.messages import ModelError as ModelError
+from r0fem.messages import SolverError as SolverError
+from r0fem.model.domains import Box as Box
+from r0fem.model.domains import Mesh as Mesh
+from r0fem.model.domains import Outline as Outline
+from r0fem.model.model import Model as Model
+from r0fem.model.reader import load as load
+from r0fem.model.tables import Table as Table
+from r0fem.model.terms import Advection as Advection
+from r0fem.model.terms import Birth as Birth
+from r0fem.model.terms import Boundary as Boundary
+from r0fem.model.terms import Diffusion as Diffusion
+from r0fem.model.terms import Dispersal as Dispersal
+from r0fem.model.terms import Loss as Loss
+from r0fem.model.terms import Production as Production
+from r0fem.model.terms import Supply as Supply
+from r0fem.model.terms import Transition as Transition
+from r0fem.model.terms import WeakForm as WeakForm
+from r0fem.output.plots import plot_sweep as plot_sweep

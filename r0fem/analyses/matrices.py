@@ -1,0 +1,279 @@
+"""`solve_pencil`: R0 of the user's own matrices."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from r0fem.analyses.budget import MOST_STEPS
+from r0fem.analyses.options import Options
+from r0fem.analyses.result import Result
+from r0fem.analyses.solve import computing, warn
+from r0fem.discretisation.panels import divided
+from r0fem.discretisation.pencil import Pencil, Piece
+from r0fem.discretisation.resolution import FIXED_TIME_DEGREE
+from r0fem.discretisation.separation import skeleton
+from r0fem.discretisation.timegrid import STEADY, TimeGrid
+from r0fem.engine.eigen import leading
+from r0fem.engine.linear import inverse
+from r0fem.engine.sparse import Layout, Sparse
+from r0fem.engine.team import Team, form_team
+from r0fem.messages import ModelError, SolverError, notify, quoted
+from r0fem.methods.choice import dominant
+from r0fem.methods.eigenpair import Eigenpair, positive_start
+from r0fem.methods.survival import Persists
+from r0fem.model.system import Role
+
+_SCANNED_TIMES = 256
+
+
+def solve_pencil(
+    B: Any,
+    M: Any,
+    *,
+    period: float | None = None,
+    mass: Any = None,
+    tol: float = 1e-5,
+    method: str = "auto",
+    steps: int | None = None,
+    engine: str | None = None,
+    comm: Any = None,
+) -> Result:
+    """The spectral radius of B M⁻¹, for NumPy, SciPy or PETSc matrices. Collective.
+
+    With a `period`, the model is mass du/dt = B(t) u − M(t) u, where B and M may be functions of t and `mass`
+    is by default the identity. Every rank passes the same NumPy or SciPy matrix; a PETSc one may be distributed.
+    The vectors are in `right` and `left`, and `eigenfunction(t=...)` gives the first at any time.
+    """
+    options, team = Options(tol=tol, method=method, steps=steps), form_team(engine, comm)
+    options.check_time(period is not None)
+    if period is not None and not (isinstance(period, Real) and 0 < period < np.inf):
+        raise ModelError(f"period: {quoted(period)} is not a positive number. Give the length of one cycle.")
+    with computing(team) as notices:
+        problem = _Problem(B, M, mass, period, team)
+        try:
+            pair, error = problem.solved(options)
+        except Persists:
+            raise ModelError(
+                "M: the population does not die out without births, so R0 is not defined. Check M's losses and signs."
+            ) from None
+        except np.linalg.LinAlgError as failure:
+            raise SolverError(f"There is no result: {failure}. Check the matrices' scaling.") from None
+        if error > tol:
+            notify(f"R0 did not reach tol = {tol:g}: its relative error is about {error:.1e}.")
+        vectors = _Vectors(pair)
+    result = Result(
+        r0=float(pair.value),
+        error=None if steps else float(error * pair.value),
+        converged=bool(error <= tol),
+        method=pair.method,
+        engine=team.engine,
+        unknowns=problem.layout.size,
+        ranks=team.size,
+        warnings=notices,
+        resolution={"steps": pair.pencil.time.count, "time_degree": pair.pencil.time.degree} if period else {},
+        _vectors=vectors,
+    )
+    warn(notices, result.converged)
+    return result
+
+
+class _Problem:
+    def __init__(self, births: Any, losses: Any, mass: Any, period: float | None, team: Team) -> None:
+        self.period, self.team = period, team
+        self.stated: dict[Role, tuple[str, Any]] = {"passage": ("M", losses), "birth": ("B", births)}
+        self.layout: Layout = None  # type: ignore[assignment]
+        first = self.matrix("passage", 0.0)
+        identity = sp.identity(first.rows.size, format="csr")
+        self.mass = self.converted("mass", identity if mass is None else mass)
+
+    def varies(self, role: Role) -> bool:
+        stated = self.stated[role][1]
+        return callable(stated) and not hasattr(stated, "shape") and not hasattr(stated, "getValuesCSR")
+
+    def matrix(self, role: Role, t: float) -> Sparse:
+        name, stated = self.stated[role]
+        if self.varies(role) and self.period is None:
+            raise ModelError(f"{name} is a function, but there is no period. Give period=..., or pass a matrix.")
+        with self.team.together():
+            stated = stated(float(t)) if self.varies(role) else stated
+        return self.converted(name, stated)
+
+    def converted(self, name: str, stated: Any) -> Sparse:
+        team, distributed = self.team, False
+        with team.together():
+            try:
+                if hasattr(stated, "getValuesCSR"):
+                    (rows, size), distributed = stated.getSize(), stated.getComm().getSize() > 1
+                    dense = "dense" in stated.getType()
+                    local = stated.getDenseArray() if dense else stated.getValuesCSR()[::-1]
+                    csr = sp.csr_matrix(local, shape=(stated.getLocalSize()[0], size), copy=True)
+                else:
+                    csr = sp.csr_matrix(stated if sp.issparse(stated) else np.atleast_2d(stated), copy=True)
+                    rows, size = csr.shape
+            except Exception as error:
+                raise ModelError(
+                    f"{name}: this is no matrix of numbers ({error}). Give a NumPy, SciPy or PETSc one."
+                ) from None
+            if rows != size or not size or (self.layout and size != self.layout.size):
+                raise ModelError(f"{name}: its shape is {rows} × {size}. Give square matrices of one size.")
+            if np.iscomplexobj(csr.data) or not np.isfinite(csr.data).all():
+                raise ModelError(f"{name}: an entry is complex, infinite or NaN. Give real numbers.")
+            if distributed and stated.getComm().getSize() != team.size:
+                raise ModelError(f"{name}: it lives on other ranks than the solve. Pass its communicator as comm.")
+        self.layout = self.layout or Layout.even(team, size)
+        if distributed:
+            given = Layout.of_parts(team, csr.shape[0])
+            parcels = [csr[part] for part in self.layout.by_owner(np.arange(given.start, given.stop))]
+            csr = sp.vstack(team.exchange(parcels), format="csr")
+        return Sparse(
+            self.layout, self.layout, (csr if distributed else csr[self.layout.start : self.layout.stop]).astype(float)
+        )
+
+    def pencil(self, time: TimeGrid) -> Pencil:
+        pieces = []
+        for role in self.stated:
+            matrices = [self.matrix(role, t) for t in (time.points if self.varies(role) else time.points[:1])]
+            chosen, factors = np.zeros(1, int), np.ones((1, time.size))
+            if len(matrices) > 1:
+                pattern = sum(abs(matrix.csr) for matrix in matrices).tocoo()  # type: ignore[attr-defined]
+                entries = (
+                    np.array([np.asarray(matrix.csr[pattern.row, pattern.col]).ravel() for matrix in matrices])
+                    if pattern.nnz
+                    else 0.0
+                )
+                chosen, factors = skeleton([entries[:, None] if pattern.nnz else 0.0], time.size, self.team, 1e-13)  # type: ignore[index]
+            pieces += [
+                Piece(matrices[at], role, time.multiplication(factor, time))
+                for at, factor in zip(chosen, factors, strict=True)
+            ]
+        volumes = self.mass.apply(np.ones((self.layout.local, 1)))
+        return Pencil(self.layout, time, tuple(pieces), lambda: self.mass, volumes, signed=True)
+
+    def solved(self, options: Options) -> tuple[Eigenpair, float]:
+        def solve(time: TimeGrid, previous: Eigenpair | None) -> Eigenpair:
+            return dominant(self.pencil(time), options.tol / 100, options.method, previous)
+
+        if self.period is None:
+            return self.checked(solve(STEADY, None))
+        nodes = self.breaks(self.period)
+        if options.steps:
+            return self.checked(solve(TimeGrid(divided(nodes, options.steps), FIXED_TIME_DEGREE), None))
+        time = TimeGrid(divided(nodes, 4), 4)
+        pair, changes = solve(time, None), [1.0]
+        # Two halvings in a row must agree, since a kink that no step knows of converges irregularly.
+        while max(changes[-2:]) > options.tol / 2 and time.count < MOST_STEPS // 4:
+            time = time.refined(np.ones(time.count, bool))
+            before, pair = pair.value, solve(time, pair)
+            changes.append(abs(before / pair.value - 1) if pair.value else 0.0)
+        pair, error = self.checked(pair)
+        return pair, error + max(changes[-2:])
+
+    def breaks(self, period: float) -> np.ndarray:
+        """The times at which a matrix jumps, from a scan of one number that depends on all its entries."""
+        found = [0.0, period]
+        weights = positive_start(self.pencil(STEADY).M)
+        for role in filter(self.varies, self.stated):
+            found += _jumps(lambda t, role=role: self.team.dot(weights**2, self.matrix(role, t).apply(weights)), period)  # type: ignore[misc]
+        return np.unique(found)
+
+    def checked(self, pair: Eigenpair) -> tuple[Eigenpair, float]:
+        """The user's matrices need not be positive, and then the eigenvalue found may not be R0."""
+        pencil, team = pair.pencil, self.team
+        if not pencil.time.steady:
+            nothing = all(piece.matrix.entries == 0 for piece in pencil.pieces if piece.role == "birth")
+            return pair, 0.0 if nothing else pair.error if pair.is_positive else 1.0
+        return _checked_steady(pair, self.matrix("birth", 0.0), self.matrix("passage", 0.0), team)
+
+
+def _jumps(value: Callable[[float], float], period: float) -> list[float]:
+    times = np.linspace(0, period * (1 - 1e-12), _SCANNED_TIMES + 1)
+    values = np.array([value(t) for t in times])
+    steps, found = np.pad(np.abs(np.diff(values)), 1), []
+    for at in np.flatnonzero(steps[1:-1] > 2 * np.minimum(steps[2:], steps[:-2]) + 1e-10 * np.abs(values).max()):
+        low, high, left, right = times[at], times[at + 1], values[at], values[at + 1]
+        for _ in range(44):
+            there = value(middle := (low + high) / 2)
+            low, high, left, right = (
+                (low, middle, left, there) if abs(there - left) > abs(right - there) else (middle, high, there, right)
+            )
+            if abs(right - left) < 0.1 * steps[at + 1]:
+                break
+        else:
+            found.append(high)
+    return found
+
+
+def _checked_steady(pair: Eigenpair, births: Sparse, losses: Sparse, team: Team) -> tuple[Eigenpair, float]:
+    from scipy.sparse.csgraph import connected_components
+
+    pencil, layout = pair.pencil, births.rows
+    solve = inverse(pencil.M, 1e-12)
+    off_diagonal = (losses.diagonal() > 0) < (losses.csr > 0).sum(axis=1).A1
+    if not team.max(off_diagonal) and team.max(solve(np.ones(pencil.M.shape), False) <= 0):
+        raise Persists(True)
+    if pair.error >= 1e-9 and layout.size <= 2000:
+        # In a reducible pencil the eigenvalue may be defective, but each cycle's own is not.
+        whole = [matrix.whole().dense for matrix in (births, losses)]
+        count, labels = connected_components((whole[0] != 0) | (whole[1] != 0), connection="strong")
+        blocks = [[matrix[np.ix_(labels == label, labels == label)] for matrix in whole] for label in range(count)]
+        if count > 1 or not whole[0].any():
+            found = [
+                solve_pencil(*block, tol=1e-10, engine="scipy", comm=_Alone()) for block in blocks if block[0].any()
+            ]
+            value, error = max(((item.r0, (item.error or 0) / (item.r0 or 1)) for item in found), default=(0.0, 0.0))
+            pair = replace(pair, value=value, error=error)
+    if not births.entries:
+        return pair, 0.0
+    if team.max(off_diagonal) or team.max(births.csr.data < 0):
+        widest = leading(
+            lambda vector: solve(pencil.B.apply(vector), False), positive_start(pencil.M), layout, 1e-4, by_modulus=True
+        )
+        if widest and abs(widest[0][0]) > pair.value * (1 + 1e-3):
+            raise ModelError(
+                f"B M⁻¹ is not a positive operator: its largest eigenvalue, {widest[0][0]:.6g}, is not real and "
+                "positive. Check the signs: B holds births, and M losses, with du/dt = B u − M u."
+            )
+    return pair, pair.error
+
+
+class _Alone:
+    """Stands for a communicator of one rank."""
+
+    size = 1
+
+
+class _Vectors:
+    """The eigenvectors as functions of t, scaled as a model's fields are."""
+
+    def __init__(self, pair: Eigenpair) -> None:
+        pencil, team = pair.pencil, pair.pencil.layout.team
+        self.time = pencil.time
+        levels = np.exp(
+            np.zeros(self.time.size) if pencil.gauge is None else np.maximum(pencil.gauge - pencil.gauge.max(), -690)
+        )
+        births = team.concatenate(pencil.B.apply(pair.right)) * levels
+        total = float(births.sum(axis=0) @ self.time.shares) or 1.0
+        self._new, self._right = births / total, team.concatenate(pair.right) * levels / total
+        self._left = team.concatenate(pair.left) / levels / self.time.shares * total / (pair.value or 1.0)
+
+    def _at(self, values: np.ndarray, t: Any) -> np.ndarray:
+        if t is None:
+            found = values @ self.time.shares
+        else:
+            found = (self.time.evaluation(np.mod(np.ravel(t), self.time.period)) @ values.T).reshape(*np.shape(t), -1)
+        return np.where((found < 0) & (found > -1e-9 * np.abs(found).max()), 0.0, found)
+
+    def eigenfunction(self, t: Any = None) -> np.ndarray:
+        return self._at(self._right, t)
+
+    def new_cases(self, t: Any = None) -> np.ndarray:
+        return self._at(self._new, t)
+
+    def reproductive_value(self, t: Any = None) -> np.ndarray:
+        return self._at(self._left, t)

@@ -1,0 +1,81 @@
+"""The options that `solve`, `sweep` and `threshold` share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any
+
+from r0fem.messages import ModelError, quoted, suggestion
+from r0fem.methods.choice import METHODS
+from r0fem.model.binding import is_list
+from r0fem.model.system import System
+
+MOST_DEGREE = {1: 30, 2: 12}
+FIXED_DEGREE = 2
+
+
+@dataclass(frozen=True)
+class Options:
+    """See `r0fem.solve`."""
+
+    tol: float = 1e-5
+    method: str = "auto"
+    cells: Any = None
+    degree: int | None = None
+    refine: int | None = None
+    steps: int | None = None
+    max_unknowns: int | None = None
+    engine: str | None = None
+    comm: Any = None
+    growth_rate: bool = False
+    elasticities: bool = False
+    target: str | None = None
+    fields: bool = True
+
+    @classmethod
+    def of(cls, given: dict[str, Any]) -> Options:
+        known = [item.name for item in fields(cls)]
+        for name in given.keys() - set(known):
+            raise ModelError(f"the option {quoted(name)} is unknown. {suggestion(name, known)}")
+        return cls(**given)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.tol, Real) or not 0 < self.tol < 1:
+            raise ModelError(f"tol: {quoted(self.tol)} is not between 0 and 1. Give a relative error, such as 1e-6.")
+        if not isinstance(self.method, str) or self.method not in METHODS:
+            raise ModelError(f"method: {quoted(self.method)} is unknown. {suggestion(self.method, METHODS)}")
+        if self.cells is not None:
+            object.__setattr__(self, "cells", tuple(self.cells) if is_list(self.cells) else (self.cells,))
+        counts = [(name, getattr(self, name)) for name in ("degree", "refine", "steps", "max_unknowns")]
+        for name, value in counts + [("cells", count) for count in self.cells or ()]:
+            least = 0 if name == "refine" else 1
+            if value is not None and (isinstance(value, bool) or not isinstance(value, Integral) or value < least):
+                raise ModelError(f"{name}: {quoted(value)} is not valid. Give a whole number, {least} or more.")
+
+    @property
+    def fixes_space(self) -> bool:
+        return self.cells is not None or self.refine is not None
+
+    def check_against(self, system: System) -> None:
+        """Refuse the options that cannot apply to this model."""
+        dim = len(system.axes)
+        for name in ("cells", "degree", "refine"):
+            if getattr(self, name) is not None and not dim:
+                raise ModelError(f"{name}: the model has no space. Drop the option, or give the model a domain.")
+        if self.cells is not None and system.mesh is not None:
+            raise ModelError(
+                "cells: the domain is a mesh, whose cells are given. Use refine; refine 0 keeps it as it is."
+            )
+        if self.cells is not None and len(self.cells) not in (1, dim):
+            raise ModelError(
+                f"cells: there are {len(self.cells)} counts for {dim} axes. Give one, or one for each axis."
+            )
+        if self.degree and self.degree > (most := 8 if system.mesh and dim == 2 else MOST_DEGREE[dim]):
+            raise ModelError(f"degree: {self.degree} is too high for this domain. Give {most} or less.")
+        self.check_time(system.period is not None)
+
+    def check_time(self, periodic: bool) -> None:
+        if not periodic and (self.steps is not None or self.method == "root"):
+            name = "steps" if self.steps is not None else "method root"
+            raise ModelError(f"{name}: the model has no period. Drop the option, or add `period` to the model.")

@@ -1,0 +1,217 @@
+"""`solve`: from a model to a Result."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from r0fem.analyses import sensitivity
+from r0fem.analyses.fields import Solution
+from r0fem.analyses.growth import growth_rate as find_growth_rate
+from r0fem.analyses.options import Options
+from r0fem.analyses.result import Result
+from r0fem.analyses.structure import lineages, targeted
+from r0fem.analyses.study import Study, Survives
+from r0fem.engine.resources import one_thread
+from r0fem.engine.team import Team, form_team
+from r0fem.messages import ModelError, collecting_notices, notify, phase, quoted
+from r0fem.methods.assessment import Level
+from r0fem.methods.control import Outcome
+from r0fem.methods.direct import is_tied
+from r0fem.model.model import Model
+from r0fem.model.system import Flow, System
+
+
+def solve(
+    model: Model,
+    *,
+    tol: float = 1e-5,
+    method: str = "auto",
+    cells: int | Sequence[int] | None = None,
+    degree: int | None = None,
+    refine: int | None = None,
+    steps: int | None = None,
+    max_unknowns: int | None = None,
+    growth_rate: bool = False,
+    elasticities: bool = False,
+    target: str | None = None,
+    fields: bool = True,
+    engine: str | None = None,
+    comm: Any = None,
+) -> Result:
+    """R0, the dominant eigenvalue of B φ = λ M φ. Collective over `comm`, by default all ranks.
+
+    `tol` is relative and bounds the whole error; the solver refines until it is met or `max_unknowns` is
+    reached. `cells` or `refine` fixes the mesh (at `degree`, by default 2), and `steps` the time grid.
+    `method` is auto, root or direct, and `engine` slepc or scipy. `growth_rate`, `elasticities` and `target`
+    (the name of births or productions) ask for more. With `fields=False` no rank gathers the eigenfunctions.
+
+    Bad input raises ModelError. A missed `tol` gives `converged=False` and a warning.
+    """
+    given = dict(locals())
+    options = Options.of({name: value for name, value in given.items() if name != "model"})
+    result, _ = analyse(model, options, form_team(engine, comm))
+    warn(result.warnings, result.converged)
+    return result
+
+
+def warn(messages: list[str], converged: bool) -> None:
+    """Raise a Python warning for a result that missed its tolerance, since scripts seldom look."""
+    if not converged:
+        warnings.warn(" ".join(messages), RuntimeWarning, stacklevel=3)
+
+
+def system_of(model: Model) -> System:
+    if not isinstance(model, Model):
+        raise ModelError(f"{quoted(model)} is no Model. Make one with r0fem.Model(...) or r0fem.load(path).")
+    return model._system
+
+
+@contextmanager
+def computing(team: Team) -> Iterator[list[str]]:
+    """The setting of a solve. The list then holds the warnings of all ranks."""
+    with collecting_notices() as notices, one_thread(), np.errstate(all="ignore"):
+        yield notices
+        notices[:] = dict.fromkeys(notice for part in team.gather(notices) for notice in part)
+
+
+def analyse(model: Model, options: Options, team: Team, start: Level | None = None) -> tuple[Result, Level]:
+    """The result, and the level that a similar model may start from."""
+    system = system_of(model)
+    aimed = None if options.target is None else targeted(system, options.target)
+    with computing(team) as notices:
+        notices += system.warnings
+        study = Study(system, options, team)
+        leaders, whole = _leaders(study, system, start)
+        outcome = leaders[0]
+        converged = all([accepted(found, "R0", options.tol) for found in leaders])
+        _warn_if_no_eigenvalue(outcome)
+        more: dict[str, Any] = {"_errors": {}}
+        if options.growth_rate:
+            more["growth_rate"], more["_errors"]["growth_rate"], found = find_growth_rate(
+                study, whole, outcome.level, outcome.value
+            )
+            converged &= accepted(found, "The growth rate", options.tol)
+        if aimed is not None:
+            converged &= _add_target(study, aimed, more)
+        if options.elasticities:
+            with phase("elasticities"):
+                more["elasticities"] = _elasticities(model, leaders)
+        if outcome.value and (options.elasticities or options.fields) and len(leaders) == 1:
+            births = {part.name or part.place: 0.0 for part in system.infected.couplings if part.role == "birth"}
+            more["shares"] = births | sensitivity.shares(outcome.level)
+        if options.fields:
+            more["_solution"] = Solution(_with_all_births(study, leaders, whole))
+    on = outcome.level.discretisation
+    resolution = {"cells": on.mesh.summary, "degree": on.degree} if system.axes else {}
+    result = Result(
+        r0=float(outcome.value),
+        error=float(max(found.error * found.value for found in leaders)) if study.estimates_error else None,
+        converged=bool(converged),
+        method=outcome.level.pair.method,
+        engine=team.engine,
+        unknowns=on.unknowns.layout.size,
+        ranks=team.size,
+        warnings=notices,
+        parameters=dict(system.constants),
+        resolution=resolution | ({} if on.time.steady else {"steps": on.time.count, "time_degree": on.time.degree}),
+        **more,
+    )
+    return result, outcome.level
+
+
+def _leaders(study: Study, system: System, start: Level | None = None) -> tuple[list[Outcome], System]:
+    """The outcome of the lineage with the largest R0, then of those that it cannot be told from."""
+    cycles, whole = lineages(system)
+    if not cycles:
+        return [_barren(study, whole)], whole
+    outcomes = sorted(
+        (study.run(cycle, start if len(cycles) == 1 else None) for cycle in cycles), key=lambda found: -found.value
+    )
+    best = outcomes[0]
+    floor = best.value * (1 - min(best.error, study.tol) - 1e-12)
+    return [best, *(found for found in outcomes[1:] if found.value * (1 + found.error) >= floor)], whole
+
+
+def _barren(study: Study, system: System) -> Outcome:
+    """R0 = 0 is proved, but the model is still assembled, to check its values and that it dies out."""
+
+    def checked(on: Any, previous: Level | None) -> Level:
+        pencil = on.pencil.with_pieces([piece for piece in on.pencil.pieces if piece.role != "birth"])
+        return Level(on, study.dominant(on, pencil, None))
+
+    return Outcome(study.run(system, study.first_resolution, checked).level, 0.0)
+
+
+def accepted(outcome: Outcome, what: str, tol: float) -> bool:
+    if outcome.obstacle and not outcome.value:
+        notify(
+            f"{what} came out as 0, which the model's structure does not prove. Check that the births are not 0 throughout."
+        )
+    elif outcome.obstacle:
+        reached = (
+            f"its relative error is about {outcome.error:.1e}" if outcome.error < 1 else "it may be anything down to 0"
+        )
+        notify(f"{what} did not reach tol = {tol:g}: {reached}, and {outcome.obstacle}.")
+    return not outcome.obstacle
+
+
+def _warn_if_no_eigenvalue(outcome: Outcome) -> None:
+    on = outcome.level.discretisation
+    if not on.mesh.dim or not outcome.value:
+        return
+    schemes = [on.resolution.schemes[name] for name in on.population.compartments]
+    kernels = any(isinstance(part, Flow) and part.kernel for part in on.population.parts)
+    undiffused = any(not on.population.movement(name).diffusion for name in on.population.compartments)
+    if not kernels and not any(any(scheme.moves) for scheme in schemes):
+        notify("Nothing moves, so R0 is the largest local value, and in general no eigenvalue: its fields mean little.")
+    elif outcome.concentrated and undiffused:
+        notify(
+            "The eigenfunction concentrates on a point however fine the mesh, so R0 seems to be no eigenvalue "
+            "but the edge of a continuous spectrum. Its fields mean little; some diffusion would spread them."
+        )
+
+
+def _add_target(study: Study, system: System, more: dict[str, Any]) -> bool:
+    try:
+        outcome = _leaders(study, system)[0][0]
+    except Survives:
+        notify(
+            f"Control of {study.options.target!r} alone cannot stop the spread: the other routes sustain it "
+            "by themselves, so the target number is infinite."
+        )
+        more["target_number"] = np.inf
+        return True
+    more["target_number"], more["_errors"]["target_number"] = float(outcome.value), outcome.error * outcome.value
+    return accepted(outcome, "The target number", study.tol)
+
+
+def _elasticities(model: Model, leaders: list[Outcome]) -> dict[str, float]:
+    first = leaders[0]
+    if first.error >= 1 or not first.value or (first.level.pair.pencil.M.size < 50_000 and is_tied(first.level.pair)):
+        cause = "two modes tie for R0" if first.value and first.error < 1 else "R0 is 0 or unknown"
+        notify(f"The elasticities are undefined, since {cause}.")
+        return dict.fromkeys(model._system.constants, np.nan)
+    found, *others = (sensitivity.elasticities(model, leader.level) for leader in leaders)
+    disputed = [name for name in found if any(abs(other[name] - found[name]) > 1e-4 for other in others)]
+    if disputed:
+        notify(f"Two lineages tie for R0, so the elasticities to {', '.join(disputed)} are undefined.")
+    return {name: np.nan if name in disputed else float(value) for name, value in found.items()}
+
+
+def _with_all_births(study: Study, leaders: list[Outcome], whole: System) -> Level:
+    """Weaker lineages leave R0 as it is, but shape the fields in their own compartments."""
+    best = leaders[0]
+    if len(leaders) > 1:
+        notify("Two lineages tie for R0, so its eigenfunction is not unique. The fields are those of one of them.")
+    if (
+        len(leaders) > 1
+        or not best.value
+        or len(best.level.discretisation.population.parts) == len(whole.infected.parts)
+    ):
+        return best.level
+    return study.run(whole, None if study.companion else best.level.discretisation.resolution).level

@@ -1,0 +1,1 @@
+"""Turns a model and a resolution into a pencil."""

@@ -1,0 +1,156 @@
+"""Which condition holds at each point of the boundary, and its weak form."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from r0fem.discretisation.assembly import VALUE, Integrand
+from r0fem.discretisation.forms import PRODUCT, Transport
+from r0fem.discretisation.functions import Setting
+from r0fem.discretisation.grid import Facets
+from r0fem.discretisation.points import Cells, Points, in_cells
+from r0fem.messages import ModelError, notify
+from r0fem.model.system import Movement, Rule
+
+_DEFAULT = -1
+_NO_CELLS = np.empty(0, int)
+
+
+@dataclass(frozen=True, eq=False)
+class Rim:
+    """One compartment on the boundary of a mesh. `by_form` says that a user's form makes it diffuse."""
+
+    movement: Movement
+    mesh: Cells
+    by_form: bool
+
+    @cached_property
+    def named(self) -> dict[str, Facets]:
+        return {rule.on: self.mesh.facets(rule.on) for rule in self.movement.rules}
+
+    def _transport(self, setting: Setting, points: Points, t: Any) -> tuple[Transport, Any, Any]:
+        """The transport on the edge, where it diffuses across, and the least speed that counts as a flow.
+
+        A coefficient such as x (1 − x) is not quite 0 just inside the edge, but far smaller than in mid-cell.
+        """
+        edge = Transport.at(self.movement, setting, points, t)
+        middle = Transport.at(self.movement, setting, in_cells(self.mesh, points.cells, 1), t)
+        nudge = sum(self.mesh.nudge(axis, points.height) * np.abs(normal) for axis, normal in enumerate(points.normal))
+        noise = 1e-12 + 100 * nudge / points.height
+
+        def size(entries: Any) -> Any:
+            return sum(np.abs(entry).max(axis=-2, keepdims=True) if np.ndim(entry) else abs(entry) for entry in entries)
+
+        inner = sum(
+            size([entry]) * abs(points.normal[a] * points.normal[b]) for (a, b), entry in middle.diffusion.items()
+        )
+        diffuses = self.by_form | (
+            edge.across > np.minimum(noise, 0.01) * inner + 1e-20 * size(edge.diffusion.values())
+        )
+        return edge, diffuses, noise * size(middle.velocity.values())
+
+    def _in_force(self, points: Points, side: int, diffuses: Any) -> Any:
+        """The number of the rule at each point."""
+        chosen: Any = np.full((1, 1), _DEFAULT)
+        for number, rule in enumerate(self.movement.rules):
+            on_edge = np.isin(points.cells, self.named[rule.on].get(side, _NO_CELLS))
+            chosen = np.where(on_edge & (diffuses | rule.insistent), number, chosen)
+        return chosen
+
+    def integrands(
+        self, setting: Setting, points: Points, side: int, t: Any, degree: int, strong: bool
+    ) -> Iterator[Integrand]:
+        """The outward flux. A Dirichlet condition is weak (Nitsche's) unless the space holds it `strong`."""
+        transport, diffuses, slack = self._transport(setting, points, t)
+        name, chosen, outflow = self.movement.compartment, self._in_force(points, side, diffuses), transport.outflow
+        leaves, enters, leaving = outflow > slack, outflow < -slack, np.maximum(outflow, 0)
+        if np.any((chosen == _DEFAULT) & diffuses & leaves):
+            notify(
+                f"The flow of {name} runs into an edge that is closed by default, so it piles up there. "
+                'To let it leave, add a boundary of kind "neumann" or "open"; to confirm, one of kind "no-flux".'
+            )
+        entries = {PRODUCT: ((chosen == _DEFAULT) & ~diffuses) * leaving}
+        for number, rule in enumerate(self.movement.rules):
+            here = chosen == number
+            _check(rule, name, here & ~diffuses, here & leaves, here & enters)
+            if rule.kind in ("open", "neumann"):
+                entries[PRODUCT] = entries[PRODUCT] + here * leaving
+            elif rule.rate is not None:
+                entries[PRODUCT] = entries[PRODUCT] + _robin_rate(rule, setting, points, side, t, here)
+            elif rule.kind == "dirichlet" and not strong:
+                entries[PRODUCT] = entries[PRODUCT] + here * (leaving + 2 * transport.penalty(degree))
+                for axis, entry in transport.conormal.items():
+                    for index in ((VALUE, axis + 1), (axis + 1, VALUE)):
+                        entries[index] = entries.get(index, 0.0) - here * entry
+        yield Integrand(name, name, points, points, entries)
+
+    def survey(self, setting: Setting, times: Any, continuous: Any) -> tuple[Facets, set[str]]:
+        """The facets that the space must hold at 0, and the rules that are in force somewhere."""
+        fixed: Facets = {}
+        used: set[str] = set()
+        rules = self.movement.rules
+        for side in range(self.mesh.shape.sides):
+            cells = np.unique(
+                np.concatenate([_NO_CELLS, *(facets.get(side, _NO_CELLS) for facets in self.named.values())])
+            )
+            if not len(cells):
+                continue
+            points = in_cells(self.mesh, cells, 3, side)
+            chosen = self._in_force(points, side, self._transport(setting, points, times)[1])
+            chosen = np.broadcast_to(chosen, np.broadcast_shapes(np.shape(chosen), points.shape)).reshape(
+                -1, len(cells)
+            )
+            inner = self.mesh.neighbours(cells, side)[0] >= 0
+            held = np.zeros(len(cells), bool)
+            for number in np.unique(chosen[chosen != _DEFAULT]):
+                rule, here = rules[number], (chosen == number).any(axis=0)
+                used.add(rule.place)
+                strong = rule.kind == "dirichlet" and continuous(side)
+                held |= here & strong
+                if (here & inner).any() and not strong:
+                    raise ModelError(
+                        f"{rule.place}: the curve {rule.on!r} runs inside the mesh, where only a dirichlet rule on a "
+                        "diffusing compartment can hold. Use an outer edge."
+                    )
+            if held.any():
+                fixed[side] = cells[held]
+        return fixed, used
+
+
+def _robin_rate(rule: Rule, setting: Setting, points: Points, side: int, t: Any, here: Any) -> Any:
+    """The rate need only be valid on its own edge."""
+    used = (
+        np.broadcast_to(here, np.broadcast_shapes(np.shape(here), points.shape))
+        .reshape(-1, len(points.cells))
+        .any(axis=0)
+    )
+    if not used.any() or rule.rate is None or points.standard is None:
+        return 0.0
+    some = in_cells(points.mesh, points.cells[used], points.standard[0], side)
+    rate = setting.evaluate(rule.rate, some, t)
+    spread = np.zeros(np.shape(rate)[:-2] + points.shape)
+    spread[..., used] = rate
+    return here * spread
+
+
+def _check(rule: Rule, name: str, still: Any, leaves: Any, enters: Any) -> None:
+    if rule.kind == "neumann" and np.any(enters):
+        raise ModelError(
+            f"{rule.place}: the flow of {name} enters through {rule.on!r}, where neumann would create individuals. "
+            'Use "no-flux", "open" or "dirichlet" there.'
+        )
+    if rule.kind != "open" and np.any(still & leaves):
+        raise ModelError(
+            f"{rule.place}: {name} flows out through {rule.on!r} with no diffusion across it, so {rule.kind} "
+            'cannot hold. Use "open", or add diffusion.'
+        )
+    if np.any(still & (~enters | (rule.kind == "robin"))) and rule.kind in ("dirichlet", "robin"):
+        raise ModelError(
+            f"{rule.place}: {name} does not diffuse across {rule.on!r}, so {rule.kind} would do nothing. "
+            "Remove the rule, or add diffusion."
+        )

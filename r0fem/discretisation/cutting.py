@@ -1,0 +1,138 @@
+"""Finds where a piecewise function changes its piece, and makes quadrature rules that respect those lines.
+
+Rules in 2D integrate line by line, after Saye, "High-order quadrature methods for implicitly defined
+surfaces and volumes in hyperrectangles". A labelling maps (item numbers, points) to each point's piece.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from r0fem.discretisation.elements import gauss, lattice
+from r0fem.model.formula import Formula, Values
+
+Labelling = Callable[[np.ndarray, np.ndarray], np.ndarray]
+INSET = 1e-9
+_MOST_CROSSINGS = 200_000
+_POINTS_PER_BATCH = 60_000
+
+
+def labels(switches: Sequence[Formula], values: Values, shape: tuple[int, ...]) -> np.ndarray:
+    """One integer at each point, which differs wherever a switch differs."""
+    total: Any = np.zeros(shape, np.int64)
+    for switch in switches:
+        total = total * 1_000_003 + np.asarray(switch(values), np.int64)
+    return total
+
+
+def crossings(label: Labelling, count: int, samples: np.ndarray, halvings: int = 44) -> tuple[np.ndarray, np.ndarray]:
+    """The items, and the places along them, at which the label changes; sorted by item and place."""
+    found = label(np.arange(count), np.broadcast_to(samples[:, None], (len(samples), count)))
+    at, item = np.nonzero(found[1:] != found[:-1])
+    low, high, left, right = samples[at], samples[at + 1], found[at, item], found[at + 1, item]
+    for _ in range(halvings if len(at) else 0):
+        middle = (low + high) / 2
+        there = label(item, middle[None])[0]
+        # Both halves go on if the middle is in a third piece.
+        lower = there != left
+        upper = (there != right) & (~lower | (len(item) < _MOST_CROSSINGS))
+        item, low, high, left, right = (
+            np.concatenate([first[lower], second[upper]])
+            for first, second in ((item, item), (low, middle), (middle, high), (left, there), (there, right))
+        )
+    order = np.lexsort((high, item))
+    return item[order], high[order]
+
+
+def segments(item: np.ndarray, places: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Split `count` copies of [0, 1] at places: each piece's item, start and length."""
+    item, starts = np.concatenate([np.arange(count), item]), np.concatenate([np.zeros(count), places])
+    order = np.lexsort((starts, item))
+    item, starts = item[order], starts[order]
+    lengths = np.where(np.append(item[1:] == item[:-1], False), np.roll(starts, -1), 1.0) - starts
+    return item[lengths > 0], starts[lengths > 0], lengths[lengths > 0]
+
+
+def label_changes(label: Labelling, count: int, dim: int, samples: int) -> np.ndarray:
+    """How often the label changes along each axis (dim × count) of a lattice in the unit cube."""
+    points = lattice([np.linspace(INSET, 1 - INSET, samples)] * dim)[..., None]
+    changes = np.zeros((dim, count), int)
+    for start in range(0, count, step := max(1, 200_000 // samples**dim)):
+        items = np.arange(start, min(start + step, count))
+        found = label(items, points).reshape(*[samples] * dim, -1)
+        for axis in range(dim):
+            changes[axis, items] = np.count_nonzero(np.diff(found, axis=axis), axis=tuple(range(dim)))
+    return changes
+
+
+def cut_rules(
+    label: Labelling, count: int, dim: int, order: int, samples: int
+) -> tuple[np.ndarray, Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]]:
+    """Which of `count` unit cubes are cut, and batches (items, points, weights) that integrate over those.
+
+    An item may stand in a batch more than once. A cube cut almost everywhere is not worth it and counts as whole.
+    """
+    changes = label_changes(label, count, dim, samples)
+    cut = changes.any(axis=0) & ((dim == 1) | (changes.max(axis=0) <= max(3, samples // 2) * samples))
+
+    def batches() -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        chosen = np.flatnonzero(cut)
+        along = np.linspace(INSET, 1 - INSET, samples)
+        for start in range(0, len(chosen), step := max(1, _POINTS_PER_BATCH // (2 * order) ** dim)):
+            items = chosen[start : start + step]
+            yield (
+                _interval_rule(label, items, order, along)
+                if dim == 1
+                else _square_rule(label, items, changes[1, items] > changes[0, items], order, along)
+            )
+
+    return cut, batches()
+
+
+def _interval_rule(label: Labelling, items: np.ndarray, order: int, samples: np.ndarray) -> Any:
+    nodes, weights = gauss(order)
+    item, starts, lengths = segments(
+        *crossings(lambda at, s: label(items[at], s[None]), len(items), samples), len(items)
+    )
+    return items[item], (starts + np.outer(nodes, lengths))[None], np.outer(weights, lengths)
+
+
+def _square_rule(label: Labelling, items: np.ndarray, swapped: np.ndarray, order: int, samples: np.ndarray) -> Any:
+    """Lines run along the first axis, or the second where `swapped`, so that they meet the cut steeply."""
+    nodes, weights = gauss(order)
+
+    def placed(item: np.ndarray, along: Any, across: Any) -> np.ndarray:
+        return np.array([np.where(swapped[item], across, along), np.where(swapped[item], along, across)])
+
+    def on_ends(at: np.ndarray, across: np.ndarray) -> np.ndarray:
+        return label(items[at // 2], placed(at // 2, samples[-(at % 2)], across))
+
+    at, places = crossings(on_ends, 2 * len(items), samples)
+    item, starts, lengths = segments(at // 2, places, len(items))
+    item, across = np.repeat(item, order), (starts[:, None] + np.outer(lengths, nodes)).ravel()
+    widths = np.outer(lengths, weights).ravel()
+
+    def on_lines(line: np.ndarray, along: np.ndarray) -> np.ndarray:
+        return label(items[item[line]], placed(item[line], along, across[line]))
+
+    line, starts, lengths = segments(*crossings(on_lines, len(item), samples), len(item))
+    points = placed(item[line], starts + np.outer(nodes, lengths), across[line])
+    return _packed(items, item[line], points, np.outer(weights, lengths * widths[line]), 2 * order)
+
+
+def _packed(items: np.ndarray, owner: np.ndarray, points: np.ndarray, weights: np.ndarray, width: int) -> Any:
+    """Gather the segments of an item into columns of `width` segments, padded with points of no weight."""
+    counts = np.bincount(owner, minlength=len(items))
+    columns = -(-counts // width)
+    item = np.repeat(np.arange(len(items)), columns)
+    within = (np.arange(len(item)) - np.repeat(np.cumsum(columns) - columns, columns)) * width + np.arange(width)[
+        :, None
+    ]
+    real = within < counts[item]
+    segment = (np.cumsum(counts) - counts)[item] + within * real
+    return (
+        items[item],
+        points[:, :, segment].reshape(2, -1, len(item)),
+        (weights[:, segment] * real).reshape(-1, len(item)),
+    )

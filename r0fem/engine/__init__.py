@@ -1,0 +1,1 @@
+"""Distributed matrices, linear solves and eigen-solves. Only this package imports PETSc, SLEPc or MPI."""

@@ -1,0 +1,138 @@
+"""Linear solves, by the means that suit an operator's size and kind."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import lapack
+
+from r0fem.engine.multigrid import Inverse, averaged_inverse, uses_multigrid
+from r0fem.engine.operators import Operator
+from r0fem.engine.scipy_backend import downwind_order, superlu
+from r0fem.engine.sparse import Layout, Sparse
+from r0fem.messages import notify
+
+_DENSE_SIZE = 260
+_EXPLICIT_ENTRIES = 400_000
+_SWEEP_SIZE = 20_000
+_MULTIGRID_SIZE = 25_000
+_KRYLOV_BYTES = 1.5e9
+_ITERATIONS = 600
+
+
+def is_factorised(operator: Operator) -> bool:
+    """Whether the operator is best solved with by factorising its explicit matrix."""
+    if len(operator.time_weights) == 1 and all(isinstance(item.space, Sparse) for item in operator.products):
+        return operator.size <= _MULTIGRID_SIZE or not uses_multigrid(operator)
+    return operator.size <= _DENSE_SIZE or operator.entries <= _EXPLICIT_ENTRIES
+
+
+def basis_size(operator: Operator, wanted: int) -> int:
+    """How many Krylov vectors to keep."""
+    return int(np.clip(_KRYLOV_BYTES / (8 * operator.size / operator.layout.team.size), 6, wanted))
+
+
+def inverse(operator: Operator, tol: float) -> Inverse:
+    """The function (b, transposed) → A⁻¹ b. It and its making raise LinAlgError where they fail."""
+    if not is_factorised(operator):
+        return _Iteration(operator, tol)
+    if len(operator.time_weights) == 1 or operator.layout.team.size > 1:
+        return factorise(operator.explicit())
+    # Time stepping makes many small solves, for which PETSc's overhead would dominate.
+    return _shaped(
+        _dense_inverse(operator.dense()) if operator.size <= _DENSE_SIZE else superlu(operator.explicit().csr)
+    )
+
+
+def preconditioner(operator: Operator, multigrid: bool = True) -> Inverse:
+    return averaged_inverse(operator, factorise, multigrid)
+
+
+def factorise(matrix: Sparse) -> Inverse:
+    """A direct solver. Pure transport needs no fill: it is swept downwind."""
+    layout, team = matrix.rows, matrix.rows.team
+    if layout.size > _SWEEP_SIZE * team.size:
+        own = matrix.csr if team.size == 1 else matrix.csr[:, layout.start : layout.stop]
+        order = downwind_order(own)
+        if all(team.gather(order is not None)):
+            with team.together():
+                sweep = _shaped(superlu(own, order))
+            return sweep if team.size == 1 else _across_ranks(matrix, sweep)
+    return _shaped(team.backend.factorise(matrix))
+
+
+def _across_ranks(matrix: Sparse, sweep: Inverse) -> Inverse:
+    """Each iteration carries the flow over one more boundary between ranks."""
+
+    def solve(right_side: np.ndarray, transposed: bool) -> np.ndarray:
+        def apply(vector: np.ndarray) -> np.ndarray:
+            return sweep(matrix.apply(vector, transposed), transposed)
+
+        swept = sweep(right_side.reshape(-1, 1), transposed)
+        return _required(gmres(apply, swept, matrix.rows, 1e-13, 30, _ITERATIONS)).reshape(right_side.shape)
+
+    return solve
+
+
+def gmres(
+    apply: Callable[[np.ndarray], np.ndarray],
+    right_side: np.ndarray,
+    layout: Layout,
+    tol: float,
+    basis: int,
+    limit: int,
+) -> np.ndarray | None:
+    """GMRES on vectors shaped as `right_side`. None if it does not converge."""
+    shape, size = right_side.shape, layout.team.norm(right_side)
+    if size == 0:
+        return np.zeros(shape)
+    flat = layout.times(shape[1])
+    solution = layout.team.backend.gmres(
+        lambda vector: apply(vector.reshape(shape)).ravel(), right_side.ravel() / size, flat, tol, basis, limit
+    )
+    return None if solution is None else size * solution.reshape(shape)
+
+
+class _Iteration:
+    """Preconditioned GMRES, which gives up multigrid for a factorisation when it stalls."""
+
+    def __init__(self, operator: Operator, tol: float) -> None:
+        self.operator, self.tol = operator, max(tol, 1e-13)
+        self.multigrid = uses_multigrid(operator)
+        self.approximate = preconditioner(operator)
+
+    def __call__(self, right_side: np.ndarray, transposed: bool) -> np.ndarray:
+        def apply(vector: np.ndarray) -> np.ndarray:
+            return self.approximate(self.operator.apply(vector, transposed), transposed)
+
+        start, basis = self.approximate(right_side, transposed), basis_size(self.operator, 100)
+        solution = gmres(apply, start, self.operator.layout, self.tol, basis, 60 if self.multigrid else _ITERATIONS)
+        if solution is None and self.multigrid:
+            notify("Multigrid stalled, so a direct solver took over. The result is as accurate, but took longer.")
+            self.multigrid, self.approximate = False, preconditioner(self.operator, multigrid=False)
+            return self(right_side, transposed)
+        return _required(solution)
+
+
+def _required(solution: np.ndarray | None) -> np.ndarray:
+    if solution is None:
+        raise np.linalg.LinAlgError("GMRES did not converge")
+    return solution
+
+
+def _shaped(solve: Inverse) -> Inverse:
+    return lambda right_side, transposed: solve(right_side.ravel(), transposed).reshape(right_side.shape)
+
+
+def _dense_inverse(matrix: np.ndarray) -> Inverse:
+    diagonal = np.abs(matrix.diagonal())
+    scale = 1 / np.where(diagonal > 0, diagonal, 1)
+    factors, pivots, singular = lapack.dgetrf(matrix * scale[:, None], overwrite_a=True)
+    if singular:
+        raise np.linalg.LinAlgError("the matrix is singular")
+
+    def solve(right_side: np.ndarray, transposed: bool) -> np.ndarray:
+        if transposed:
+            return scale * lapack.dgetrs(factors, pivots, right_side, trans=1)[0]
+        return lapack.dgetrs(factors, pivots, scale * right_side)[0]
+
+    return solve

@@ -1,0 +1,258 @@
+"""Matrices distributed by rows. A vector is a NumPy array that holds this rank's rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import scipy.sparse as sp
+
+from r0fem.engine.team import Team
+
+_TAG = 7130
+
+
+class Layout:
+    """Which rank owns which rows: each has one contiguous range."""
+
+    def __init__(self, team: Team, offsets: Any) -> None:
+        self.team, self.offsets = team, np.asarray(offsets, dtype=np.int64)
+        self.start, self.stop = int(self.offsets[team.rank]), int(self.offsets[team.rank + 1])
+        self.local, self.size = self.stop - self.start, int(self.offsets[-1])
+
+    @classmethod
+    def even(cls, team: Team, size: int) -> Layout:
+        return cls(team, -(-size * np.arange(team.size + 1) // team.size))
+
+    @classmethod
+    def of_parts(cls, team: Team, local: int) -> Layout:
+        return cls(team, np.cumsum([0, *team.gather(local)]))
+
+    def times(self, count: int) -> Layout:
+        """The layout with `count` consecutive rows in place of each."""
+        return Layout(self.team, self.offsets * count)
+
+    def whole(self) -> Layout:
+        return Layout(self.team.alone, [0, self.size])
+
+    def by_owner(self, rows: np.ndarray) -> list[slice]:
+        """Split sorted global rows by the rank that owns them."""
+        cuts = np.searchsorted(rows, self.offsets)
+        return [slice(cuts[rank], cuts[rank + 1]) for rank in range(self.team.size)]
+
+
+class Halo:
+    """The rows of other ranks that this rank needs. An extended vector is its own rows, then those."""
+
+    messages_sent: ClassVar[int] = 0
+
+    def __init__(self, layout: Layout, wanted: np.ndarray) -> None:
+        self.layout = layout
+        self.ghosts = np.unique(wanted[(wanted >= layout.stop) | ((wanted < layout.start) & (wanted >= 0))])
+        self.size = layout.local + len(self.ghosts)
+        self._incoming = layout.by_owner(self.ghosts)
+        asked = layout.team.exchange([self.ghosts[part] for part in self._incoming])
+        self._outgoing = [rows - layout.start for rows in asked]
+
+    def positions(self, rows: np.ndarray) -> np.ndarray:
+        """Where global rows stand in an extended vector. Negative ones give -1."""
+        layout = self.layout
+        found = rows - rows.dtype.type(layout.start)
+        foreign = (found < 0) | (found >= layout.local)
+        others = rows[foreign]
+        found[foreign] = np.where(others < 0, -1, layout.local + np.searchsorted(self.ghosts, others))
+        return found
+
+    def extend(self, vector: np.ndarray) -> np.ndarray:
+        if self.layout.team.size == 1:
+            return vector
+        extended = np.empty((self.size, *vector.shape[1:]), vector.dtype)
+        extended[: len(vector)] = vector
+        ghosts = extended[len(vector) :]
+        self._swap([vector[rows] for rows in self._outgoing], [ghosts[part] for part in self._incoming])
+        return extended
+
+    def add_back(self, extended: np.ndarray) -> np.ndarray:
+        """The transpose of `extend`. It overwrites its argument."""
+        if self.layout.team.size == 1:
+            return extended
+        own, ghosts = extended[: self.layout.local], extended[self.layout.local :]
+        received = [np.empty((len(rows), *own.shape[1:]), own.dtype) for rows in self._outgoing]
+        self._swap([ghosts[part] for part in self._incoming], received)
+        for rows, values in zip(self._outgoing, received, strict=True):
+            own[rows] += values
+        return own
+
+    def extend_matrix(self, rows: sp.csr_matrix) -> sp.csr_matrix:
+        if self.layout.team.size == 1:
+            return rows
+        return sp.vstack([rows, *self.layout.team.exchange([rows[asked] for asked in self._outgoing])], format="csr")
+
+    def add_back_matrix(self, extended: sp.csr_matrix) -> sp.csr_matrix:
+        layout = self.layout
+        if layout.team.size == 1:
+            return extended
+        ghosts = extended[layout.local :]
+        received = sp.vstack(layout.team.exchange([ghosts[part] for part in self._incoming]), format="coo")
+        own = _first_rows(extended, layout.local)
+        if not received.nnz:
+            return own
+        rows = np.concatenate(self._outgoing)[received.row]
+        return own + sp.csr_matrix((received.data, (rows, received.col)), shape=own.shape)
+
+    def _swap(self, sent: list[np.ndarray], received: list[np.ndarray]) -> None:
+        comm = self.layout.team.comm
+        sent = [np.ascontiguousarray(part) for part in sent]
+        requests = [comm.Irecv(part, rank, _TAG) for rank, part in enumerate(received) if len(part)]
+        sending = [comm.Isend(part, rank, _TAG) for rank, part in enumerate(sent) if len(part)]
+        Halo.messages_sent += len(sending)
+        for request in requests + sending:
+            request.Wait()
+
+
+def _first_rows(matrix: sp.csr_matrix, count: int) -> sp.csr_matrix:
+    end = matrix.indptr[count]
+    return sp.csr_matrix(
+        (matrix.data[:end], matrix.indices[:end], matrix.indptr[: count + 1]), (count, matrix.shape[1])
+    )
+
+
+class Sparse:
+    """A sparse matrix: this rank's rows, with global column numbers. Its products are collective."""
+
+    def __init__(self, rows: Layout, columns: Layout, csr: sp.csr_matrix) -> None:
+        self.rows, self.columns, self.csr = rows, columns, csr
+        self._projections: dict[Sparse, Sparse] = {}
+
+    @cached_property
+    def _halo(self) -> Halo:
+        return Halo(self.columns, self.csr.indices if self.rows.team.size > 1 else np.empty(0, int))
+
+    @cached_property
+    def _local(self) -> sp.csr_matrix:
+        if self.rows.team.size == 1:
+            return self.csr
+        # The values are shared, so SciPy must find no reason to reorder them later.
+        self.csr.sum_duplicates()
+        columns = self._halo.positions(self.csr.indices)
+        return sp.csr_matrix((self.csr.data, columns, self.csr.indptr), shape=(self.rows.local, self._halo.size))
+
+    @cached_property
+    def _local_transposed(self) -> sp.csc_matrix:
+        return self._local.T
+
+    @cached_property
+    def entries(self) -> int:
+        return int(self.rows.team.sum(self.csr.nnz))
+
+    @cached_property
+    def dense(self) -> np.ndarray:
+        return self.csr.toarray()
+
+    def apply(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
+        if np.iscomplexobj(vectors):
+            return self.apply(np.ascontiguousarray(vectors).view(float), transposed).view(complex)
+        if transposed:
+            return self._halo.add_back(self._local_transposed @ vectors)
+        return self._local @ self._halo.extend(vectors)
+
+    def times(self, other: Sparse, transposed: bool = False) -> Sparse:
+        """The matrix A·other, or Aᵀ·other."""
+        if transposed:
+            product = self._local_transposed.tocsr() @ other.csr
+            return Sparse(self.columns, other.columns, self._halo.add_back_matrix(product))
+        return Sparse(self.rows, other.columns, self._local @ self._halo.extend_matrix(other.csr))
+
+    def transpose(self) -> Sparse:
+        identity = sp.eye(self.rows.local, self.rows.size, self.rows.start, format="csr") if self.rows.local else None
+        empty = sp.csr_matrix((0, self.rows.size))
+        return self.times(Sparse(self.rows, self.rows, empty if identity is None else identity), transposed=True)
+
+    def projected(self, prolongation: Sparse) -> Sparse:
+        """The Galerkin product Pᵀ A P."""
+        if prolongation not in self._projections:
+            self._projections[prolongation] = prolongation.times(self.times(prolongation), transposed=True)
+        return self._projections[prolongation]
+
+    def magnitudes(self, vectors: np.ndarray) -> np.ndarray:
+        """The product with |A|, taken entry by entry."""
+        local = self._local
+        absolute = sp.csr_matrix((np.abs(local.data), local.indices, local.indptr), shape=local.shape)
+        return absolute @ self._halo.extend(vectors)
+
+    def diagonal(self) -> np.ndarray:
+        return self.csr.diagonal(self.rows.start) if self.rows.local else np.empty(0)
+
+    def explicit(self) -> Sparse:
+        return self
+
+    def whole(self) -> Sparse:
+        """A full copy on every rank."""
+        if self.rows.team.size == 1:
+            return self
+        return Sparse(self.rows.whole(), self.columns.whole(), sp.vstack(self.rows.team.gather(self.csr), format="csr"))
+
+
+def combine(terms: list[tuple[float, Sparse]]) -> Sparse:
+    """The sum of weight × matrix."""
+    (weight, first), *rest = terms
+    if not rest and weight == 1:
+        return first
+    total = weight * first.csr
+    for weight, matrix in rest:
+        csr = matrix.csr
+        if np.array_equal(csr.indptr, total.indptr) and np.array_equal(csr.indices, total.indices):
+            total.data += weight * csr.data
+        else:
+            total = total + weight * csr
+    return Sparse(first.rows, first.columns, total)
+
+
+@dataclass(frozen=True, eq=False)
+class Factored:
+    """The matrix L C Rᵀ, kept as its factors: a kernel C between two coarse bases."""
+
+    left: Sparse
+    core: Sparse
+    right: Sparse
+
+    @cached_property
+    def entries(self) -> int:
+        """A bound on the entries of the explicit matrix."""
+        return self.left.rows.size * self.right.rows.size
+
+    @cached_property
+    def dense(self) -> np.ndarray:
+        return self.explicit().dense
+
+    def apply(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
+        first, last = (self.left, self.right) if transposed else (self.right, self.left)
+        return last.apply(self.core.apply(first.apply(vectors, transposed=True), transposed))
+
+    def projected(self, prolongation: Sparse) -> Factored:
+        if prolongation not in self._projections:
+            left, right = (prolongation.times(side, transposed=True) for side in (self.left, self.right))
+            self._projections[prolongation] = Factored(left, self.core, right)
+        return self._projections[prolongation]
+
+    @cached_property
+    def _projections(self) -> dict[Sparse, Factored]:
+        return {}
+
+    def magnitudes(self, vectors: np.ndarray) -> np.ndarray:
+        return np.abs(self.apply(vectors))
+
+    @cached_property
+    def _explicit(self) -> Sparse:
+        return self.left.times(self.core.times(self.right.transpose()))
+
+    def explicit(self) -> Sparse:
+        return self._explicit
+
+    def whole(self) -> Factored:
+        return Factored(self.left.whole(), self.core.whole(), self.right.whole())
+
+
+Matrix = Sparse | Factored

@@ -1,0 +1,72 @@
+"""Errors, warnings and progress: all that r0fem says besides its results."""
+
+import difflib
+import logging
+import time
+import unicodedata
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+logger = logging.getLogger("r0fem")
+_notices: ContextVar[list[str] | None] = ContextVar("notices", default=None)
+
+
+class ModelError(ValueError):
+    """Bad input. The message gives the place, the cause and the remedy."""
+
+    __module__ = "r0fem"
+
+
+class SolverError(RuntimeError):
+    """A solver broke down before there was any result to report."""
+
+    __module__ = "r0fem"
+
+
+def notify(message: str) -> None:
+    """Add a warning to the result that is being computed."""
+    notices = _notices.get()
+    if notices is not None and message not in notices:
+        notices.append(message)
+
+
+@contextmanager
+def collecting_notices() -> Iterator[list[str]]:
+    """Catch what `notify` is told inside the block."""
+    notices: list[str] = []
+    token = _notices.set(notices)
+    try:
+        yield notices
+    finally:
+        _notices.reset(token)
+
+
+@contextmanager
+def phase(name: str) -> Iterator[None]:
+    """Log the start of a phase (DEBUG) and the time that it took (INFO)."""
+    logger.debug("%s", name)
+    start = time.perf_counter()
+    yield
+    logger.info("%8.3f s  %s", time.perf_counter() - start, name)
+
+
+def quoted(text: object, limit: int = 120) -> str:
+    """Quote the user's input, shortened, with control characters escaped."""
+    shown = repr(text)
+    return shown if len(shown) <= limit else shown[: limit - 3] + "..."
+
+
+def suggestion(wrong: object, choices: Iterable[str]) -> str:
+    """The remedy for a misspelt name: the likeliest match, and the names there are."""
+    names = list(dict.fromkeys(choices))
+    if not names:
+        return "None is defined."
+
+    def folded(name: object) -> str:
+        return unicodedata.normalize("NFKC", str(name)[:100]).casefold()
+
+    by_fold = {folded(name): name for name in names}
+    close = difflib.get_close_matches(folded(wrong), by_fold, n=1)
+    listing = ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
+    return (f"Did you mean {by_fold[close[0]]!r}? " if close else "") + f"Choose from: {listing}."

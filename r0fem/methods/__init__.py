@@ -1,0 +1,1 @@
+"""Eigen-solves of a pencil, time stepping and error control."""

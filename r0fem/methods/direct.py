@@ -1,0 +1,159 @@
+"""The Direct method: the dominant eigenvalue of the next-generation operator M⁻¹B, by Krylov–Schur.
+
+With a period, M includes d/dt and a vector holds the whole period. A steady model is the case of one time node.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from r0fem.discretisation.pencil import Pencil
+from r0fem.engine.eigen import leading
+from r0fem.engine.linear import basis_size, inverse, is_factorised
+from r0fem.engine.multigrid import Inverse
+from r0fem.messages import phase
+from r0fem.methods.eigenpair import EPSILON, Eigenpair, balanced, certified, positive_start
+from r0fem.methods.polish import polished
+from r0fem.methods.survival import decaying_inverse
+
+_ROUGH = 1e-2
+_SHIFTS = 8
+_BALANCINGS = 24
+
+
+def direct(pencil: Pencil, tol: float, both: bool = True, with_gap: bool = False) -> Eigenpair:
+    """The eigenpair, to a relative error of about `tol`. Unless `both`, the vectors may be rough."""
+    step = None if is_factorised(pencil.M) else pencil.coarsening()
+    if step is not None:
+        coarse = direct(pencil.coarser(step), tol, with_gap=True)
+        with phase(f"refining the eigenpair on {pencil.M.size:,} unknowns"):
+            pair = polished(pencil, coarse, step.prolongation, tol, both)
+        if pair is not None:
+            return pair
+    with phase(f"Krylov-Schur on {pencil.M.size:,} unknowns"):
+        return _krylov(pencil, tol, with_gap)
+
+
+def krylov_tolerance(tol: float) -> float:
+    return float(np.clip(tol / 100, 1e-14, 1e-9))
+
+
+def _krylov(pencil: Pencil, tol: float, with_gap: bool) -> Eigenpair:
+    solve = decaying_inverse(pencil, krylov_tolerance(tol) / 10, lambda other: direct(other, 1e-10).value)
+    start, team = positive_start(pencil.M), pencil.layout.team
+    if not team.max(np.abs(pencil.B.apply(start))):
+        return Eigenpair(pencil, 0.0, 0 * start, 0 * start, 1.0)
+    search = _Search(pencil, tol, np.ones(start.shape), solve)
+    for _ in range(_BALANCINGS):
+        pair, condition = search.run()
+        # Strong drift, wide seasons and unequal units make the eigenvalue ill conditioned, until rescaled.
+        if pair.error <= tol or condition < 1e3:
+            break
+        search = _Search(pencil, tol, balanced(search.scale, pair.right, search.left_image, pencil), solve)
+    if pair.error < 1 and not pair.is_positive:
+        pair = _projected(pair, tol)
+    return replace(pair, gap=search.gap(pair)) if with_gap and pair.error < 1 else pair
+
+
+@dataclass
+class _Search:
+    """Works on M⁻¹B. Where the top of its spectrum clusters, it moves to (M − B/σ)⁻¹B with σ just above R0."""
+
+    pencil: Pencil
+    tol: float
+    scale: np.ndarray
+    solve: Inverse
+    shift: float = np.inf
+
+    def _leading(self, start: np.ndarray, tol: float, restarts: int, transposed: bool = False, count: int = 1) -> list:
+        births, scale = self.pencil.B, self.scale
+
+        def apply(vector: np.ndarray) -> np.ndarray:
+            if transposed:
+                return births.apply(self.solve(vector / scale, True), transposed=True) * scale
+            return self.solve(births.apply(vector * scale), False) / scale
+
+        options = {"basis": basis_size(births, 20), "restarts": restarts, "count": count}
+        found = leading(apply, start, self.pencil.layout, tol, by_modulus=self.shift < np.inf, **options)
+        return [(value / (1 + value / self.shift), vector) for value, vector in found]
+
+    def _move(self, shift: float) -> None:
+        self.shift, pencil = shift, self.pencil
+        self.solve = inverse(pencil.M.minus(1 / shift, pencil.B), krylov_tolerance(self.tol) / 10)
+
+    def run(self) -> tuple[Eigenpair, float]:
+        """The pair, and the eigenvalue's condition number in this scale."""
+        tight, start = krylov_tolerance(self.tol), positive_start(self.pencil.M)
+        right, exact = start, False
+        for attempt in range(_SHIFTS + 1):
+            found = self._leading(right, tight, 4 if is_factorised(self.pencil.M) else 10)
+            exact = bool(found)
+            found = found or self._leading(right, _ROUGH, 50)
+            if not found:
+                raise np.linalg.LinAlgError("the eigensolver did not converge")
+            value, right = found[0]
+            distance = abs(value) if self.shift == np.inf else abs(self.shift - value)
+            if (exact and value.real < self.shift) or value.real <= 0 or attempt == _SHIFTS:
+                break
+            self._move(value.real + max((2 if value.real > self.shift else 2 * _ROUGH) * distance, 1e-12 * value.real))
+            right = np.abs(right) / self.pencil.layout.team.max(np.abs(right)) + 1e-3 * start
+        found = self._leading(start, tight, 12, transposed=True) or self._leading(start, _ROUGH, 50, transposed=True)
+        if not found:
+            raise np.linalg.LinAlgError("the eigensolver did not converge")
+        other, left = found[0]
+        team = self.pencil.layout.team
+        condition = team.norm(right) * team.norm(left) / max(abs(team.dot(right, left)), 1e-300)
+        self.left_image = left / self.scale
+        pair = certified(self.pencil, right * self.scale, self.solve(self.left_image, True), [value.real, other.real])
+        doubt = (
+            EPSILON * condition
+            + abs(value.imag) / max(abs(value), 1e-300)
+            + (0 if exact else _ROUGH * distance / abs(value))
+        )
+        return replace(pair, error=min(1.0, pair.error + doubt)), condition
+
+    def gap(self, pair: Eigenpair) -> float:
+        start = positive_start(self.pencil.M)
+        found = self._leading(start + 5 * (start - 1), 1e-4, 30, count=2)
+        if len(found) < 2:
+            return 0.0
+        return float(min(abs(value / pair.value - 1) for value, _ in found[1:]))
+
+
+def near_resolvent(pair: Eigenpair, margin: float) -> Inverse | None:
+    """(M − B/σ)⁻¹ for σ just above the eigenvalue, or None where that cannot be factorised."""
+    shifted = pair.pencil.M.minus(1 / (pair.value * (1 + margin)), pair.pencil.B)
+    try:
+        return inverse(shifted, 1e-10) if is_factorised(shifted) else None
+    except np.linalg.LinAlgError:
+        return None
+
+
+def _projected(pair: Eigenpair, tol: float) -> Eigenpair:
+    """In a tie the solver may return any mixture. Inverse iteration from a positive vector gives a positive one."""
+    pencil, team = pair.pencil, pair.pencil.layout.team
+    solve = near_resolvent(pair, 1e-9 + 2 * pair.error)
+    if solve is None:
+        return pair
+    vectors = [np.ones(pencil.M.shape), np.ones(pencil.M.shape) * pencil.time.shares]
+    for transposed in (False, True) * 3:
+        image = solve(pencil.B.apply(vectors[transposed], transposed), transposed)
+        vectors[transposed] = image / (team.max(np.abs(image)) or 1.0)
+    better = certified(pencil, *vectors, [pair.value])  # type: ignore[call-arg, arg-type]
+    return better if better.error <= max(tol, pair.error) else pair
+
+
+def is_tied(pair: Eigenpair) -> bool:
+    """Whether the eigenvalue has another eigenvector: inverse iteration then depends on where it starts."""
+    solve, team, births = near_resolvent(pair, 1e-9), pair.pencil.layout.team, pair.pencil.B
+    if solve is None:
+        return False
+    vector = pair.right * (10 * positive_start(births) - 9) + 1e-3 * team.max(np.abs(pair.right)) * positive_start(
+        births
+    )
+    for _ in range(2):
+        vector = solve(births.apply(vector), False)
+        vector /= team.dot(pair.left, pair.pencil.M.apply(vector))
+    return team.norm(vector - pair.right) > 1e-4 * team.norm(pair.right)

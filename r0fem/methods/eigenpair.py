@@ -1,0 +1,100 @@
+"""An eigenvalue with both its vectors, and the checks that say how far to trust it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from r0fem.discretisation.pencil import Pencil
+from r0fem.engine.operators import Operator
+
+EPSILON = float(np.finfo(float).eps)
+_NEGATIVE_SHARE = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Eigenpair:
+    """B u = λ M u and Bᵀz = λ Mᵀz, scaled so that z·M u = 1.
+
+    `error` is the solver's relative error; 1 means that nothing is known. `gap` is the relative distance to
+    the next eigenvalue, where that was computed.
+    """
+
+    pencil: Pencil
+    value: float
+    right: np.ndarray
+    left: np.ndarray
+    error: float
+    method: str = "direct"
+    gap: float = 0.0
+
+    def defect(self, vector: np.ndarray, pencil: Pencil | None = None) -> np.ndarray:
+        """(B/λ − M) u, for this pencil or a variant of it."""
+        pencil = pencil or self.pencil
+        return pencil.B.apply(vector) / self.value - pencil.M.apply(vector)
+
+    @cached_property
+    def is_positive(self) -> bool:
+        """Whether both vectors keep their sign where it matters, as those of R0 alone do.
+
+        A node counts as negative only if its integrals agree: a polynomial that stands for a spike oscillates.
+        """
+        pencil, team = self.pencil, self.pencil.layout.team
+        signs = np.where(pencil.volumes < 0, -1.0, 1.0)
+        for vector, other, transposed in ((self.right, self.left, False), (self.left, self.right, True)):
+            image = pencil.B.apply(other, not transposed)
+            weights = np.abs(vector * image)
+            loads = pencil.B.apply(vector, transposed) * signs
+            negative, total = team.sum(np.array([weights[(vector < 0) & (loads <= 0)].sum(), weights.sum()]))
+            if not negative <= _NEGATIVE_SHARE * total:
+                return False
+        return True
+
+
+def certified(
+    pencil: Pencil, right: np.ndarray, left: np.ndarray, estimates: Sequence[float], **more: object
+) -> Eigenpair:
+    """Take the two-sided Rayleigh quotient. Its distance from the solver's `estimates`, plus round-off, is the error."""
+    team = pencil.layout.team
+    right, left = (vector / _signed_size(vector, pencil) for vector in (right, left))
+    births, losses = team.dot(left, pencil.B.apply(right)), team.dot(left, pencil.M.apply(right))
+    if not (births * losses > 0 and np.isfinite(births / losses)):
+        return Eigenpair(pencil, max(0.0, *estimates), right, left, 1.0, **more)  # type: ignore[arg-type]
+    value = births / losses
+    magnitude = team.dot(np.abs(left), pencil.M.magnitudes(right) + pencil.B.magnitudes(right) / value)
+    error = EPSILON * (2 + magnitude / abs(losses)) + max(abs(estimate / value - 1) for estimate in estimates)
+    if error > 0.5:
+        value, error = max(0.0, *estimates), 1.0
+    return Eigenpair(pencil, value, right, left / losses, error, **more)  # type: ignore[arg-type]
+
+
+def _signed_size(vector: np.ndarray, pencil: Pencil) -> float:
+    team = pencil.layout.team
+    size = team.max(np.abs(vector)) or 1.0
+    return -size if team.sum(np.vdot(vector / size, np.abs(vector / size * pencil.volumes))) < 0 else size
+
+
+def positive_start(operator: Operator, columns: int | None = None) -> np.ndarray:
+    """A positive vector with no symmetry to hide an eigenvector behind."""
+    layout, columns = operator.layout, columns or operator.shape[1]
+    numbers = np.arange(layout.start * columns, layout.stop * columns).reshape(layout.local, columns)
+    return 1 + 0.1 * np.cos((numbers % 100_003) ** 2 * 0.7390851)
+
+
+def balanced(scale: np.ndarray, right: np.ndarray, left: np.ndarray, pencil: Pencil) -> np.ndarray:
+    """A scale in which an operator's right and left eigenvectors look alike, so that its eigenvalue is well conditioned.
+
+    Entries far below the largest are round-off, so one call gains a few orders of magnitude at most.
+    """
+    team, mass = pencil.layout.team, pencil.mass()
+
+    def envelope(vector: np.ndarray) -> np.ndarray:
+        sizes = np.abs(vector) / (team.max(np.abs(vector)) or 1.0)
+        return mass.magnitudes(sizes) / mass.magnitudes(np.ones_like(sizes)) + 1e-14
+
+    scale = scale * np.sqrt(envelope(right / scale) / envelope(left * scale))
+    middle = np.sqrt(team.max(scale)) / np.sqrt(team.max(1 / scale))
+    return np.clip(scale / middle, 1e-150, 1e150)

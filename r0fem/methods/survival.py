@@ -1,0 +1,49 @@
+"""R0 has a meaning only if the population dies out without births."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from r0fem.discretisation.pencil import Pencil
+from r0fem.engine.linear import inverse
+from r0fem.engine.multigrid import Inverse
+from r0fem.methods.eigenpair import EPSILON
+
+_SINGULAR = 1e-4
+
+
+class Persists(Exception):
+    """The population `grows` without births, or merely stays. `witness` is largest where it does."""
+
+    def __init__(self, grows: bool, witness: np.ndarray | None = None) -> None:
+        super().__init__(grows, witness)
+        self.grows, self.witness = grows, witness
+
+
+def decaying_inverse(pencil: Pencil, tol: float, radius: Callable[[Pencil], float]) -> Inverse:
+    """M⁻¹, after checking that M describes decay. `radius` gives the R0 of another pencil.
+
+    The witness is the expected lifetime w, with M w = 1: it is bounded and positive exactly if all die out.
+    """
+    operator, team = pencil.M, pencil.layout.team
+    load = np.repeat(pencil.volumes, pencil.time.size, axis=1)
+    try:
+        if not operator.products:
+            raise Persists(False)
+        solve = inverse(operator, tol)
+        lifetime = solve(load, False)
+    except np.linalg.LinAlgError:
+        raise Persists(False) from None
+    round_off = EPSILON * team.sum(operator.magnitudes(lifetime).sum()) / team.sum(np.abs(load).sum())
+    if not round_off < _SINGULAR:
+        raise Persists(False, np.abs(lifetime))
+    if team.max(lifetime <= 0):
+        # High order can undershoot, so the doubt is settled: do the productions alone sustain the population?
+        others = [piece for piece in pencil.pieces if piece.role == "passage"]
+        productions = [replace(piece, role="birth") for piece in pencil.pieces if piece.role == "production"]
+        grows = bool(productions) and radius(pencil.with_pieces(others + productions)) >= 1
+        negative = team.sum(np.abs(load[lifetime < 0]).sum()) / team.sum(np.abs(load).sum())
+        if grows or (pencil.signed and negative > 0.02):
+            raise Persists(True, np.maximum(-lifetime, 0))
+    return solve

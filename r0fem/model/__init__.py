@@ -1,0 +1,1 @@
+"""What the user states: terms, domains, expressions, tables and their files."""

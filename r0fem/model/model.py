@@ -1,0 +1,68 @@
+"""The model, as the user states it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any
+
+from r0fem.messages import ModelError, quoted, suggestion
+from r0fem.model.binding import bind
+from r0fem.model.domains import Box, Mesh, Outline
+from r0fem.model.system import System
+from r0fem.model.tables import Table
+from r0fem.model.terms import Term, Value
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Densities u that obey du/dt = B u − M u, where B holds the births and M everything else.
+
+    `compartments` are the infected ones, and `background` the uninfected ones, whose disease-free state any
+    rate may name. `domain` is a Box, a Mesh, an Outline, a scikit-fem mesh, or None for no space. `period` is
+    needed where something depends on t. `breaks` adds mesh nodes by axis, or step boundaries under "t".
+    `initial` gives starting densities where the disease-free state is not unique.
+
+    A model is checked when it is made, and raises ModelError if it is not sound.
+    """
+
+    compartments: Sequence[str]
+    _: KW_ONLY
+    terms: Sequence[Term] = ()
+    domain: Any = None
+    parameters: Mapping[str, Value | Mapping[str, Value]] = field(default_factory=dict)
+    tables: Mapping[str, Table] = field(default_factory=dict)
+    period: Value | None = None
+    background: Sequence[str] = ()
+    initial: Mapping[str, Value] = field(default_factory=dict)
+    breaks: Mapping[str, Sequence[Value]] = field(default_factory=dict)
+    _system: System = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        # Copies, so that later changes to the caller's lists cannot reach the model.
+        for key in ("compartments", "terms", "background"):
+            value = getattr(self, key)
+            if not isinstance(value, list | tuple):
+                raise ModelError(f"{key}: {quoted(value)} is not a list. Put it in square brackets.")
+            object.__setattr__(self, key, tuple(value))
+        for key in ("parameters", "tables", "initial", "breaks"):
+            value = getattr(self, key)
+            if not isinstance(value, Mapping):
+                raise ModelError(f"{key}: {quoted(value)} does not map names to values. Write name = value.")
+            object.__setattr__(self, key, dict(value))
+        if not isinstance(self.domain, Box | Mesh | Outline | None):
+            object.__setattr__(self, "domain", Mesh(self.domain))
+        object.__setattr__(self, "_system", bind(self))
+
+    def with_parameters(self, /, **values: Value | Mapping[str, Value]) -> Model:
+        """A copy with some parameters changed. One region's value is named as in `**{"D.forest": 0.2}`."""
+        parameters = dict(self.parameters)
+        for key, value in values.items():
+            name, dot, region = key.partition(".")
+            if name not in parameters:
+                raise ModelError(f"there is no parameter {quoted(name)}. {suggestion(name, parameters)}")
+            regions = parameters[name] if isinstance(parameters[name], Mapping) else {}
+            if dot and region not in regions:  # type: ignore[operator]
+                raise ModelError(f"parameter {name}: it has no region {quoted(region)}. {suggestion(region, regions)}")  # type: ignore[arg-type]
+            parameters[name] = {**regions, region: value} if dot else value  # type: ignore[dict-item]
+        return replace(self, parameters=parameters)

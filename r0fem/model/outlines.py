@@ -1,0 +1,185 @@
+"""Polygons from GeoJSON or CSV, and their meshing by Gmsh."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from r0fem.messages import ModelError, quoted
+from r0fem.model.geography import equal_area_crs, geo_library, transformer
+from r0fem.model.meshdata import Block, MeshData, build
+from r0fem.model.sheets import label, read_sheet
+from r0fem.model.text import read_text
+
+MAX_CORNERS = 200_000
+_CELLS_ACROSS = 8
+_HEADERS = (("lon", "lat"), ("longitude", "latitude"), ("long", "lat"), ("lng", "lat"), ("x", "y"))
+
+
+@dataclass(frozen=True)
+class Ring:
+    """A closed line of corners (n × 2). `region` is the name of its GeoJSON feature."""
+
+    corners: np.ndarray
+    region: str | None = None
+
+
+def mesh_outline(path: Path) -> MeshData:
+    """Mesh what lies inside an odd number of rings. The edges are `outer` and, round holes, `inner`."""
+    is_json = read_text(path).lstrip().startswith("{")
+    rings, crs = _geojson(path) if is_json else _csv(path)
+    if sum(len(ring.corners) for ring in rings) > MAX_CORNERS:
+        raise ModelError(f"{path}: the outline has more than {MAX_CORNERS:,} corners. Simplify it.")
+    if crs == 4326:
+        lon, lat = np.concatenate([ring.corners for ring in rings]).T
+        if np.abs(lon).max() > 360 or np.abs(lat).max() > 90:
+            raise ModelError(
+                f"{path}: these are not degrees of longitude and latitude. Give lon first; "
+                "for projected coordinates, use a CSV with the header x,y."
+            )
+        crs = equal_area_crs(lon, lat)
+        project = transformer(4326, crs)
+        rings = [replace(ring, corners=np.transpose(project(*ring.corners.T))) for ring in rings]
+    rings = [_tidy(ring, path) for ring in rings]
+    _refuse_crossings(rings, path)
+    return build(str(path), *_triangulate(rings, path), crs, name_sides=True)
+
+
+def _csv(path: Path) -> tuple[list[Ring], Any]:
+    """A ring ends where it returns to its first corner, or where a column `ring` changes."""
+    sheet = read_sheet(path, _HEADERS)
+    present = {label(cell) for cell in sheet.header[1]}
+    names = next(names for names in _HEADERS if set(names) <= present)
+    corners = np.transpose([sheet.column(sheet.index(name)) for name in names])
+    parts: list[Any] = [None] * len(corners)
+    if "ring" in present:
+        index = sheet.index("ring")
+        parts = [cells[index : index + 1] for _, cells in sheet.rows]
+    rings, start = [], 0
+    for end in range(1, len(corners) + 1):
+        closed = end - start > 3 and (corners[end - 1] == corners[start]).all()
+        if closed or end == len(corners) or parts[end] != parts[start]:
+            rings.append(Ring(corners[start:end]))
+            start = end
+    return rings, None if names[0] == "x" else 4326
+
+
+def _geojson(path: Path) -> tuple[list[Ring], Any]:
+    try:
+        document = json.loads(read_text(path))
+        rings = list(_rings_of(document, None))
+        name = str(((document.get("crs") or {}).get("properties") or {}).get("name", "4326"))
+    except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
+        raise ModelError(f"{path}: this is not valid GeoJSON ({quoted(str(error))}). Export it again.") from None
+    if not rings:
+        raise ModelError(f"{path}: there is no Polygon or MultiPolygon in it. Export the area as polygons.")
+    if not all(np.isfinite(ring.corners).all() for ring in rings):
+        raise ModelError(f"{path}: a coordinate is not a number. Export the file again.")
+    if not name.endswith(("4326", "CRS84")):
+        to_degrees = transformer(name, 4326)
+        rings = [replace(ring, corners=np.transpose(to_degrees(*ring.corners.T))) for ring in rings]
+    return rings, 4326
+
+
+def _rings_of(item: Any, region: str | None) -> Iterator[Ring]:
+    kind = item["type"]
+    if kind == "Feature" and item["geometry"]:
+        name = (item.get("properties") or {}).get("name")
+        yield from _rings_of(item["geometry"], None if name is None else str(name))
+    elif kind in ("FeatureCollection", "GeometryCollection"):
+        for member in item["features" if kind == "FeatureCollection" else "geometries"]:
+            yield from _rings_of(member, region)
+    elif kind in ("Polygon", "MultiPolygon"):
+        for polygon in [item["coordinates"]] if kind == "Polygon" else item["coordinates"]:
+            yield from (
+                Ring(np.array([(point[0], point[1]) for point in ring], float).reshape(-1, 2), region)
+                for ring in polygon
+            )
+
+
+def _tidy(ring: Ring, path: Path) -> Ring:
+    corners = ring.corners[(ring.corners != np.roll(ring.corners, 1, axis=0)).any(axis=1)]
+    if len(corners) < 3 or not np.isfinite(corners).all() or np.linalg.matrix_rank(corners - corners[0]) < 2:
+        raise ModelError(f"{path}: a ring encloses no area. Give three corners or more, not all on one line.")
+    return replace(ring, corners=corners)
+
+
+def _refuse_crossings(rings: list[Ring], path: Path) -> None:
+    """Gmsh may never return from an outline that crosses itself."""
+    from scipy.spatial import KDTree
+
+    starts = np.concatenate([ring.corners for ring in rings]) @ [1, 1j]
+    ends = np.concatenate([np.roll(ring.corners, -1, axis=0) for ring in rings]) @ [1, 1j]
+    firsts = np.cumsum([0] + [len(ring.corners) for ring in rings])
+    following = np.arange(len(starts)) + 1
+    following[firsts[1:] - 1] = firsts[:-1]
+    middles = np.transpose([(starts + ends).real, (starts + ends).imag]) / 2
+    near = KDTree(middles).query_ball_point(middles, 1.001 * np.abs(ends - starts))
+    one, other = np.repeat(np.arange(len(starts)), [len(found) for found in near]), np.concatenate(near)
+    along = (ends - starts)[one]
+    # In these coordinates the first segment runs from 0 to 1.
+    first, last = (starts[other] - starts[one]) / along, (ends[other] - starts[one]) / along
+    with np.errstate(all="ignore"):
+        crossing = first.real - first.imag * (last - first).real / (last - first).imag
+    crosses = (first.imag * last.imag < 0) & (crossing >= 0) & (crossing <= 1)
+    crosses &= (following[one] != other) & (following[other] != one)
+    touches = (np.abs(first.imag) < 1e-12) & (first.real >= 0) & (first.real <= 1) & (following[one] != other)
+    for index in np.flatnonzero((crosses | touches) & (one != other))[:1]:
+        raise ModelError(
+            f"{path}: the outline crosses or touches itself after corner {one[index] + 1}. List the corners in order "
+            "along the edge, and merge (dissolve) polygons that share a border."
+        )
+
+
+def _contains(corners: np.ndarray, point: np.ndarray) -> bool:
+    turns = (corners - point) @ [1, 1j]
+    return bool(abs(np.angle(np.roll(turns, -1) / turns).sum()) > np.pi)
+
+
+def _triangulate(rings: list[Ring], path: Path) -> tuple[np.ndarray, list[Block]]:
+    gmsh = geo_library("gmsh")
+    around = [
+        [at for at, other in enumerate(rings) if other is not ring and _contains(other.corners, ring.corners[0])]
+        for ring in rings
+    ]
+    holes = [len(outside) % 2 == 1 for outside in around]
+    every = np.concatenate([ring.corners for ring in rings])
+    origin, extent = every.min(axis=0), np.ptp(every, axis=0).max()
+    running = gmsh.isInitialized()
+    if not running:
+        gmsh.initialize(readConfigFiles=False, interruptible=False)
+        gmsh.option.setNumber("General.Terminal", 0)
+        gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 1)
+    gmsh.model.add("r0fem outline")
+    try:
+        geo, curves, loops = gmsh.model.geo, [], []
+        for ring in rings:
+            tags = [geo.addPoint(x, y, 0, 1 / _CELLS_ACROSS) for x, y in (ring.corners - origin) / extent]
+            curves.append([geo.addLine(*pair) for pair in zip(tags, tags[1:] + tags[:1], strict=True)])
+            loops.append(geo.addCurveLoop(curves[-1]))
+        surfaces = {}
+        for index in np.flatnonzero(~np.array(holes)):
+            inner = [
+                loop for loop, outside in zip(loops, around, strict=True) if set(outside) == {index, *around[index]}
+            ]
+            surfaces[index] = geo.addPlaneSurface([loops[index], *inner])
+        geo.synchronize()
+        gmsh.model.mesh.generate(2)
+        tags, coordinates, _ = gmsh.model.mesh.getNodes()
+        points = np.zeros((int(np.max(tags)) + 1, 2))
+        points[tags] = origin + extent * coordinates.reshape(-1, 3)[:, :2]
+
+        def block(dim: int, entities: list[int], name: str | None) -> Block:
+            nodes = np.concatenate([gmsh.model.mesh.getElements(dim, tag)[2][0] for tag in entities])
+            nodes = nodes.astype(int).reshape(-1, dim + 1)
+            return Block("line" if dim == 1 else "triangle", nodes, {name: np.ones(len(nodes), bool)} if name else {})
+
+        blocks = [block(1, lines, "inner" if hole else "outer") for lines, hole in zip(curves, holes, strict=True)]
+        return points, blocks + [block(2, [tag], rings[index].region) for index, tag in surfaces.items()]
+    except Exception as error:
+        raise ModelError(f"{path}: Gmsh could not mesh the outline ({error}). Repair or simplify it.") from None
+    finally:
+        gmsh.model.remove() if running else gmsh.finalize()

@@ -1,0 +1,1 @@
+"""Plots, files and the terminal."""
