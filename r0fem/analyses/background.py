@@ -30,10 +30,10 @@ from r0fem.engine.team import Team
 from r0fem.messages import ModelError, notify, phase
 from r0fem.methods.eigenpair import EPSILON
 from r0fem.methods.stepping import PeriodMap
-from r0fem.model.system import Flow, Form, System
+from r0fem.model.system import Flow, Form, Role, System
 
 _STEPS = 300
-_WHOLE = {"passage": 1.0, "production": -1.0, "birth": -1.0}
+_WHOLE: dict[Role, float] = {"passage": 1.0, "production": -1.0, "birth": -1.0}
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,9 +164,10 @@ class _Flow:
         return vector
 
     def _rate(self, pieces: list[Piece], vector: np.ndarray) -> float:
-        """The pace of the terms, for a state of even density."""
+        """The pace of the terms at an even density. Diffusion leaves that alone, so its stiffness sets a floor."""
         on, level = self.on, np.maximum(_sizes(self.on, vector), 1e-100) * np.ones(vector.shape)
-        flows = sum(np.abs(on.pencil_of([piece]).operator(_WHOLE).apply(level)).sum() for piece in pieces)  # type: ignore[arg-type]
+        terms = [on.pencil_of([piece]).operator(_WHOLE) for piece in pieces]
+        flows = sum(np.abs(term.apply(level)).sum() + 1e-5 * term.magnitudes(level).sum() for term in terms)
         return float(self.team.sum(flows) / self.team.sum(np.abs(level * on.volumes).sum()))
 
     def settled(self, vector: np.ndarray, pace: float | None = None) -> tuple[np.ndarray, float]:

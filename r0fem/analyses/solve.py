@@ -88,7 +88,7 @@ def analyse(model: Model, options: Options, team: Team, start: Level | None = No
         study = Study(system, options, team)
         leaders, whole = _leaders(study, system, start)
         outcome = leaders[0]
-        converged = all([accepted(found, "R0", options.tol) for found in leaders])
+        converged = min(accepted(found, "R0", options.tol) for found in leaders)
         _warn_if_no_eigenvalue(outcome)
         more: dict[str, Any] = {"_errors": {}}
         if options.growth_rate:

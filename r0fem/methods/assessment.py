@@ -118,7 +118,7 @@ class Assessment:
             load = pencil.B.apply(flat[transposed], bool(transposed)) / pair.value
             response = solve(load - team.dot(other, load) * pencil.M.apply(own, bool(transposed)), bool(transposed))
             responses.append(response - team.dot(other, pencil.M.apply(response, bool(transposed))) * own)
-        load = np.abs(pencil.B.apply(flat[0])) / pair.value
+        load = np.abs(pencil.B.apply(flat[0])) / pair.value + np.abs(pencil.M.apply(flat[0]))
         share, base = (unknowns.cell_sums(np.abs(vector) * load).sum(axis=0) for vector in (responses[1], flat[1]))
         tails = zip(*map(estimator.spatial_tails, responses), strict=True)
         errors = [np.abs(unknowns.cell_sums(z * pair.defect(u))).sum(axis=0) for u, z in tails]
