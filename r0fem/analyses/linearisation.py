@@ -28,7 +28,11 @@ def linearised(on: Discretisation) -> tuple[list[Flow], bool]:
         densities = frozenset().union(*(item.densities for item in part.coefficients))
         for name in sorted(densities):
             # Exact where the density is read at the same place and time as the source.
-            if not isinstance(part, Flow) or (part.kernel and (part.role == "passage" or not name.endswith(SOURCE))) or (part.delay and not part.delay.of_rate and not (on.time.steady and not part.delay.weight)):
+            if (
+                not isinstance(part, Flow)
+                or (part.kernel and (part.role == "passage" or not name.endswith(SOURCE)))
+                or (part.delay and not part.delay.of_rate and not (on.time.steady and not part.delay.weight))
+            ):
                 exact = False
             else:
                 flows += _slopes_of(part, name, sizes[name.removesuffix(SOURCE)])

@@ -89,6 +89,16 @@ class Rim:
                         entries[index] = entries.get(index, 0.0) - here * entry
         yield Integrand(name, name, points, points, entries)
 
+    def pile_ups(self, setting: Setting, times: Any, degree: int) -> Iterator[tuple[int, np.ndarray]]:
+        """By side, the cells too wide for the layer in which a flow piles up against a closed edge."""
+        closed = np.array([rule.kind in ("no-flux", "robin") for rule in self.movement.rules] + [True])
+        for side, cells in self.mesh.facets(None).items() if self.movement.velocity and self.movement.diffusion else ():
+            points = in_cells(self.mesh, cells, 2, side)
+            transport, diffuses, _ = self._transport(setting, points, times)
+            wide = transport.outflow * points.height > 2 * degree * transport.across
+            wide = wide & diffuses & closed[self._in_force(points, side, diffuses)]
+            yield side, cells[wide.reshape(-1, len(cells)).any(axis=0)]
+
     def survey(self, setting: Setting, times: Any, continuous: Any) -> tuple[Facets, set[str]]:
         """The facets that the space must hold at 0, and the rules that are in force somewhere."""
         fixed: Facets = {}

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from copy import copy
+from dataclasses import replace
 from functools import cache, cached_property, partial
 from typing import Any
 
@@ -14,19 +15,21 @@ from r0fem.discretisation.assembly import Integrand, assemble, assemble_load
 from r0fem.discretisation.boundaries import Rim
 from r0fem.discretisation.coarsening import coarsening
 from r0fem.discretisation.delays import Lags, timing
-from r0fem.discretisation.features import spatial_switches
+from r0fem.discretisation.features import moving_switches, spatial_switches
 from r0fem.discretisation.forms import PRODUCT, between_cells, in_cell
 from r0fem.discretisation.functions import Function, Setting
 from r0fem.discretisation.kernel_core import PanelChoice
 from r0fem.discretisation.kernels import Kernel
+from r0fem.discretisation.panels import Panels
 from r0fem.discretisation.pencil import Pencil, Piece
 from r0fem.discretisation.points import CellRules, Points, batched, in_cells
 from r0fem.discretisation.resolution import Resolution, sample_points, sample_times
 from r0fem.discretisation.separation import skeleton
 from r0fem.discretisation.unknowns import Unknowns
-from r0fem.engine.sparse import Matrix, Sparse
+from r0fem.engine.sparse import Conservative, Matrix, Sparse
 from r0fem.engine.team import Team
 from r0fem.messages import ModelError, phase
+from r0fem.model.formula import Formula
 from r0fem.model.system import Delay, Flow, Form, Movement, Part, Population, Role, System
 
 _RICHER = 3
@@ -105,8 +108,14 @@ class Discretisation:
 
     @cached_property
     def cell_rules(self) -> CellRules:
-        switches = spatial_switches(self.population.coefficients(), self.system.axes, self.mesh)
-        return CellRules(self.mesh, self.unknowns.own_cells, self.order, self.system.axes, switches)
+        return self._rules([], 0.0)
+
+    def _rules(self, moving: list[Formula], t: float) -> CellRules:
+        switches = spatial_switches(self.population.coefficients(), self.system.axes, self.mesh) + moving
+        return CellRules(self.mesh, self.unknowns.own_cells, self.order, self.system.axes, switches, t)
+
+    def _moving_switches(self, parts: Sequence[Part]) -> list[Formula]:
+        return moving_switches((item.formula for part in parts for item in part.coefficients), self.system.axes)
 
     def _own(self, cells: np.ndarray) -> np.ndarray:
         share = self.team.share(self.mesh.count)
@@ -121,23 +130,22 @@ class Discretisation:
     def sample(self, most: int) -> Points:
         return sample_points(self.mesh, most, 8 if self.mesh.count * 8**self.mesh.dim < 8 * most else 2)
 
-    def _batches(self, parts: Sequence[Part], t: Any) -> Iterator[Iterable[Integrand]]:
-        """The integrands of local parts on this rank's cells and their facets."""
-        for points in self.cell_rules:
-            yield [integrand for part in parts for integrand in in_cell(part, self.setting, points, t)]
+    def _batches(self, parts: Sequence[Part], inside: bool, rest: bool, t: Any) -> Iterator[Iterable[Integrand]]:
+        """The integrands of local parts on this rank's cells: movement `inside` the domain, and the `rest`."""
+        local = [part for part in parts if (inside if isinstance(part, Movement) else rest)]
+        moving = self._moving_switches(local)
+        for points in self._rules(moving, t) if moving else self.cell_rules if local else ():
+            yield [integrand for part in local for integrand in in_cell(part, self.setting, points, t)]
         for movement in (part for part in parts if isinstance(part, Movement)):
             name = movement.compartment
             space, scheme = self.unknowns.spaces[name], self.resolution.schemes[name]
-            if movement.velocity or movement.rules:
-                for side, cells in self.mesh.facets(None).items():
-                    for points in batched(self.mesh, self._own(cells), self.order, side):
-                        yield self.rims[name].integrands(
-                            self.setting, points, side, t, self.degree, space.continuous_across(side)
-                        )
-            for side in range(self.mesh.shape.sides):
-                if not space.continuous_across(side) and any(scheme.moves):
-                    for own, other in self._inner_facets(side):
-                        yield between_cells(movement, self.setting, own, other, t, self.degree)
+            for side, cells in self.mesh.facets(None).items() if rest and (movement.velocity or movement.rules) else ():
+                strong = space.continuous_across(side)
+                for points in batched(self.mesh, self._own(cells), self.order, side):
+                    yield self.rims[name].integrands(self.setting, points, side, t, self.degree, strong)
+            for side in range(self.mesh.shape.sides) if inside and any(scheme.moves) else ():
+                for own, other in () if space.continuous_across(side) else self._inner_facets(side):
+                    yield between_cells(movement, self.setting, own, other, t, self.degree)
 
     def _inner_facets(self, side: int) -> Iterator[tuple[Points, Points]]:
         cells = self.unknowns.own_cells
@@ -146,33 +154,37 @@ class Discretisation:
             for own in batched(self.mesh, cells[(across >= 0) & (sides == other)], self.order, side):
                 yield own, in_cells(self.mesh, self.mesh.neighbours(own.cells, side)[0], self.order, int(other))
 
-    def _separated(self, batches: Any, varies: bool, times: np.ndarray) -> Iterator[tuple[Matrix, np.ndarray]]:
-        """Matrices with their factors at `times`; batches(t) gives the integrands."""
+    @property
+    def _samples(self) -> Panels:
+        return self.time.samples(_RICHER * self.enriched_in_time)
+
+    def _local_pieces(
+        self, parts: Sequence[Part], inside: bool, rest: bool, role: Role, delay: Delay | None
+    ) -> list[Piece]:
+        times, batches = self._samples.points, partial(self._batches, parts, inside, rest)
         chosen, factors = np.zeros(1, int), np.ones((1, len(times)))
-        if varies and len(times) > 1:
+        varies = any(
+            isinstance(part, Form) or any(map(self.setting.varies_in_time, part.coefficients)) for part in parts
+        )
+        if self._moving_switches(parts):
+            chosen, factors = np.arange(len(times)), np.eye(len(times))
+        elif varies and len(times) > 1:
             entries = (
                 entry for batch in batches(times[:, None, None]) for item in batch for entry in item.entries.values()
             )
             chosen, factors = skeleton(entries, len(times), self.team, self.accuracy)
-        for t, factor in zip(times[chosen], factors, strict=True):
-            yield assemble(batches(t), self.tests, self.unknowns), factor
+        matrices = (assemble(batches(t), self.tests, self.unknowns) for t in times[chosen])
+        return self._timed(zip(matrices, factors, strict=True), role, delay)
 
-    def timed(self, matrices: Iterable[tuple[Matrix, np.ndarray]], role: Role, delay: Delay | None) -> list[Piece]:
-        samples = self.time.samples(_RICHER * self.enriched_in_time)
+    def _timed(self, matrices: Iterable[tuple[Matrix, np.ndarray]], role: Role, delay: Delay | None) -> list[Piece]:
+        """Pieces from matrices and their factors at the sampled times."""
         delayed = cache(Lags(delay, self.time).matrix) if delay else None
         pieces = []
         for matrix, factor in matrices:
-            now = self.time.multiplication(np.array(factor, float), samples)
-            if delay is None or delayed is None:
-                pieces.append(Piece(matrix, role, now))
-            else:
-                retimed = partial(_retimed, now, delayed, delay.of_rate)
-                pieces.append(Piece(matrix, role, retimed(0.0), retimed))
+            now = self.time.multiplication(np.array(factor, float), self._samples)
+            retimed = partial(_retimed, now, delayed, delay.of_rate) if delay else None
+            pieces.append(Piece(matrix, role, retimed(0.0) if retimed else now, retimed))
         return pieces
-
-    def local_pieces(self, batches: Any, varies: bool, role: Role, delay: Delay | None) -> list[Piece]:
-        times = self.time.samples(_RICHER * self.enriched_in_time).points
-        return self.timed(self._separated(batches, varies, times), role, delay)
 
     def pieces(self, parts: Iterable[Part]) -> list[Piece]:
         """Local parts with the same role and delay share their matrices."""
@@ -183,15 +195,17 @@ class Discretisation:
             if isinstance(part, Flow) and part.is_zero:
                 continue
             if isinstance(part, Flow) and part.kernel:
-                times = self.time.samples(_RICHER * self.enriched_in_time).points
-                pieces += self.timed(Kernel(part, self).matrices(times), part.role, delay)
+                pieces += self._timed(Kernel(part, self).matrices(self._samples.points), part.role, delay)
             else:
                 groups[role, delay].append(part)  # type: ignore[index]
         for (role, delay), group in groups.items():
-            varies = any(
-                isinstance(part, Form) or any(map(self.setting.varies_in_time, part.coefficients)) for part in group
-            )
-            pieces += self.local_pieces(partial(self._batches, group), varies, role, delay)
+            moving = [part for part in group if isinstance(part, Movement) and part.diffusion + part.velocity]
+            # A matrix of its own keeps the round-off of movement apart. A large fixed mesh saves that memory.
+            apart = bool(moving and self.spare)
+            pieces += self._local_pieces(group, not apart, True, role, delay)
+            for piece in self._local_pieces(moving, True, False, role, delay) if apart else ():
+                matrix = piece.matrix.explicit()
+                pieces.append(replace(piece, matrix=Conservative(matrix.rows, matrix.columns, matrix.csr)))
         return pieces
 
     def mass_on(self, rules: Iterable[Points]) -> Sparse:
@@ -211,7 +225,7 @@ class Discretisation:
 
     def supply(self) -> np.ndarray:
         """The inflows that depend on no source, at the time nodes."""
-        samples = self.time.samples(_RICHER * self.enriched_in_time)
+        samples = self._samples
         batches = (
             (inflow.target, points, self.setting.evaluate(inflow.rate, points, samples.points[:, None, None]))
             for inflow in self.population.inflows

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -92,6 +92,13 @@ def _jumps(function: Formula, along: str, samples: np.ndarray, others: Ranges) -
     return places if count == 1 else places[1:][np.diff(places) < 1e-13 * np.abs(samples).max()]
 
 
+def moving_switches(formulas: Iterable[Formula], axes: Collection[str]) -> list[Formula]:
+    """The switches that travel through the domain with time."""
+    known = {*axes, "t", ZONE}
+    switches = (switch for formula in formulas for switch in formula.switches)
+    return [switch for switch in switches if switch.variables - {ZONE} > {"t"} and switch.variables <= known]
+
+
 def spatial_switches(coefficients: Iterable[Coefficient], axes: Sequence[str], mesh: Cells) -> list[Formula]:
     """The switches that may run through cells. A source's coordinates count as a place too."""
     found = []
@@ -156,6 +163,7 @@ def resolved(mesh: Any, coefficients: Sequence[Coefficient], axes: Sequence[str]
     """
     factors = (factor for coefficient in coefficients for factor in coefficient.formula.factors())
     formulas = list(dict.fromkeys(factor for factor in factors if _is_local(factor, axes)))
+    formulas = [formula for formula in formulas if not moving_switches([formula], [*axes, *others])]
     switches = spatial_switches(coefficients, axes, mesh)
     while formulas:
         marks = _unresolved(mesh, formulas, switches, axes, others, float(np.clip(30 * tol, 1e-7, 1e-3)))

@@ -65,7 +65,15 @@ class Setting:
         if not coefficient.variables:
             return coefficient({})
         source = any(name.endswith(SOURCE) for name in coefficient.variables)
-        return coefficient(self.variables(points, t, coefficient.densities, source))
+        variables = self.variables(points, t, coefficient.densities, source)
+        values = coefficient(variables)
+        if points.on_facet is None or not coefficient.signed or not coefficient.variables.intersection(self.axes):
+            return values
+        # Unless it jumps here, both cells must see one velocity, and a flow that stalls must see exactly 0.
+        exact = coefficient.formula(variables | dict(zip(self.axes, points.on_facet, strict=True)))
+        deeper = {axis: 2 * inner - on for axis, inner, on in zip(self.axes, points.x, points.on_facet, strict=True)}
+        slope = np.abs(coefficient.formula(variables | deeper) - values)
+        return np.where(np.abs(exact - values) <= 10 * slope, exact, values)
 
     def varies_in_time(self, coefficient: Coefficient) -> bool:
         moving = any(not function.time.steady for function in self.background.values())

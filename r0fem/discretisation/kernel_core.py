@@ -38,11 +38,14 @@ class PanelChoice:
     """For each axis that the kernel varies along: which candidate nodes bound the panels, and their degree.
 
     `rough` says that interpolation missed the accuracy, and `limited` that memory, not the mesh, stopped it.
+    A kernel that is a product of one factor for each axis, as a Gaussian is, has an `anchor`: a place where
+    it is not 0 with both its ends there.
     """
 
     axes: dict[int, tuple[np.ndarray, int]]
     rough: bool
     limited: bool
+    anchor: tuple[float, ...] | None = None
 
 
 def _candidates(on: Discretisation, axis: int) -> np.ndarray:
@@ -79,9 +82,37 @@ def choose_panels(kernel: Coefficient, over: tuple[int, ...], on: Discretisation
     fields = bool(kernel.densities) or any(name.startswith(ZONE) for name in kernel.variables)
     varying = [axis for axis in over if fields or kernel.variables & {axes[axis], axes[axis] + SOURCE}]
     copies = np.prod([len(_candidates(on, axis)) * (on.degree + 1) for axis in range(len(axes)) if axis not in over])
-    found = {axis: _choose_along(kernel, on, axis, (_MOST_ENTRIES / copies) ** (1 / len(varying))) for axis in varying}
+    anchor = _anchor(kernel, on) if len(varying) == 2 and not fields else None
+    budget = _MOST_ENTRIES**0.7 if anchor else (_MOST_ENTRIES / copies) ** (1 / max(len(varying), 1))
+    found = {axis: _choose_along(kernel, on, axis, budget) for axis in varying}
     rough, limited = (any(choice[index] for choice in found.values()) for index in (2, 3))
-    return PanelChoice({axis: choice[:2] for axis, choice in found.items()}, rough, limited)
+    return PanelChoice({axis: choice[:2] for axis, choice in found.items()}, rough, limited, anchor)
+
+
+def _anchor(kernel: Coefficient, on: Discretisation) -> tuple[float, ...] | None:
+    """The place to factor the kernel about, if k(x, y) k(x0, y0) = k(x, y0) k(x0, y) for both ends at all distances."""
+    axes, bounds = on.setting.axes, np.array(on.system.bounds)
+    if not all({axis, axis + SOURCE} <= kernel.variables for axis in axes):
+        return None
+    anchor, fractions = (
+        tuple(bounds @ [0.53, 0.47]),
+        np.array(list(scatter(20_000, dict.fromkeys("abcde", (0, 1))).values())),
+    )
+    here = bounds[:, :1] + np.ptp(bounds, axis=1)[:, None] * fractions[:2]
+    there = here + 1e-4 ** fractions[4] ** 2 * (bounds[:, :1] + np.ptp(bounds, axis=1)[:, None] * fractions[2:4] - here)
+    for t in on.sample_times[:: 5 if "t" in kernel.variables else len(on.sample_times), 0, 0]:
+        whole, first, second, neither = (
+            _evaluate(
+                kernel,
+                on,
+                *([end[k] if k in free else np.array(anchor[k]) for k in (0, 1)] for end in (here, there)),
+                t,
+            )
+            for free in ((0, 1), (0,), (1,), ())
+        )
+        if not np.abs(whole * neither - first * second).max() < 1e-13 * np.abs(whole).max() * abs(neither):
+            return None
+    return anchor
 
 
 def _choose_along(
@@ -107,8 +138,10 @@ def _choose_along(
         )
 
     def failing(nodes: np.ndarray, degree: int) -> np.ndarray:
-        samples = max(2 * degree + 3, 512 // len(nodes))
-        return interpolation_misfit(lines, Panels(candidates[nodes], degree), samples) > max(10 * on.accuracy, 1e-13)
+        panels, samples = Panels(candidates[nodes], degree), max(2 * degree + 3, 512 // len(nodes))
+        # The other end is sampled too, since a kernel of very short reach is 0 everywhere else.
+        misfit = interpolation_misfit(lines, panels, samples, also=here[axis][::2, 0])
+        return misfit > max(10 * on.accuracy, 1e-13)
 
     start = np.unique(Panels(candidates, 0).panel_of(on.breaks[name][:-1] + 1e-12 * np.ptp(candidates)))
     start = np.append(start, len(candidates) - 1)
@@ -116,19 +149,24 @@ def _choose_along(
         if not failing(start, degree).any():
             return start, degree, False, False
     sizes = np.abs(lines(np.linspace(candidates[0], candidates[-1], 402)[1:-1]))
-    reach = (sizes > on.accuracy / 100 * sizes.max(axis=1, keepdims=True)).mean(axis=1).max()
+    reach = (sizes > on.accuracy / 100 * sizes.max(axis=1, keepdims=True)).mean(axis=1).max() + 1 / 400
     for degree in dict.fromkeys((_DEGREES[-1], int(np.clip(on.degree + 1, 4, _DEGREES[-1])))):
+        # The most nodes n for which n min(n, n reach + two panels) entries stay within the budget.
+        most = max(budget**0.5, (np.sqrt((degree + 1) ** 2 + reach * budget) - degree - 1) / reach) // (degree + 1)
         nodes, limited = start, False
-        while (failed := failing(nodes, degree)).any() and not limited:
-            # A kink on the diagonal passes through every panel, though the sampled lines meet only some.
-            split = (np.diff(nodes) > 1) & (failed | (failed.sum() > _LINES // 2) | bool(_coupled_switches(kernel)))
-            finer = np.union1d(nodes, (nodes[:-1] + nodes[1:])[split] // 2)
-            count = (len(finer) - 1) * (degree + 1)
-            limited = count * min(count, count * reach + 2 * (degree + 1)) > budget
-            if not split.any():
-                limited = False
+        while (failed := failing(nodes, degree)).any():
+            # What fails on the sampled lines, such as a kink on the diagonal, may run through any panel.
+            widths = np.diff(candidates[nodes])
+            wanted = (np.diff(nodes) > 1) & (widths > 0.7 * widths[failed].min())
+            widest = np.argsort(-np.round(widths / np.ptp(candidates), 9) * wanted, kind="stable")
+            split = widest[: int(np.clip(most - len(wanted), 0, wanted.sum()))]
+            if not len(split):
+                limited = bool(wanted.any())
                 break
-            nodes = nodes if limited else finer
+            middles = np.searchsorted(
+                candidates, (candidates[nodes[split]] + candidates[nodes[split + 1]]) / 2 - 1e-9 * np.ptp(candidates)
+            )
+            nodes = np.union1d(nodes, np.clip(middles, nodes[split] + 1, nodes[split + 1] - 1))
         if not failed.any():
             return nodes, degree, False, False
     return nodes, degree, True, limited
@@ -147,7 +185,7 @@ class Core:
 
     def __init__(self, kernel: Coefficient, over: tuple[int, ...], choice: PanelChoice, on: Discretisation) -> None:
         self.kernel, self.over, self.on, self.rough = kernel, over, on, choice.rough
-        self.switches = _coupled_switches(kernel)
+        self.switches, self.anchor = _coupled_switches(kernel), choice.anchor
         self.targets: list[Panels] = []
         self.sources: list[Panels] = []
         fields = {
@@ -161,7 +199,7 @@ class Core:
             elif axis in choice.axes:
                 nodes, degree = choice.axes[axis]
                 # The check on a discretisation changes the degree: down if the kernel is rough, which costs less.
-                change = 0 if not on.enriched else -2 if choice.rough else int(degree > 0)
+                change = 0 if not on.enriched else -2 if choice.rough else 1
                 panels = Panels(candidates[nodes], degree + change)
             self.targets.append(panels if name in kernel.variables or False in fields else constant)
             self.sources.append(panels if name + SOURCE in kernel.variables or True in fields else constant)
@@ -169,23 +207,49 @@ class Core:
             Layout.even(on.team, int(np.prod([axis.size for axis in side]))) for side in (self.targets, self.sources)
         )
 
-    def matrix(self, t: float) -> Sparse:
-        blocks = [sp.csr_matrix((0, self.columns.size))]
-        size = np.prod([self.sources[axis].size for axis in self.over])
+    def matrices(self, t: float) -> tuple[Sparse, ...]:
+        """The factors of the core: one, or one for each axis."""
+        if self.anchor is None:
+            return (self._matrix(self.over, t),)
+        first, second = (self._matrix((axis,), t) for axis in self.over)
+        places = [np.array(place) for place in self.anchor]
+        first.csr.data /= _evaluate(self.kernel, self.on, places, places, t)
+        return first, second
+
+    def _matrix(self, over: tuple[int, ...], t: float) -> Sparse:
+        """Along one axis of two the lines repeat each other, so one line is made and copied."""
+        if self.anchor is not None:
+            lines = [sp.identity(axis.size, format="csr") for axis in self.targets]
+            stride = self.targets[1].size if over == (0,) else 1
+            with self.on.team.together():
+                lines[over[0]] = self._rows(np.arange(lines[over[0]].shape[0]) * stride, over, t)[:, ::stride][
+                    :, : lines[over[0]].shape[0]
+                ]
+            width, first = self.targets[1].size, self.rows.start // self.targets[1].size
+            strips = sp.kron(lines[0][first : -(-self.rows.stop // width)], lines[1], format="csr")
+            return Sparse(
+                self.rows, self.columns, strips[self.rows.start - first * width : self.rows.stop - first * width]
+            )
         with self.on.team.together():
-            for start in range(self.rows.start, self.rows.stop, step := max(1, int(4 * _VALUES_PER_BATCH // size))):
-                blocks.append(_Rows(self, np.arange(start, min(start + step, self.rows.stop)), t).matrix())
-        return Sparse(self.rows, self.columns, sp.vstack(blocks, format="csr"))
+            rows = self._rows(np.arange(self.rows.start, self.rows.stop), over, t)
+        return Sparse(self.rows, self.columns, rows)
+
+    def _rows(self, rows: np.ndarray, over: tuple[int, ...], t: float) -> sp.csr_matrix:
+        step = max(1, int(4 * _VALUES_PER_BATCH // np.prod([self.sources[axis].size for axis in over])))
+        blocks = (_Rows(self, rows[start : start + step], over, t).matrix() for start in range(0, len(rows), step))
+        return sp.vstack([sp.csr_matrix((0, self.columns.size)), *blocks], format="csr")
 
 
 class _Rows:
     """Some rows of a core. A *pair* is a target node and a panel of the source."""
 
-    def __init__(self, core: Core, rows: np.ndarray, t: float) -> None:
-        self.core, self.t, self.count = core, t, len(rows)
-        self.sources = [core.sources[axis] for axis in core.over]
+    def __init__(self, core: Core, rows: np.ndarray, over: tuple[int, ...], t: float) -> None:
+        self.core, self.over, self.t, self.count = core, over, t, len(rows)
+        self.sources = [core.sources[axis] for axis in over]
         self.nodes = np.unravel_index(rows, [axis.size for axis in core.targets])
         self.x = [axis.points[index] for axis, index in zip(core.targets, self.nodes, strict=True)]
+        if core.anchor:
+            self.x = [x if axis in over else np.full(len(rows), core.anchor[axis]) for axis, x in enumerate(self.x)]
         pairs = np.indices((len(rows), *(axis.count for axis in self.sources))).reshape(1 + len(self.sources), -1)
         self._keep(pairs[0], pairs[1:])
 
@@ -193,12 +257,12 @@ class _Rows:
         self.row, self.panel = row, panel
         self.low = np.array([axis.nodes[index] for axis, index in zip(self.sources, panel, strict=True)])
         self.width = np.array([axis.widths[index] for axis, index in zip(self.sources, panel, strict=True)])
-        self.centre = (np.array([self.x[axis][row] for axis in self.core.over]) - self.low) / self.width
+        self.centre = (np.array([self.x[axis][row] for axis in self.over]) - self.low) / self.width
 
     def _ends(self, pairs: Any, within: Any) -> tuple[list[Any], list[Any], float]:
         target = [along[self.row[pairs]][None] for along in self.x]
         source = list(target)
-        for index, axis in enumerate(self.core.over):
+        for index, axis in enumerate(self.over):
             source[axis] = self.low[index, pairs] + self.width[index, pairs] * within[index]
         return target, source, self.t
 
@@ -228,12 +292,12 @@ class _Rows:
         local = lattice([np.arange(axis.degree + 1) for axis in self.sources]).astype(int)
         columns: Any = 0
         for axis, panels in enumerate(core.sources):
-            if axis in core.over:
-                at = core.over.index(axis)
+            if axis in self.over:
+                at = self.over.index(axis)
                 index = self.panel[at, :, None] * (panels.degree + 1) + local[at]
             else:
                 index = self.nodes[axis][self.row, None]
-                values /= panels.weights[index]
+                values /= 1.0 if core.anchor else panels.weights[index]
             columns = columns * panels.size + index
         pointers = np.searchsorted(self.row, np.arange(self.count + 1)) * values.shape[1]
         matrix = sp.csr_matrix((values.ravel(), columns.ravel(), pointers), shape=(self.count, core.columns.size))

@@ -78,7 +78,7 @@ class Kernel:
         built: dict[str, Any] = {}
         for t, factor in zip(times[chosen], factors, strict=True):
             for side in moving if built else ("target", "source", "both"):
-                built[side] = core.matrix(t) if side == "both" else self._moments(side, core, t)
+                built[side] = core.matrices(t) if side == "both" else self._moments(side, core, t)
             (left, totals), (right, _) = built["target"], built["source"]
             yield Factored(left, built["both"], right), (-scalar if dispersal else scalar) * factor
             if dispersal:
@@ -120,10 +120,13 @@ class Kernel:
         del blocks
         return summed_rows(np.concatenate(rows), stacked, unknowns.layout, layout), on.team.sum(totals)
 
-    def _leaving(self, core: Core, matrix: Sparse, totals: np.ndarray, t: float) -> Sparse:
+    def _leaving(self, core: Core, factors: tuple[Sparse, ...], totals: np.ndarray, t: float) -> Sparse:
         """The loss that balances the arrivals exactly."""
         on, name = self.on, self.flow.source
-        leaving = on.team.concatenate(matrix.apply(totals[core.rows.start : core.rows.stop], transposed=True))
+        leaving = totals[core.rows.start : core.rows.stop]
+        for factor in factors:
+            leaving = factor.apply(leaving, transposed=True)
+        leaving = on.team.concatenate(leaving)
 
         def integrands(points: Points) -> Iterator[Integrand]:
             numbers, values = _basis(core.sources, [np.broadcast_to(along, points.shape).ravel() for along in points.x])

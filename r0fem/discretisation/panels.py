@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 from numpy.polynomial import legendre
@@ -97,12 +99,13 @@ def misfit_matrix(samples: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     return points, np.linalg.qr(legendre.legvander(2 * points - 1, degree))[0]
 
 
-def interpolation_misfit(function: Callable[[np.ndarray], np.ndarray], panels: Panels, samples: int) -> np.ndarray:
+def interpolation_misfit(
+    function: Callable[[np.ndarray], np.ndarray], panels: Panels, samples: int, also: Any = ()
+) -> np.ndarray:
     """On each panel, the largest error in interpolating the rows of function(x), each relative to its own size."""
-    along = (np.arange(samples) + 0.5) / samples
-    exact = function((panels.nodes[:-1, None] + np.outer(panels.widths, along)).ravel()).reshape(
-        -1, panels.count, samples
-    )
-    nodal = function(panels.points).reshape(-1, panels.count, panels.degree + 1)
-    errors = np.abs(exact - nodal @ gauss_basis(panels.degree, along).T).max(axis=2)
-    return (errors / np.maximum(np.abs(exact).max(axis=(1, 2)), 1e-300)[:, None]).max(axis=0)
+    x = np.append(panels.nodes[:-1, None] + np.outer(panels.widths, (np.arange(samples) + 0.5) / samples), also)
+    exact = function(x)
+    errors = np.abs(exact - function(panels.points) @ panels.evaluation(x).T)
+    misfit = np.zeros(panels.count)
+    np.maximum.at(misfit, panels.panel_of(x), (errors / np.maximum(np.abs(exact).max(axis=1), 1e-300)[:, None]).max(axis=0))
+    return misfit

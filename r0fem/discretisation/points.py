@@ -22,7 +22,10 @@ _POINTS_PER_BATCH = 50_000
 
 @dataclass(eq=False)
 class Points:
-    """A point's weight is `rule` × `measure`. On a facet, `height` is the cell's extent across it."""
+    """A point's weight is `rule` × `measure`.
+
+    On a facet, `height` is the cell's extent across it, `x` lies just inside the cell, and `on_facet` is exact.
+    """
 
     mesh: Cells
     cells: np.ndarray
@@ -34,6 +37,7 @@ class Points:
     standard: tuple[int, int | None] | None = None
     normal: list[np.ndarray] = field(default_factory=list)
     height: Any = None
+    on_facet: list[np.ndarray] | None = None
     _tables: dict[tuple[int, bool], np.ndarray] = field(default_factory=dict)
 
     @property
@@ -77,6 +81,7 @@ def in_cells(mesh: Cells, cells: np.ndarray, order: int, side: int | None = None
         points.normal = [part * points.height for part in normal]
         points.measure = points.measure / points.height
         # Coefficients may jump on a facet, and each cell must see its own value.
+        points.on_facet = points.x
         points.x = [points.x[k] - mesh.nudge(k, points.height) * points.normal[k] for k in axes]
     return points
 
@@ -86,10 +91,12 @@ def batched(mesh: Cells, cells: np.ndarray, order: int, side: int | None = None)
     return (in_cells(mesh, cells[start : start + step], order, side) for start in range(0, len(cells), step))
 
 
-def labelling(mesh: Cells, cells: np.ndarray, axes: Sequence[str], switches: Sequence[Formula]) -> Labelling:
+def labelling(
+    mesh: Cells, cells: np.ndarray, axes: Sequence[str], switches: Sequence[Formula], t: float = 0.0
+) -> Labelling:
     def label(items: np.ndarray, in_cube: np.ndarray) -> np.ndarray:
         points = at_reference(mesh, cells[items], mesh.shape.from_cube(in_cube)[0])
-        return labels(switches, points.place(axes), points.shape)
+        return labels(switches, points.place(axes) | {"t": t}, points.shape)
 
     return label
 
@@ -98,13 +105,15 @@ class CellRules:
     """Quadrature over some cells, with rules of their own where a coefficient jumps or kinks inside."""
 
     def __init__(
-        self, mesh: Cells, cells: np.ndarray, order: int, axes: Sequence[str], switches: list[Formula]
+        self, mesh: Cells, cells: np.ndarray, order: int, axes: Sequence[str], switches: list[Formula], t: float = 0.0
     ) -> None:
         self.mesh, self.whole, self.order = mesh, cells, order
         self.cut = []
         if switches and len(cells):
             samples = 3 if mesh.count > 100_000 else order + 2
-            cut, batches = cut_rules(labelling(mesh, cells, axes, switches), len(cells), mesh.dim, order + 1, samples)
+            cut, batches = cut_rules(
+                labelling(mesh, cells, axes, switches, t), len(cells), mesh.dim, order + 1, samples
+            )
             self.whole = cells[~cut]
             for items, in_cube, weights in batches:
                 reference, determinant = mesh.shape.from_cube(in_cube)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from r0fem.discretisation.boundaries import Rim
 from r0fem.discretisation.features import breaks_along, distinct, fitted, resolved, scatter, spatial_switches, stand_ins
 from r0fem.discretisation.forms import Transport, form_entries
 from r0fem.discretisation.functions import Setting
@@ -20,6 +21,7 @@ from r0fem.model.system import Flow, Form, Population, System
 _FIRST_CELLS = {1: 4, 2: 3}
 _FIRST_STEPS = 4
 _ECHOED_BREAKS = 24
+_MOST_LAYERED_CELLS = 2000
 FIXED_TIME_DEGREE = 2
 
 
@@ -138,6 +140,25 @@ def resolved_mesh(system: System, mesh: Cells, tol: float) -> Cells:
     return resolved(mesh, system.coefficients(), system.axes, others, tol) if system.axes else mesh
 
 
+def layered(system: System, mesh: Cells, time: TimeGrid) -> Cells:
+    """Grade the mesh towards closed edges that a flow runs into: no polynomial can stand for all that gathers there."""
+    setting, times = Setting(system.axes, system.values), sample_times(time)
+    movements = [part.movement(name) for part in (system.infected, system.background) for name in part.compartments]
+    while mesh.count < _MOST_LAYERED_CELLS:
+        marks = [np.zeros_like(possible) for possible in mesh.refinable()]
+        for movement in movements:
+            for side, cells in Rim(movement, mesh, False).pile_ups(setting, times, 6):
+                found = mesh.by_part(cells, [np.full(len(cells), float(axis == side // 2)) for axis in range(mesh.dim)])
+                marks = [
+                    marked | ((part > 0) & possible)
+                    for marked, part, possible in zip(marks, found, mesh.refinable(), strict=True)
+                ]
+        if not any(marked.any() for marked in marks):
+            break
+        mesh = mesh.refined(marks)
+    return mesh
+
+
 def first_time(system: System, breaks: dict[str, np.ndarray], steps: int | None, degree: int, tol: float) -> TimeGrid:
     if system.period is None:
         return STEADY
@@ -162,11 +183,16 @@ def _warn_unless_periodic(system: System, period: float) -> None:
         if not smooth or len(breaks_along([coefficient], "t", 0, period, every)) > 2:
             continue
         values = stand_ins(formula, scatter(16, every))
+        seam = np.array([[1e-9], [1e-3]]) * period
         try:
-            first, later = formula(values), formula(values | {"t": values["t"] + period})
+            size, first, later = (
+                np.abs(formula(values)).max(),
+                formula(values | {"t": seam}),
+                formula(values | {"t": seam + period}),
+            )
         except ModelError:
             continue
-        if np.any(np.abs(first - later) > 1e-6 * np.abs(first).max()):
+        if np.any(np.abs(first - later) > 1e-6 * size):
             notify(
                 f"{coefficient.place}: {coefficient.text} does not repeat with the period {period:g}. "
                 f"Its values for t in [0, {period:g}) are used for every period."

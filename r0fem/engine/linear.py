@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+from typing import Any
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -13,6 +15,7 @@ from r0fem.messages import notify
 
 _DENSE_SIZE = 260
 _EXPLICIT_ENTRIES = 400_000
+_THIN_SIZE = 50
 _SWEEP_SIZE = 20_000
 _MULTIGRID_SIZE = 25_000
 _KRYLOV_BYTES = 1.5e9
@@ -23,7 +26,10 @@ def is_factorised(operator: Operator) -> bool:
     """Whether the operator is best solved with by factorising its explicit matrix."""
     if len(operator.time_weights) == 1 and all(isinstance(item.space, Sparse) for item in operator.products):
         return operator.size <= _MULTIGRID_SIZE or not uses_multigrid(operator)
-    return operator.size <= _DENSE_SIZE or operator.entries <= _EXPLICIT_ENTRIES
+    if operator.size <= _DENSE_SIZE or operator.entries <= _EXPLICIT_ENTRIES:
+        return True
+    # With few unknowns in space the matrix is a thin band in time, and hardly fills.
+    return operator.layout.size <= _THIN_SIZE and operator.entries <= 20 * _EXPLICIT_ENTRIES
 
 
 def basis_size(operator: Operator, wanted: int) -> int:
@@ -31,10 +37,13 @@ def basis_size(operator: Operator, wanted: int) -> int:
     return int(np.clip(_KRYLOV_BYTES / (8 * operator.size / operator.layout.team.size), 6, wanted))
 
 
-def inverse(operator: Operator, tol: float) -> Inverse:
-    """The function (b, transposed) → A⁻¹ b. It and its making raise LinAlgError where they fail."""
+def inverse(operator: Operator, tol: float, scale: Any = 1.0) -> Inverse:
+    """The function (b, transposed) → A⁻¹ b. It and its making raise LinAlgError where they fail.
+
+    An iteration measures its error in units of `scale`, and a transposed one in units of 1/scale.
+    """
     if not is_factorised(operator):
-        return _Iteration(operator, tol)
+        return _Iteration(operator, tol, scale)
     if len(operator.time_weights) == 1 or operator.layout.team.size > 1:
         return factorise(operator.explicit())
     # Time stepping makes many small solves, for which PETSc's overhead would dominate.
@@ -80,23 +89,26 @@ def gmres(
     tol: float,
     basis: int,
     limit: int,
+    units: Any = 1.0,
 ) -> np.ndarray | None:
-    """GMRES on vectors shaped as `right_side`. None if it does not converge."""
+    """GMRES on vectors shaped as `right_side`, measured in `units`. None if it does not converge."""
+    if np.ndim(units):
+        scaled = gmres(lambda vector: apply(vector * units) / units, right_side / units, layout, tol, basis, limit)
+        return None if scaled is None else scaled * units
     shape, size = right_side.shape, layout.team.norm(right_side)
-    if size == 0:
-        return np.zeros(shape)
-    flat = layout.times(shape[1])
+    if not 0 < size < np.inf:
+        return None if size else np.zeros(shape)
     solution = layout.team.backend.gmres(
-        lambda vector: apply(vector.reshape(shape)).ravel(), right_side.ravel() / size, flat, tol, basis, limit
+        lambda vector: apply(vector.reshape(shape)).ravel(), right_side.ravel(), layout.times(shape[1]), tol, basis, limit
     )
-    return None if solution is None else size * solution.reshape(shape)
+    return None if solution is None else solution.reshape(shape)
 
 
 class _Iteration:
     """Preconditioned GMRES, which gives up multigrid for a factorisation when it stalls."""
 
-    def __init__(self, operator: Operator, tol: float) -> None:
-        self.operator, self.tol = operator, max(tol, 1e-13)
+    def __init__(self, operator: Operator, tol: float, scale: Any) -> None:
+        self.operator, self.tol, self.scale = operator, max(tol, 1e-13), scale
         self.multigrid = uses_multigrid(operator)
         self.approximate = preconditioner(operator)
 
@@ -105,7 +117,8 @@ class _Iteration:
             return self.approximate(self.operator.apply(vector, transposed), transposed)
 
         start, basis = self.approximate(right_side, transposed), basis_size(self.operator, 100)
-        solution = gmres(apply, start, self.operator.layout, self.tol, basis, 60 if self.multigrid else _ITERATIONS)
+        limit, units = 60 if self.multigrid else _ITERATIONS, 1 / self.scale if transposed else self.scale
+        solution = gmres(apply, start, self.operator.layout, self.tol, basis, limit, units)
         if solution is None and self.multigrid:
             notify("Multigrid stalled, so a direct solver took over. The result is as accurate, but took longer.")
             self.multigrid, self.approximate = False, preconditioner(self.operator, multigrid=False)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from r0fem.engine.sparse import Layout, Matrix, Sparse, combine
+from r0fem.engine.sparse import Conservative, Layout, Matrix, Sparse, combine
 
 _DENSE_NODES = 96
 
@@ -41,7 +41,7 @@ class Product:
         return self.time.toarray() if sp.issparse(self.time) else self.time
 
     @cached_property
-    def _compact(self) -> tuple[Any, Any]:
+    def compact(self) -> tuple[Any, Any]:
         """The time nodes that this product reaches, and their rows of T."""
         if max(self.time.shape) <= _DENSE_NODES or not sp.issparse(self.time):
             time, reached = self.dense_time, self.dense_time.any(axis=1)
@@ -51,7 +51,7 @@ class Product:
         return (slice(None), time) if reached.all() else (np.flatnonzero(reached), time[reached])
 
     def add_to(self, total: np.ndarray, vectors: np.ndarray, transposed: bool) -> None:
-        nodes, time = self._compact
+        nodes, time = self.compact
         if time.shape == (1, 1) and vectors.shape == total.shape and total.shape[1] == 1:
             image = self.space.apply(vectors, transposed)
             image *= time[0, 0]
@@ -95,17 +95,25 @@ class Operator:
             total += product.space.magnitudes(np.ascontiguousarray(np.abs(vectors) @ abs(product.time).T))
         return total
 
+    def adjoint(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Aᵀz as accurately as it can be had, and the sum of magnitudes that bounds its round-off."""
+        image, bound = np.zeros(self.shape), np.zeros(self.shape)
+        for product in self.products:
+            nodes, time = product.compact
+            if time.shape[0]:
+                part, sizes = product.space.adjoint(np.ascontiguousarray(vectors[:, nodes]))
+                image += part @ time
+                bound += sizes @ abs(time)
+        return image, bound
+
+    @property
+    def is_conservative(self) -> bool:
+        return any(isinstance(product.space, Conservative) for product in self.products)
+
     def minus(self, weight: float, other: Operator) -> Operator:
         """A − weight × other."""
         scaled = (replace(product, time=-weight * product.time) for product in other.products)
         return replace(self, products=(*self.products, *scaled))
-
-    def merged(self) -> Operator:
-        """The same operator, quicker to apply: with one time node, its sparse products are added up."""
-        if len(self.time_weights) > 1:
-            return self
-        others = (item for item in self.products if not isinstance(item.space, Sparse))
-        return replace(self, products=(Product(self.averaged(), np.ones((1, 1))), *others))
 
     def coarser(self, step: Coarsening) -> Operator:
         projected = tuple(replace(item, space=item.space.projected(step.prolongation)) for item in self.products)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, ClassVar
 
 import numpy as np
@@ -182,6 +182,12 @@ class Sparse:
         absolute = sp.csr_matrix((np.abs(local.data), local.indices, local.indptr), shape=local.shape)
         return absolute @ self._halo.extend(vectors)
 
+    def adjoint(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Aᵀz as accurately as it can be had, and the sum of magnitudes that bounds its round-off."""
+        local = self._local
+        absolute = sp.csc_matrix((np.abs(local.data), local.indices, local.indptr), shape=local.shape[::-1])
+        return self.apply(vectors, transposed=True), self._halo.add_back(absolute @ np.abs(vectors))
+
     def diagonal(self) -> np.ndarray:
         return self.csr.diagonal(self.rows.start) if self.rows.local else np.empty(0)
 
@@ -192,7 +198,29 @@ class Sparse:
         """A full copy on every rank."""
         if self.rows.team.size == 1:
             return self
-        return Sparse(self.rows.whole(), self.columns.whole(), sp.vstack(self.rows.team.gather(self.csr), format="csr"))
+        return type(self)(
+            self.rows.whole(), self.columns.whole(), sp.vstack(self.rows.team.gather(self.csr), format="csr")
+        )
+
+
+class Conservative(Sparse):
+    """A matrix of movement, whose columns add up to 0 except next to a Dirichlet edge.
+
+    Its entries can dwarf the rates, so their round-off would act as a loss. Differences of z remove that.
+    """
+
+    def adjoint(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        local, halo = self._local, self._halo
+        extended, rows = halo.extend(vectors), np.repeat(np.arange(self.rows.local), np.diff(local.indptr))
+        sums = np.zeros((2, halo.size, vectors.shape[1]))
+        for node, column in enumerate(extended.T):
+            terms = local.data * (column[rows] - column[local.indices])
+            sums[:, :, node] = [np.bincount(local.indices, part, halo.size) for part in (terms, np.abs(terms))]
+        leaks, sizes = super().adjoint(np.ones((self.rows.local, 1)))
+        leaking = np.abs(leaks) > 1e-12 * sizes
+        return halo.add_back(sums[0]) + leaking * leaks * vectors, halo.add_back(sums[1]) + leaking * sizes * np.abs(
+            vectors
+        )
 
 
 def combine(terms: list[tuple[float, Sparse]]) -> Sparse:
@@ -212,10 +240,10 @@ def combine(terms: list[tuple[float, Sparse]]) -> Sparse:
 
 @dataclass(frozen=True, eq=False)
 class Factored:
-    """The matrix L C Rᵀ, kept as its factors: a kernel C between two coarse bases."""
+    """The matrix L C Rᵀ, kept as its factors: a kernel between two coarse bases. C is the product of `core`."""
 
     left: Sparse
-    core: Sparse
+    core: tuple[Sparse, ...]
     right: Sparse
 
     @cached_property
@@ -229,7 +257,10 @@ class Factored:
 
     def apply(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
         first, last = (self.left, self.right) if transposed else (self.right, self.left)
-        return last.apply(self.core.apply(first.apply(vectors, transposed=True), transposed))
+        vectors = first.apply(vectors, transposed=True)
+        for factor in self.core if transposed else reversed(self.core):
+            vectors = factor.apply(vectors, transposed)
+        return last.apply(vectors)
 
     def projected(self, prolongation: Sparse) -> Factored:
         if prolongation not in self._projections:
@@ -244,15 +275,21 @@ class Factored:
     def magnitudes(self, vectors: np.ndarray) -> np.ndarray:
         return np.abs(self.apply(vectors))
 
+    def adjoint(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        image = self.apply(vectors, transposed=True)
+        return image, np.abs(image)
+
     @cached_property
     def _explicit(self) -> Sparse:
-        return self.left.times(self.core.times(self.right.transpose()))
+        return reduce(
+            lambda product, factor: factor.times(product), (*self.core[::-1], self.left), self.right.transpose()
+        )
 
     def explicit(self) -> Sparse:
         return self._explicit
 
     def whole(self) -> Factored:
-        return Factored(self.left.whole(), self.core.whole(), self.right.whole())
+        return Factored(self.left.whole(), tuple(factor.whole() for factor in self.core), self.right.whole())
 
 
 Matrix = Sparse | Factored

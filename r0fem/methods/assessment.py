@@ -41,9 +41,10 @@ class Level:
     recast: Callable[[Pencil], Pencil] = lambda pencil: pencil
 
     def defect_on(self, pencil: Pencil) -> np.ndarray:
-        """z × (B/λ − M) u, entry by entry, for another pencil on the same unknowns."""
+        """The terms of z·(B/λ − M) u, for a pencil on the same unknowns."""
         pair = self.pair
-        return pair.left * pair.defect(pair.right, replace(self.recast(pencil), gauge=pair.pencil.gauge))
+        pencil = replace(self.recast(pencil), gauge=pair.pencil.gauge)
+        return pair.right * (pencil.B.apply(pair.left, transposed=True) / pair.value - pencil.M.adjoint(pair.left)[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +57,7 @@ class Assessment:
 
     @cached_property
     def _own_defect(self) -> np.ndarray:
-        return self.level.pair.left * self.level.pair.defect(self.level.pair.right)
+        return self.level.defect_on(self.level.discretisation.pencil)
 
     def _change(self, **changes: object) -> np.ndarray:
         return self.level.defect_on(self.level.discretisation.varied(**changes).pencil) - self._own_defect  # type: ignore[arg-type]

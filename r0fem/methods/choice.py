@@ -39,9 +39,10 @@ def dominant(
 
 def _periodic(pencil: Pencil, tol: float, method: str, previous: Eigenpair | None, both: bool) -> Eigenpair:
     guess = previous.value if previous and previous.error < 1e-2 else None
-    if method != "auto":
-        return root(pencil, tol, guess) if method == "root" else direct(pencil, tol, both)
-    if previous.method == "root" if previous else forecast(pencil).swing > _WIDEST_SWING:
+    if method == "direct":
+        levels = forecast(pencil).levels
+        return direct(pencil, tol, both, levels=levels * (np.ptp(levels) > _WIDEST_SWING))
+    if method == "root" or (previous.method == "root" if previous else np.ptp(forecast(pencil).levels) > _WIDEST_SWING):
         return root(pencil, tol, guess)
     try:
         pair = direct(pencil, tol, both)

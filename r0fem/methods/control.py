@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from r0fem.methods.survival import Persists
 
 MOST_LEVELS = 60
 _PATIENCE = 12
+_SETBACK = 5
+_SMALL_SIZE = 500
 _SHAPING_LEVELS = 12
 _SHAPING_SIZE = 6000
 _CONCENTRATED = 0.1
@@ -48,51 +51,60 @@ class Outcome:
 
 
 def control(solve: Callable[[Resolution, Level | None], Level], resolution: Resolution, demand: Demand) -> Outcome:
+    """The best outcome on the way to the tolerance. solve(resolution, previous level) solves one resolution."""
     best: Outcome | None = None
-    level, before, stalled, shaped = None, None, 0, 0
-    obstacle = f"it stopped at its budget of {MOST_LEVELS} refinements"
+    step: _Step | None = None
+    patience = _Patience(demand.tol)
     for _ in range(MOST_LEVELS):
         try:
-            level = solve(resolution, level)
+            step = _Step(solve(resolution, step and step.level), demand, step)
         except (np.linalg.LinAlgError, Persists) as failure:
             if isinstance(failure, Persists) and (best is None or failure.grows):
                 raise
-            obstacle = (
-                f"a solver broke down ({failure if isinstance(failure, np.linalg.LinAlgError) else 'M is singular'})"
-            )
-            finer = _refined(resolution, _everywhere(resolution, demand))
-            stalled += 4
-            if finer is None or stalled > _PATIENCE or not demand.fits(finer):
-                break
-            resolution = finer
-            continue
-        step = _Step(level, demand, before)
-        before, outcome = (level.pair.value, step.indicators.total), Outcome(level, step.error)
-        logger.info("%10s  %.12g ± %.1e on %s", "", outcome.value, outcome.error * outcome.value, _sizes(level))
-        marks = step.marks() if outcome.error > demand.tol else None
-        if outcome.error <= demand.tol:
-            if rivals := step.assessment.rivals(max(demand.tol, 2 * outcome.error)):
-                marks = _marks(rivals, lambda values: values > 0)
-                outcome = replace(outcome, obstacle="another mode, elsewhere, could not be ruled out")
-            elif shaped < _SHAPING_LEVELS and level.pair.pencil.M.size <= _SHAPING_SIZE:
-                marks, shaped = step.shaping_marks(), shaped + 1
-        stalled = 0 if best is None or outcome.error < max(best.error / 2, demand.tol) else stalled + 1
-        # A finer level replaces an earlier one that it contradicts, whatever that claimed.
-        if best is None or outcome.error <= max(best.error, demand.tol) or _contradicts(outcome, best):
-            best = replace(outcome, concentrated=step.concentrated)
-        finer = None if marks is None else _refined(resolution, marks)
-        if finer is None or stalled > _PATIENCE or not level.pair.value:
-            obstacle = "more refinement does not help" + (
-                ": round-off or the solver sets the limit" if step.solver_bound else ""
-            )
+            obstacle = f"a solver broke down ({'M is singular' if isinstance(failure, Persists) else failure})"
+            marks: Marks | None = _everywhere(resolution, demand)
+            patience.lose(_SETBACK)
+        else:
+            outcome, marks = step.verdict()
+            obstacle = step.obstacle()
+            patience.note(step)
+            # A finer level replaces an earlier one that it contradicts, whatever that claimed.
+            if best is None or outcome.error <= max(best.error, demand.tol) or _contradicts(outcome, best):
+                best = outcome
+        finer = _refined(resolution, marks) if marks and patience.left > 0 else None
+        if finer is None:
             break
         if not demand.fits(finer):
             obstacle = "it stopped at its budget of unknowns (max_unknowns) or of memory"
             break
         resolution = finer
+    else:
+        obstacle = f"it stopped at its budget of {MOST_LEVELS} refinements"
     if best is None:
         raise SolverError(f"There is no result: {obstacle}. Check the units of the rates, or try the other method.")
     return replace(best, obstacle=obstacle) if best.error > demand.tol else best
+
+
+@dataclass
+class _Patience:
+    """Refinement must halve the error every so often; the sooner, the faster the problem grows."""
+
+    tol: float
+    left: int = _PATIENCE
+    error: float = np.inf
+    size: int = 0
+
+    def lose(self, amount: int) -> None:
+        self.left -= amount
+
+    def note(self, step: _Step) -> None:
+        size = step.level.pair.pencil.M.size
+        if step.error < max(self.error / 2, self.tol) and step.trusted:
+            self.left, self.error = _PATIENCE, step.error
+        else:
+            costly = size > _SMALL_SIZE and (not step.trusted or step.solver_bound or step.limited)
+            self.lose(_SETBACK if costly else 3 if size > max(1.8 * self.size, 10 * _SMALL_SIZE) else 1)
+        self.size = size
 
 
 def _contradicts(finer: Outcome, earlier: Outcome) -> bool:
@@ -109,34 +121,60 @@ Marks = tuple[list[np.ndarray], np.ndarray]
 
 
 class _Step:
-    def __init__(self, level: Level, demand: Demand, before: tuple[float, float] | None) -> None:
-        on, pair = level.discretisation, level.pair
-        self.level, self.demand = level, demand
-        self.assessment = Assessment(
-            level, Estimator(on.unknowns, on.time, demand.drop, demand.in_space, demand.in_time), demand.tol / 20
-        )
-        self.trusted = pair.error < 1 and pair.is_positive
-        self.indicators, self.safety, self.error = Indicators([], np.zeros(0)), 2.0 if demand.drop > 1 else 3.0, 1.0
-        self.solver_bound = self.concentrated = False
-        if pair.error >= 1:
-            return
-        with phase("estimating the error"):
-            self.indicators = self.assessment.indicators(demand.quadrature)
-            compression = self.assessment.compression()
-        total, moved = self.indicators.total, abs(before[0] / pair.value - 1) if before else 0.0
-        if before and before[1] > total and moved > 10 * pair.error:
-            # Near a singularity the higher degree is hardly better, which shows in how far λ moves.
-            self.safety = max(self.safety, min(2 * moved / (before[1] - total), 100.0))
-        self.error = self.safety * total + pair.error + compression
-        self.error = (
-            self.error if self.trusted and np.isfinite(self.error) else max(1.0, np.nan_to_num(self.error, posinf=1.0))
-        )
-        self.solver_bound = self.trusted and pair.error + compression > max(self.safety * total, demand.tol / 2)
-        if demand.in_space:
-            self.roughness = self.assessment.roughness()
-            self.concentrated = self.roughness[0].in_space > _CONCENTRATED
+    """One level with its error, and what to refine next."""
 
-    def marks(self) -> Marks | None:
+    def __init__(self, level: Level, demand: Demand, before: _Step | None) -> None:
+        on, pair = level.discretisation, level.pair
+        self.level, self.demand, self.shaped = level, demand, before.shaped if before else 0
+        estimator = Estimator(on.unknowns, on.time, demand.drop, demand.in_space, demand.in_time)
+        self.assessment = Assessment(level, estimator, demand.tol / 20)
+        self.trusted = pair.error < 1 and pair.is_positive
+        self.limited = any(choice.limited for choice in on.panel_choices.values())
+        self.indicators, self.safety, self.error = Indicators([], np.zeros(0)), 2.0 if demand.drop > 1 else 3.0, 1.0
+        self.solver_bound = False
+        if pair.error < 1:
+            with phase("estimating the error"):
+                self._estimate(before)
+        logger.info("%10s  %.12g ± %.1e on %s", "", pair.value, self.error * pair.value, _sizes(level))
+
+    def _estimate(self, before: _Step | None) -> None:
+        pair = self.level.pair
+        self.indicators = self.assessment.indicators(self.demand.quadrature)
+        total, rest = self.indicators.total, pair.error + self.assessment.compression()
+        if before and before.indicators.total > total:
+            # Near a singularity the higher degree is hardly better, which shows in how far λ moves.
+            moved = abs(before.level.pair.value / pair.value - 1) - 2 * (pair.error + before.level.pair.error)
+            self.safety = max(self.safety, min(2 * moved / (before.indicators.total - total), 100.0))
+        error = self.safety * total + rest
+        self.error = error if self.trusted and np.isfinite(error) else max(1.0, np.nan_to_num(error, posinf=1.0))
+        self.solver_bound = self.trusted and rest > max(self.safety * total, self.demand.tol / 2)
+
+    @cached_property
+    def roughness(self) -> tuple[Indicators, Indicators]:
+        return self.assessment.roughness()
+
+    def verdict(self) -> tuple[Outcome, Marks | None]:
+        demand, pair = self.demand, self.level.pair
+        concentrated = demand.in_space and pair.error < 1 and self.roughness[0].in_space > _CONCENTRATED
+        outcome = Outcome(self.level, self.error, concentrated=concentrated)
+        if self.error > demand.tol:
+            return outcome, self._marks() if pair.value else None
+        if rivals := self.assessment.rivals(max(demand.tol, 2 * self.error)):
+            doubted = replace(outcome, obstacle="another mode, elsewhere, could not be ruled out")
+            return doubted, _marks(rivals, lambda values: values > 0)
+        wanted = demand.in_space and (demand.shapes or concentrated)
+        if not wanted or self.shaped >= _SHAPING_LEVELS or pair.pencil.M.size > _SHAPING_SIZE:
+            return outcome, None
+        self.shaped += 1
+        found, goal = self.roughness[0] + self.roughness[1], demand.tol**0.5
+        return outcome, self._largest(found, max(0.1 * found.total, goal / 2)) if found.total > goal else None
+
+    def obstacle(self) -> str:
+        if self.level.pair.method == "direct" and self.level.pair.error > max(self.demand.tol, 1e-10):
+            return "the Direct method cannot follow these seasons; the method root may"
+        return "more refinement does not help" + ": round-off or a solver sets the limit" * self.solver_bound
+
+    def _marks(self) -> Marks | None:
         """Mark the largest indicators, until what is left is a small part of the whole or of the tolerance."""
         resolution, found = self.level.discretisation.resolution, self.indicators
         if self.solver_bound and self.level.pair.error < 1e-6:
@@ -144,12 +182,6 @@ class _Step:
         if not self.trusted or self.solver_bound or not found.total:
             return _everywhere(resolution, self.demand)
         return self._largest(found, max(0.1 * found.total, 0.25 * self.demand.tol / self.safety))
-
-    def shaping_marks(self) -> Marks | None:
-        if not self.demand.in_space or not (self.demand.shapes or self.concentrated):
-            return None
-        found, goal = self.roughness[0] + self.roughness[1], self.demand.tol**0.5
-        return self._largest(found, max(0.1 * found.total, goal / 2)) if found.total > goal else None
 
     def _largest(self, found: Indicators, left_over: float) -> Marks:
         values = np.sort(np.concatenate([*found.space, found.time]))

@@ -7,6 +7,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+from typing import Any
+
 import numpy as np
 
 from r0fem.discretisation.pencil import Pencil
@@ -14,7 +16,7 @@ from r0fem.engine.eigen import leading
 from r0fem.engine.linear import basis_size, inverse, is_factorised
 from r0fem.engine.multigrid import Inverse
 from r0fem.messages import phase
-from r0fem.methods.eigenpair import EPSILON, Eigenpair, balanced, certified, positive_start
+from r0fem.methods.eigenpair import EPSILON, WELL_CONDITIONED, Eigenpair, balanced, certified, condition_number, positive_start
 from r0fem.methods.polish import polished
 from r0fem.methods.survival import decaying_inverse
 
@@ -23,38 +25,44 @@ _SHIFTS = 8
 _BALANCINGS = 24
 
 
-def direct(pencil: Pencil, tol: float, both: bool = True, with_gap: bool = False) -> Eigenpair:
-    """The eigenpair, to a relative error of about `tol`. Unless `both`, the vectors may be rough."""
+def direct(pencil: Pencil, tol: float, both: bool = True, with_gap: bool = False, levels: Any = 0.0) -> Eigenpair:
+    """The eigenpair, to a relative error of about `tol`. Unless `both`, the vectors may be rough.
+
+    `levels` is a guess at the logarithm of the eigenfunction at each time node.
+    """
     step = None if is_factorised(pencil.M) else pencil.coarsening()
     if step is not None:
-        coarse = direct(pencil.coarser(step), tol, with_gap=True)
+        coarse = direct(pencil.coarser(step), tol, with_gap=True, levels=levels)
         with phase(f"refining the eigenpair on {pencil.M.size:,} unknowns"):
             pair = polished(pencil, coarse, step.prolongation, tol, both)
         if pair is not None:
             return pair
     with phase(f"Krylov-Schur on {pencil.M.size:,} unknowns"):
-        return _krylov(pencil, tol, with_gap)
+        return _krylov(pencil, tol, with_gap, levels)
 
 
 def krylov_tolerance(tol: float) -> float:
     return float(np.clip(tol / 100, 1e-14, 1e-9))
 
 
-def _krylov(pencil: Pencil, tol: float, with_gap: bool) -> Eigenpair:
+def _krylov(pencil: Pencil, tol: float, with_gap: bool, levels: Any) -> Eigenpair:
     solve = decaying_inverse(pencil, krylov_tolerance(tol) / 10, lambda other: direct(other, 1e-10).value)
     start, team = positive_start(pencil.M), pencil.layout.team
     if not team.max(np.abs(pencil.B.apply(start))):
         return Eigenpair(pencil, 0.0, 0 * start, 0 * start, 1.0)
-    search = _Search(pencil, tol, np.ones(start.shape), solve)
-    for _ in range(_BALANCINGS):
+    scale, factorised = np.ones(start.shape) * np.exp(np.clip(levels, -340, 340)), is_factorised(pencil.M)
+    for attempt in range(_BALANCINGS if factorised else _BALANCINGS // 4):
+        if not factorised and (attempt or np.any(levels)):
+            solve = inverse(pencil.M, krylov_tolerance(tol) / 10, scale)
+        search = _Search(pencil, tol, scale, solve)
         pair, condition = search.run()
         # Strong drift, wide seasons and unequal units make the eigenvalue ill conditioned, until rescaled.
-        if pair.error <= tol or condition < 1e3:
+        if pair.error <= tol or condition < WELL_CONDITIONED or team.max(scale) >= 1e150:
             break
-        search = _Search(pencil, tol, balanced(search.scale, pair.right, search.left_image, pencil), solve)
+        scale = balanced(scale, pair.right, search.left_image, pencil)
     if pair.error < 1 and not pair.is_positive:
         pair = _projected(pair, tol)
-    return replace(pair, gap=search.gap(pair)) if with_gap and pair.error < 1 else pair
+    return replace(pair, gap=search.gap(pair), scale=search.scale) if with_gap and pair.error < 1 else pair
 
 
 @dataclass
@@ -81,37 +89,32 @@ class _Search:
 
     def _move(self, shift: float) -> None:
         self.shift, pencil = shift, self.pencil
-        self.solve = inverse(pencil.M.minus(1 / shift, pencil.B), krylov_tolerance(self.tol) / 10)
+        self.solve = inverse(pencil.M.minus(1 / shift, pencil.B), krylov_tolerance(self.tol) / 10, self.scale)
+
+    def _rough(self, start: np.ndarray, transposed: bool = False) -> list:
+        if found := self._leading(start, _ROUGH, 50, transposed):
+            return found
+        raise np.linalg.LinAlgError("the eigensolver did not converge")
 
     def run(self) -> tuple[Eigenpair, float]:
         """The pair, and the eigenvalue's condition number in this scale."""
-        tight, start = krylov_tolerance(self.tol), positive_start(self.pencil.M)
-        right, exact = start, False
+        tight, start, team = krylov_tolerance(self.tol), positive_start(self.pencil.M), self.pencil.layout.team
+        right, others = start, []
         for attempt in range(_SHIFTS + 1):
-            found = self._leading(right, tight, 4 if is_factorised(self.pencil.M) else 10)
-            exact = bool(found)
-            found = found or self._leading(right, _ROUGH, 50)
-            if not found:
-                raise np.linalg.LinAlgError("the eigensolver did not converge")
-            value, right = found[0]
+            exact = self._leading(right, tight, 4 if is_factorised(self.pencil.M) else 10)
+            value, right = (exact or self._rough(right))[0]
             distance = abs(value) if self.shift == np.inf else abs(self.shift - value)
             if (exact and value.real < self.shift) or value.real <= 0 or attempt == _SHIFTS:
                 break
+            # Shifting towards a value that round-off made up is in vain.
+            if attempt == 2 and condition_number(right, (others := self._rough(start, True))[0][1], team) > 1e8:
+                break
             self._move(value.real + max((2 if value.real > self.shift else 2 * _ROUGH) * distance, 1e-12 * value.real))
-            right = np.abs(right) / self.pencil.layout.team.max(np.abs(right)) + 1e-3 * start
-        found = self._leading(start, tight, 12, transposed=True) or self._leading(start, _ROUGH, 50, transposed=True)
-        if not found:
-            raise np.linalg.LinAlgError("the eigensolver did not converge")
-        other, left = found[0]
-        team = self.pencil.layout.team
-        condition = team.norm(right) * team.norm(left) / max(abs(team.dot(right, left)), 1e-300)
-        self.left_image = left / self.scale
+            right, others = np.abs(right) / team.max(np.abs(right)) + 1e-3 * start, []
+        other, left = (others or self._leading(start, tight, 12, transposed=True) or self._rough(start, True))[0]
+        condition, self.left_image = condition_number(right, left, team), left / self.scale
         pair = certified(self.pencil, right * self.scale, self.solve(self.left_image, True), [value.real, other.real])
-        doubt = (
-            EPSILON * condition
-            + abs(value.imag) / max(abs(value), 1e-300)
-            + (0 if exact else _ROUGH * distance / abs(value))
-        )
+        doubt = EPSILON * condition + (abs(value.imag) + (0 if exact else _ROUGH * distance)) / max(abs(value), 1e-300)
         return replace(pair, error=min(1.0, pair.error + doubt)), condition
 
     def gap(self, pair: Eigenpair) -> float:

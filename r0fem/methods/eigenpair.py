@@ -6,12 +6,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+from typing import Any
+
 import numpy as np
 
 from r0fem.discretisation.pencil import Pencil
 from r0fem.engine.operators import Operator
+from r0fem.engine.team import Team
 
 EPSILON = float(np.finfo(float).eps)
+WELL_CONDITIONED = 1e3
 _NEGATIVE_SHARE = 0.05
 
 
@@ -20,7 +24,7 @@ class Eigenpair:
     """B u = λ M u and Bᵀz = λ Mᵀz, scaled so that z·M u = 1.
 
     `error` is the solver's relative error; 1 means that nothing is known. `gap` is the relative distance to
-    the next eigenvalue, where that was computed.
+    the next eigenvalue, where that was computed, and `scale` the one in which it was found.
     """
 
     pencil: Pencil
@@ -30,11 +34,11 @@ class Eigenpair:
     error: float
     method: str = "direct"
     gap: float = 0.0
+    scale: Any = 1.0
 
-    def defect(self, vector: np.ndarray, pencil: Pencil | None = None) -> np.ndarray:
-        """(B/λ − M) u, for this pencil or a variant of it."""
-        pencil = pencil or self.pencil
-        return pencil.B.apply(vector) / self.value - pencil.M.apply(vector)
+    def defect(self, vector: np.ndarray) -> np.ndarray:
+        """(B/λ − M) u"""
+        return self.pencil.B.apply(vector) / self.value - self.pencil.M.apply(vector)
 
     @cached_property
     def is_positive(self) -> bool:
@@ -55,20 +59,30 @@ class Eigenpair:
 
 
 def certified(
-    pencil: Pencil, right: np.ndarray, left: np.ndarray, estimates: Sequence[float], **more: object
+    pencil: Pencil, right: np.ndarray, left: np.ndarray, estimates: Sequence[float], **more: Any
 ) -> Eigenpair:
     """Take the two-sided Rayleigh quotient. Its distance from the solver's `estimates`, plus round-off, is the error."""
     team = pencil.layout.team
     right, left = (vector / _signed_size(vector, pencil) for vector in (right, left))
     births, losses = team.dot(left, pencil.B.apply(right)), team.dot(left, pencil.M.apply(right))
     if not (births * losses > 0 and np.isfinite(births / losses)):
-        return Eigenpair(pencil, max(0.0, *estimates), right, left, 1.0, **more)  # type: ignore[arg-type]
+        return Eigenpair(pencil, max(0.0, *estimates), right, left, 1.0, **more)
     value = births / losses
     magnitude = team.dot(np.abs(left), pencil.M.magnitudes(right) + pencil.B.magnitudes(right) / value)
-    error = EPSILON * (2 + magnitude / abs(losses)) + max(abs(estimate / value - 1) for estimate in estimates)
+    round_off, spread = (
+        EPSILON * (2 + magnitude / abs(losses)),
+        max(abs(estimate / value - 1) for estimate in estimates),
+    )
+    error = round_off + spread
+    if 1e-12 < round_off < 1e-2 and pencil.M.is_conservative:
+        # The vectors belong to slightly wrong matrices, which the quotient forgives to first order.
+        image, bound = pencil.M.adjoint(left)
+        losses = team.dot(right, image)
+        value, own = births / losses, EPSILON * (4 + team.dot(np.abs(right), bound) / abs(losses))
+        error = own + max(0.0, spread - 2 * round_off) + 10 * round_off**2
     if error > 0.5:
         value, error = max(0.0, *estimates), 1.0
-    return Eigenpair(pencil, value, right, left / losses, error, **more)  # type: ignore[arg-type]
+    return Eigenpair(pencil, value, right, left / losses, error, **more)
 
 
 def _signed_size(vector: np.ndarray, pencil: Pencil) -> float:
@@ -84,7 +98,13 @@ def positive_start(operator: Operator, columns: int | None = None) -> np.ndarray
     return 1 + 0.1 * np.cos((numbers % 100_003) ** 2 * 0.7390851)
 
 
-def balanced(scale: np.ndarray, right: np.ndarray, left: np.ndarray, pencil: Pencil) -> np.ndarray:
+def condition_number(right: np.ndarray, left: np.ndarray, team: Team) -> float:
+    """Of an operator's eigenvalue, from its two vectors."""
+    right, left = (vector / (team.max(np.abs(vector)) or 1.0) for vector in (right, left))
+    return team.norm(right) * team.norm(left) / max(abs(team.dot(right, left)), 1e-300)
+
+
+def balanced(scale: Any, right: np.ndarray, left: np.ndarray, pencil: Pencil) -> np.ndarray:
     """A scale in which an operator's right and left eigenvectors look alike, so that its eigenvalue is well conditioned.
 
     Entries far below the largest are round-off, so one call gains a few orders of magnitude at most.

@@ -5,15 +5,15 @@ finds the nearest eigenvalue, so the result is accepted only if it moved far les
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from r0fem.discretisation.pencil import Pencil
 from r0fem.engine.linear import basis_size, gmres, preconditioner
-from r0fem.engine.multigrid import Inverse
 from r0fem.engine.sparse import Sparse
 from r0fem.messages import notify
-from r0fem.methods.eigenpair import Eigenpair, certified
+from r0fem.methods.eigenpair import WELL_CONDITIONED, Eigenpair, balanced, certified, condition_number
 
 _STEPS = 10
 _SAFE_SHARE_OF_GAP = 0.3
@@ -21,70 +21,74 @@ _SAFE_SHARE_OF_GAP = 0.3
 
 def polished(pencil: Pencil, coarse: Eigenpair, prolongation: Sparse, tol: float, both: bool) -> Eigenpair | None:
     """None if this is not safe. Unless `both`, the left vector stays the coarse one, which is enough for λ."""
-    if coarse.error > 1e-3 * coarse.gap:
+    if coarse.error > 1e-2 * coarse.gap:
         return None
-    vectors = [prolongation.apply(coarse.right), prolongation.apply(coarse.left)]
-    approximate = preconditioner(pencil.M.minus(1 / (coarse.value * (1 + coarse.gap / 4)), pencil.B))
-    estimates = []
+    newton = _Newton(pencil, coarse, prolongation)
     for transposed in (False, True) if both else (False,):
-        found = _newton(pencil, vectors, transposed, approximate, tol, 10 * tol if both else tol**0.5, coarse)
+        found = newton.improve(transposed, tol, 10 * tol if both else tol**0.5)
         if found is None:
             return None
-        estimates.append(found)
-    pair = certified(pencil, vectors[0], vectors[1], [estimates[-1][0]], gap=coarse.gap)
-    return replace(pair, error=pair.error + estimates[-1][1])
+    assert found is not None
+    pair = certified(pencil, newton.vectors[0], newton.vectors[1], [found[0]], gap=coarse.gap, scale=newton.scale)
+    return replace(pair, error=pair.error + found[1])
 
 
-def _newton(
-    pencil: Pencil,
-    vectors: list[np.ndarray],
-    transposed: bool,
-    approximate: Inverse,
-    tol: float,
-    vector_tol: float,
-    coarse: Eigenpair,
-) -> tuple[float, float] | None:
-    """Improve one of the vectors in place. Returns the eigenvalue and its relative error."""
-    team, births, losses = pencil.layout.team, pencil.B, pencil.M
-    vector, other = vectors[transposed], vectors[not transposed]
-    gauge = births.apply(other, not transposed)
-    previous, size, inner = np.nan, 1.0, 1.0
-    for _ in range(_STEPS):
-        born, residual = births.apply(vector, transposed), losses.apply(vector, transposed)
-        value = team.dot(other, born) / team.dot(other, residual)
-        if not abs(value / coarse.value - 1) < _SAFE_SHARE_OF_GAP * coarse.gap:
-            return None
-        # What the last step left, at a generous guess: its linear error and its quadratic one.
-        remainder = 5 * (inner + size)
-        error = remainder * abs(value / previous - 1)
-        if error <= max(tol, 1e-14) and remainder * size <= max(vector_tol, 1e-11):
-            return value, error
-        residual -= born / value
-        direction = approximate(born, transposed)
-        direction /= team.dot(gauge, direction)
-        shifted = losses.minus(1 / value, births).merged()
-        del born
+def _fine_scale(coarse: Eigenpair, prolongation: Sparse) -> Any:
+    """Units in which an error is equally important everywhere; 1 where any would do."""
+    image = coarse.pencil.M.apply(coarse.left, transposed=True)
+    if condition_number(coarse.right, image, coarse.pencil.layout.team) < WELL_CONDITIONED:
+        return 1.0
+    logarithm = np.log(balanced(coarse.scale, coarse.right, image, coarse.pencil))
+    weights = prolongation.magnitudes(np.ones(logarithm.shape))
+    return np.exp(prolongation.magnitudes(logarithm) / np.maximum(weights, 1e-300))
 
-        def corrected(load: np.ndarray, direction: np.ndarray = direction) -> np.ndarray:
-            image = approximate(load, transposed)
+
+class _Newton:
+    def __init__(self, pencil: Pencil, coarse: Eigenpair, prolongation: Sparse) -> None:
+        self.pencil, self.coarse, self.team = pencil, coarse, pencil.layout.team
+        self.vectors = [prolongation.apply(coarse.right), prolongation.apply(coarse.left)]
+        self.scale = _fine_scale(coarse, prolongation)
+        self.approximate = preconditioner(pencil.M.minus(1 / (coarse.value * (1 + coarse.gap / 4)), pencil.B))
+
+    def improve(self, transposed: bool, tol: float, vector_tol: float) -> tuple[float, float] | None:
+        """Improve one of the vectors in place. Returns the eigenvalue and its relative error."""
+        team, births, losses = self.team, self.pencil.B, self.pencil.M
+        vector, other = self.vectors[transposed], self.vectors[not transposed]
+        units = 1 / self.scale if transposed else self.scale
+        gauge, direction = births.apply(other, not transposed), np.empty(0)
+        value, size, inner = np.nan, 1.0, 1.0
+
+        def corrected(load: np.ndarray) -> np.ndarray:
+            image = self.approximate(load, transposed)
             image -= team.dot(gauge, image) * direction
             return image
 
-        residual = corrected(residual)
-        size = team.norm(residual) / team.norm(vector)
-        inner = float(np.clip(max(size, vector_tol / max(size, 1e-300) / 20), 1e-4, 1e-2))
-        step = gmres(
-            lambda v, a=shifted: corrected(a.apply(v, transposed)),
-            residual,
-            pencil.layout,
-            inner,
-            basis_size(losses, 30),
-            80,
-        )  # type: ignore[misc]
-        if step is None:
-            notify("Multigrid stalled, so a slower solver took over. The result is as accurate.")
-            return None
-        vector -= step
-        previous, size = value, team.norm(step) / team.norm(vector)
-        del step, residual, direction
-    return None
+        def jacobian(step: np.ndarray) -> np.ndarray:
+            return corrected(losses.minus(1 / value, births).apply(step, transposed))
+
+        for attempt in range(_STEPS):
+            born, residual = births.apply(vector, transposed), losses.apply(vector, transposed)
+            previous, value = value, team.dot(other, born) / team.dot(other, residual)
+            if not abs(value / self.coarse.value - 1) < _SAFE_SHARE_OF_GAP * self.coarse.gap:
+                return None
+            # What the last step left, at a generous guess: its linear error and its quadratic one.
+            remainder = 5 * (inner + size)
+            error = remainder * abs(value / previous - 1)
+            if error <= max(tol, 1e-14) and remainder * size <= max(vector_tol, 1e-11):
+                return value, error
+            residual -= born / value
+            if attempt == 0 or size > 1e-2:
+                direction = self.approximate(born, transposed)
+                direction /= team.dot(gauge, direction)
+            del born
+            residual, length = corrected(residual), team.norm(vector / units)
+            size = team.norm(residual / units) / length
+            inner = float(np.clip(max(size, vector_tol / max(size, 1e-300) / 20), 1e-4, 1e-2))
+            step = gmres(jacobian, residual, self.pencil.layout, inner, basis_size(losses, 30), 80, units)
+            if step is None:
+                notify("Multigrid stalled, so a slower solver took over. The result is as accurate.")
+                return None
+            vector -= step
+            size = team.norm(step / units) / length
+            del step, residual
+        return None

@@ -9,7 +9,7 @@ import numpy as np
 from r0fem.discretisation.pencil import Pencil
 from r0fem.messages import phase
 from r0fem.methods.direct import direct, krylov_tolerance
-from r0fem.methods.eigenpair import EPSILON, Eigenpair, balanced, certified
+from r0fem.methods.eigenpair import EPSILON, WELL_CONDITIONED, Eigenpair, balanced, certified, condition_number
 from r0fem.methods.scalar import increasing_root
 from r0fem.methods.stepping import PeriodMap
 from r0fem.methods.survival import Persists
@@ -27,9 +27,10 @@ class Seasons:
     weights: np.ndarray
 
     @property
-    def swing(self) -> float:
-        """The natural logarithm of the eigenfunction's range over the period."""
-        return float(np.ptp(np.cumsum(self.rates * self.weights)))
+    def levels(self) -> np.ndarray:
+        """The natural logarithm of the eigenfunction at each node, about the middle of its range."""
+        levels = np.cumsum(self.rates * self.weights) - self.rates * self.weights / 2
+        return levels - (levels.max() + levels.min()) / 2
 
 
 def forecast(pencil: Pencil) -> Seasons:
@@ -65,7 +66,7 @@ def root(pencil: Pencil, tol: float, guess: float | None = None) -> Eigenpair:
         value = guess or seasons.value
         for _ in range(_BALANCINGS):
             pair, condition = search.run(value, seasons.slope)
-            if pair.error <= tol or condition < 1e3:
+            if pair.error <= tol or condition < WELL_CONDITIONED:
                 break
             search.scale = balanced(search.scale, search.history, search.final, pencil)
             value = pair.value or value
@@ -124,6 +125,5 @@ class _Search:
         right, left = period_map.trajectory(self.history)[:, period_map.memory :], period_map.backward(self.final)[1]
         gauged = replace(pencil, gauge=period_map.levels()[period_map.memory :])
         pair = certified(gauged, right, left, [1 / found[0]], method="root")
-        sizes = team.norm(self.history / self.scale) * team.norm(self.final * self.scale)
-        condition = sizes / max(abs(team.dot(self.history, self.final)), 1e-300)
+        condition = condition_number(self.history / self.scale, self.final * self.scale, team)
         return replace(pair, error=min(1.0, pair.error + EPSILON * condition)), condition

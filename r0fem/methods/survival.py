@@ -37,7 +37,11 @@ def decaying_inverse(pencil: Pencil, tol: float, radius: Callable[[Pencil], floa
         raise Persists(False) from None
     round_off = EPSILON * team.sum(operator.magnitudes(lifetime).sum()) / team.sum(np.abs(load).sum())
     if not round_off < _SINGULAR:
-        raise Persists(False, np.abs(lifetime))
+        # M is singular or only stiff. It is singular if nothing is lost where the lifetime is longest.
+        longest = np.nan_to_num(np.abs(lifetime)) * (np.abs(lifetime) >= 1e-3 * team.max(np.abs(lifetime)))
+        lost, bound = (team.dot(longest, part) for part in operator.adjoint(np.ones(load.shape) * pencil.time.shares))
+        if not abs(lost) > 100 * EPSILON * bound:
+            raise Persists(False, longest)
     if team.max(lifetime <= 0):
         # High order can undershoot, so the doubt is settled: do the productions alone sustain the population?
         others = [piece for piece in pencil.pieces if piece.role == "passage"]
