@@ -1,6 +1,7 @@
 """The command line's arguments and exit status. The commands themselves are in `output.commands`."""
 
 import argparse
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -118,10 +119,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parsed = build_parser().parse_args(arguments)
     if "OMP_NUM_THREADS" not in os.environ and "numpy" not in sys.modules:
         os.environ["OMP_NUM_THREADS"] = "1"
+    # Importing makes many objects and no garbage, so the collector would only cost time, now and at exit.
+    gc.disable()
     from r0fem.engine.team import abort_ranks, meet_ranks
     from r0fem.messages import ModelError, SolverError
     from r0fem.output import commands
 
+    gc.freeze()
+    gc.enable()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

@@ -154,7 +154,9 @@ def accepted(outcome: Outcome, what: str, tol: float) -> bool:
         )
     elif outcome.obstacle:
         reached = (
-            f"its relative error is about {outcome.error:.1e}" if outcome.error < 1 else "none of its digits can be trusted, and it may be 0"
+            f"its relative error is about {outcome.error:.1e}"
+            if outcome.error < 1
+            else "none of its digits can be trusted, and it may be 0"
         )
         notify(f"{what} did not reach tol = {tol:g}: {reached}, and {outcome.obstacle}.")
     return not outcome.obstacle

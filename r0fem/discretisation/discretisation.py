@@ -56,6 +56,7 @@ class Discretisation:
         self.enriched = self.enriched_in_time = False
         self.panel_choices: dict[str, PanelChoice] = {}
         self._place(system, population, resolution, background or {})
+        self._last: Sparse | None = None
         self.rules_in_force: set[str] = set()
         spaces = {}
         for name, rim in self.rims.items():
@@ -173,8 +174,17 @@ class Discretisation:
                 entry for batch in batches(times[:, None, None]) for item in batch for entry in item.entries.values()
             )
             chosen, factors = skeleton(entries, len(times), self.team, self.accuracy)
-        matrices = (assemble(batches(t), self.tests, self.unknowns) for t in times[chosen])
+        matrices = (self._shared(assemble(batches(t), self.tests, self.unknowns)) for t in times[chosen])
         return self._timed(zip(matrices, factors, strict=True), role, delay)
+
+    def _shared(self, matrix: Sparse) -> Sparse:
+        """Large matrices of one pattern keep one copy of it."""
+        if self.spare:
+            return matrix
+        if self._last is not None and self._last.has_pattern_of([matrix]):
+            return self._last.with_values(matrix.csr.data)
+        self._last = matrix
+        return matrix
 
     def _timed(self, matrices: Iterable[tuple[Matrix, np.ndarray]], role: Role, delay: Delay | None) -> list[Piece]:
         """Pieces from matrices and their factors at the sampled times."""

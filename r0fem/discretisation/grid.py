@@ -155,6 +155,11 @@ class GridSpace:
     def size(self) -> int:
         return int(np.prod(self._sizes))
 
+    @property
+    def grain(self) -> int:
+        """How many consecutive unknowns to keep on one rank, so that no upwind cell is split."""
+        return 1 if all(self.continuous[:1]) else self.size // self.mesh.counts[0]
+
     def continuous_across(self, side: int) -> bool:
         return self.continuous[side // 2]
 

@@ -8,13 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from r0fem.discretisation.cutting import cut_rules, label_changes, labels
+from r0fem.discretisation.cutting import crossings, cut_rules, label_changes, labels
 from r0fem.discretisation.elements import Cube, gauss, lattice
 from r0fem.discretisation.features import scatter
 from r0fem.discretisation.grid import Grid
@@ -157,7 +158,9 @@ def _choose_along(
         while (failed := failing(nodes, degree)).any():
             # What fails on the sampled lines, such as a kink on the diagonal, may run through any panel.
             widths = np.diff(candidates[nodes])
-            wanted = (np.diff(nodes) > 1) & (widths > 0.7 * widths[failed].min())
+            wanted = (np.diff(nodes) > 1) & (
+                (widths > 0.7 * widths[failed].min()) | (np.diff(nodes)[failed] == 1).any()
+            )
             widest = np.argsort(-np.round(widths / np.ptp(candidates), 9) * wanted, kind="stable")
             split = widest[: int(np.clip(most - len(wanted), 0, wanted.sum()))]
             if not len(split):
@@ -235,19 +238,45 @@ class Core:
         return Sparse(self.rows, self.columns, rows)
 
     def _rows(self, rows: np.ndarray, over: tuple[int, ...], t: float) -> sp.csr_matrix:
+        points, projection = list(self.targets), None
+        if len(over) == 1 and self.switches and self.targets[over[0]].degree:
+            points[over[0]], projection = self._split_at_kinks(over[0], rows, t)
+            rows = np.unique(projection.indices)
         step = max(1, int(4 * _VALUES_PER_BATCH // np.prod([self.sources[axis].size for axis in over])))
-        blocks = (_Rows(self, rows[start : start + step], over, t).matrix() for start in range(0, len(rows), step))
-        return sp.vstack([sp.csr_matrix((0, self.columns.size)), *blocks], format="csr")
+        blocks = (_Rows(self, points, rows[at : at + step], over, t).matrix() for at in range(0, len(rows), step))
+        matrix = sp.vstack([sp.csr_matrix((0, self.columns.size)), *blocks], format="csr")
+        return matrix if projection is None else projection[:, rows] @ matrix
+
+    def _split_at_kinks(self, axis: int, rows: np.ndarray, t: float) -> tuple[Panels, sp.csr_matrix]:
+        """Finer target points, and some rows of the projection from them.
+
+        An integral over a source's panel kinks where the kernel's edge passes the panel's ends.
+        """
+        targets, ends = self.targets[axis], self.sources[axis].nodes
+        place = [np.array(x) for x in self.anchor or np.mean(self.on.system.bounds, axis=1)]
+
+        def label(end: np.ndarray, x: np.ndarray) -> np.ndarray:
+            here, there = (
+                [moved if index == axis else fixed for index, fixed in enumerate(place)] for moved in (x, ends[end])
+            )
+            return labels(self.switches, _variables(self.kernel, self.on, here, there, t), x.shape)
+
+        kinks = crossings(label, len(ends), np.linspace(targets.nodes[0], targets.nodes[-1], 65))[1]
+        kinks = kinks[np.abs(kinks - targets.nodes[:, None]).min(axis=0) > 1e-12 * np.ptp(ends)]
+        finer = Panels(np.union1d(targets.nodes, kinks), targets.degree + 1)
+        factors = [sp.identity(panels.size, format="csr") for panels in self.targets]
+        factors[axis] = sp.diags(1 / targets.weights) @ targets.evaluation(finer.points).T @ sp.diags(finer.weights)
+        return finer, sp.csr_matrix(reduce(sp.kron, factors))[rows]
 
 
 class _Rows:
     """Some rows of a core. A *pair* is a target node and a panel of the source."""
 
-    def __init__(self, core: Core, rows: np.ndarray, over: tuple[int, ...], t: float) -> None:
+    def __init__(self, core: Core, targets: list[Panels], rows: np.ndarray, over: tuple[int, ...], t: float) -> None:
         self.core, self.over, self.t, self.count = core, over, t, len(rows)
         self.sources = [core.sources[axis] for axis in over]
-        self.nodes = np.unravel_index(rows, [axis.size for axis in core.targets])
-        self.x = [axis.points[index] for axis, index in zip(core.targets, self.nodes, strict=True)]
+        self.nodes = np.unravel_index(rows, [axis.size for axis in targets])
+        self.x = [axis.points[index] for axis, index in zip(targets, self.nodes, strict=True)]
         if core.anchor:
             self.x = [x if axis in over else np.full(len(rows), core.anchor[axis]) for axis, x in enumerate(self.x)]
         pairs = np.indices((len(rows), *(axis.count for axis in self.sources))).reshape(1 + len(self.sources), -1)

@@ -12,14 +12,14 @@ from functools import cached_property, reduce
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from r0fem.discretisation.assembly import VALUE, Integrand, assemble, summed_rows
+from r0fem.discretisation.assembly import VALUE, Integrand, assemble
 from r0fem.discretisation.forms import PRODUCT
 from r0fem.discretisation.kernel_core import Core, PanelChoice, choose_panels
-from r0fem.discretisation.panels import Panels, rows_matrix
+from r0fem.discretisation.panels import Panels
 from r0fem.discretisation.points import Points
 from r0fem.discretisation.separation import skeleton
+from r0fem.engine.scatter import RowSum
 from r0fem.engine.sparse import Factored, Matrix, Sparse
 from r0fem.model.coefficient import Coefficient
 from r0fem.model.formula import Formula, product
@@ -92,11 +92,7 @@ class Kernel:
         on, at_target = self.on, side == "target"
         unknowns, name = (on.tests, self.target) if at_target else (on.unknowns, self.flow.source)
         panels, layout = (core.targets, core.rows) if at_target else (core.sources, core.columns)
-        rows, blocks, totals = (
-            [np.empty(0, unknowns.index_type)],
-            [sp.csr_matrix((0, layout.size))],
-            np.zeros(layout.size),
-        )
+        rows, totals = RowSum(unknowns.layout, layout), np.zeros(layout.size)
         with on.team.together():
             for points in self._rules(side):
                 weights = np.broadcast_to(
@@ -112,13 +108,9 @@ class Kernel:
                     totals += (
                         np.bincount(numbers.ravel(), values.ravel(), layout.size) if self.flow.role == "passage" else 0
                     )
-                    tested = table[..., part].transpose(2, 0, 1) * (dofs[part] >= 0)[..., None]
-                    targets, block = _cell_moments(dofs[part], tested, numbers, values, layout.size)
-                    rows.append(targets)
-                    blocks.append(block)
-        stacked = sp.vstack(blocks, format="csr")
-        del blocks
-        return summed_rows(np.concatenate(rows), stacked, unknowns.layout, layout), on.team.sum(totals)
+                    tested = table[..., part].transpose(2, 0, 1)
+                    _add_moments(rows, dofs[part], tested, numbers, values)
+        return rows.matrix(), on.team.sum(totals)
 
     def _leaving(self, core: Core, factors: tuple[Sparse, ...], totals: np.ndarray, t: float) -> Sparse:
         """The loss that balances the arrivals exactly."""
@@ -168,18 +160,14 @@ def _basis(panels: list[Panels], x: list[np.ndarray]) -> tuple[np.ndarray, np.nd
     return reduce(tensor, range(1, len(panels)), (numbers.astype(np.int32), values))
 
 
-def _cell_moments(
-    dofs: np.ndarray, tested: np.ndarray, numbers: np.ndarray, values: np.ndarray, size: int
-) -> tuple[np.ndarray, sp.csr_matrix]:
-    """Rows of moments, added up within a batch. `tested` is (cells, functions, points); the others go by point."""
-    cells, functions, points = tested.shape
-    by_cell = numbers.reshape(cells, points, -1)
-    if (by_cell[:, :, 0] == by_cell[:, :1, 0]).all():
-        moments = tested @ values.reshape(by_cell.shape)
-        stacked = rows_matrix(np.repeat(by_cell[:, 0], functions, axis=0), moments, size)
-    else:
-        own_points = np.repeat(np.arange(cells * points).reshape(cells, points), functions, axis=0)
-        stacked = rows_matrix(own_points, tested, cells * points) @ rows_matrix(numbers, values, size)
-    targets, positions = np.unique(dofs, return_inverse=True)
-    adder = rows_matrix(positions.reshape(-1, 1), np.ones(dofs.size), len(targets))
-    return targets, adder.T.tocsr() @ stacked
+def _add_moments(rows: RowSum, dofs: np.ndarray, tested: np.ndarray, numbers: np.ndarray, values: np.ndarray) -> None:
+    """`tested` is (cells, functions, points). `numbers` and `values` give the panels' basis at each point."""
+    cells, _, points = tested.shape
+    numbers, values = numbers.reshape(cells, points, -1), values.reshape(cells, points, -1)
+    # A cell is taken once for each panel that it reaches into.
+    pending = np.ones((cells, points), bool)
+    while len(chosen := np.flatnonzero(pending.any(axis=1))):
+        panel = numbers[chosen, pending[chosen].argmax(axis=1)]
+        inside = numbers[chosen, :, 0] == panel[:, :1]
+        rows.add_blocks(dofs[chosen], panel, (tested[chosen] * inside[:, None]) @ values[chosen])
+        pending[chosen] &= ~inside

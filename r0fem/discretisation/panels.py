@@ -107,5 +107,7 @@ def interpolation_misfit(
     exact = function(x)
     errors = np.abs(exact - function(panels.points) @ panels.evaluation(x).T)
     misfit = np.zeros(panels.count)
-    np.maximum.at(misfit, panels.panel_of(x), (errors / np.maximum(np.abs(exact).max(axis=1), 1e-300)[:, None]).max(axis=0))
+    np.maximum.at(
+        misfit, panels.panel_of(x), (errors / np.maximum(np.abs(exact).max(axis=1), 1e-300)[:, None]).max(axis=0)
+    )
     return misfit

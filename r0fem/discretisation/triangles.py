@@ -1,7 +1,7 @@
 """Meshes of straight or curved triangles, their refinement and their spaces.
 
 A cell lists its corners in rising order, so two cells run along a shared side in the same direction.
-Cells follow a space-filling curve, so a range of them is a compact part of the domain.
+Nodes and cells follow a space-filling curve, so a range of them is a compact part of the domain.
 """
 
 from __future__ import annotations
@@ -39,7 +39,11 @@ class Triangles:
     def arranged(
         cls, points: np.ndarray, cells: np.ndarray, midpoints: Any, edges: dict[str, np.ndarray], zones: np.ndarray
     ) -> Triangles:
-        order = np.argsort(_morton(points)[cells].min(axis=1), kind="stable")
+        along_curve = np.argsort(_morton(points), kind="stable")
+        number = np.empty(len(points), np.int32)
+        number[along_curve] = np.arange(len(points))
+        points, cells, edges = points[along_curve], number[cells], {name: number[ends] for name, ends in edges.items()}
+        order = np.argsort(np.minimum(np.minimum(cells[:, 0], cells[:, 1]), cells[:, 2]), kind="stable")
         cells = cells[order]
         if midpoints is not None:
             opposite = np.argsort(cells, axis=1)[:, _OPPOSITE]
@@ -277,6 +281,11 @@ class TriangleSpace:
     @property
     def size(self) -> int:
         return len(self._numbering[1])
+
+    @property
+    def grain(self) -> int:
+        """How many consecutive unknowns to keep on one rank, so that no upwind cell is split."""
+        return 1 if all(self.continuous) else self.size // self.mesh.count
 
     def continuous_across(self, side: int) -> bool:
         return all(self.continuous)

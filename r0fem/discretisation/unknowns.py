@@ -21,7 +21,7 @@ class Unknowns:
         first = next(iter(spaces.values()))
         self.mesh: Cells = first.mesh
         self.degree = first.degree
-        self._shares = {name: Layout.even(team, space.size) for name, space in spaces.items()}
+        self._shares = {name: Layout.even(team, space.size, space.grain) for name, space in spaces.items()}
         counts = np.array([np.diff(share.offsets) for share in self._shares.values()])
         self.layout = Layout(team, np.append(0, np.cumsum(counts.sum(axis=0))))
         self._starts = dict(zip(spaces, self.layout.offsets[:-1] + np.cumsum(counts, axis=0) - counts, strict=True))

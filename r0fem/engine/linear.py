@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 
+from functools import cache
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg import lapack
 
 from r0fem.engine.multigrid import Inverse, averaged_inverse, uses_multigrid
@@ -70,14 +72,22 @@ def factorise(matrix: Sparse) -> Inverse:
 
 
 def _across_ranks(matrix: Sparse, sweep: Inverse) -> Inverse:
-    """Each iteration carries the flow over one more boundary between ranks."""
+    """Each pass carries the flow over one more boundary between ranks. A flow that circles needs a factorisation."""
+    layout, team, entries = matrix.rows, matrix.rows.team, matrix.csr.tocoo()
+    foreign = (entries.col < layout.start) | (entries.col >= layout.stop)
+    links = sp.csr_matrix((entries.data[foreign], (entries.row[foreign], entries.col[foreign])), entries.shape)
+    crossing, fallback = Sparse(layout, layout, links), cache(lambda: _shaped(team.backend.factorise(matrix)))
 
     def solve(right_side: np.ndarray, transposed: bool) -> np.ndarray:
-        def apply(vector: np.ndarray) -> np.ndarray:
-            return sweep(matrix.apply(vector, transposed), transposed)
-
-        swept = sweep(right_side.reshape(-1, 1), transposed)
-        return _required(gmres(apply, swept, matrix.rows, 1e-13, 30, _ITERATIONS)).reshape(right_side.shape)
+        load = right_side.ravel()
+        inflow, solution = np.zeros(len(load)), sweep(load, transposed)
+        for _ in range(0 if fallback.cache_info().currsize else 2 * team.size + 4):
+            previous, inflow = inflow, crossing.apply(solution, transposed)
+            changed = not np.array_equal(inflow, previous)
+            if not any(team.gather(changed)):
+                return solution.reshape(right_side.shape)
+            solution = sweep(load - inflow, transposed) if changed else solution
+        return fallback()(right_side, transposed)
 
     return solve
 
@@ -99,7 +109,12 @@ def gmres(
     if not 0 < size < np.inf:
         return None if size else np.zeros(shape)
     solution = layout.team.backend.gmres(
-        lambda vector: apply(vector.reshape(shape)).ravel(), right_side.ravel(), layout.times(shape[1]), tol, basis, limit
+        lambda vector: apply(vector.reshape(shape)).ravel(),
+        right_side.ravel(),
+        layout.times(shape[1]),
+        tol,
+        basis,
+        limit,
     )
     return None if solution is None else solution.reshape(shape)
 
@@ -123,13 +138,9 @@ class _Iteration:
             notify("Multigrid stalled, so a direct solver took over. The result is as accurate, but took longer.")
             self.multigrid, self.approximate = False, preconditioner(self.operator, multigrid=False)
             return self(right_side, transposed)
-        return _required(solution)
-
-
-def _required(solution: np.ndarray | None) -> np.ndarray:
-    if solution is None:
-        raise np.linalg.LinAlgError("GMRES did not converge")
-    return solution
+        if solution is None:
+            raise np.linalg.LinAlgError("GMRES did not converge")
+        return solution
 
 
 def _shaped(solve: Inverse) -> Inverse:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from r0fem.engine.sparse import Conservative, Layout, Matrix, Sparse, combine
+from r0fem.engine.sparse import Conservative, Factored, Layout, Matrix, Sparse, combine
 
 _DENSE_NODES = 96
 
@@ -106,6 +106,15 @@ class Operator:
                 bound += sizes @ abs(time)
         return image, bound
 
+    def form_terms(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Terms that add up to z·A u, free of the round-off of movement. A kernel's are shared between its ends."""
+        local, moving, kernels = (
+            replace(self, products=tuple(item for item in self.products if type(item.space) is kind))
+            for kind in (Sparse, Conservative, Factored)
+        )
+        at_target = local.apply(right) + kernels.apply(right) / 2
+        return left * at_target + right * (moving.adjoint(left)[0] + kernels.apply(left, transposed=True) / 2)
+
     @property
     def is_conservative(self) -> bool:
         return any(isinstance(product.space, Conservative) for product in self.products)
@@ -123,6 +132,14 @@ class Operator:
     def entries(self) -> int:
         """About how many entries the explicit matrix has."""
         return max(item.space.entries * np.count_nonzero(sp.csr_matrix(item.time).data) for item in self.products)
+
+    @property
+    def rank(self) -> int:
+        """A bound on the rank, which is low where there are only kernels."""
+        widths = (
+            item.space.right.columns.size if isinstance(item.space, Factored) else self.size for item in self.products
+        )
+        return sum(widths) * len(self.time_weights)
 
     def averaged(self) -> Sparse:
         """The sparse products without d/dt, averaged over time."""

@@ -40,6 +40,15 @@ def _owned(item: Any) -> Iterator[Any]:
         item.destroy()
 
 
+@contextmanager
+def _failing_as(solver: str) -> Iterator[None]:
+    try:
+        yield
+    except PETSc.Error as error:
+        # An interrupt can strike just outside a shell's own handler.
+        raise error.__cause__ or np.linalg.LinAlgError(f"{solver} failed with PETSc error {error.ierr}") from None
+
+
 def _aij(matrix: Sparse) -> Any:
     csr = matrix.csr if matrix.csr.has_sorted_indices else matrix.csr.sorted_indices()
     sizes = (matrix.rows.local, matrix.rows.size), (matrix.columns.local, matrix.columns.size)
@@ -97,10 +106,8 @@ class _Factorisation:
         # Pivoting in transport problems outgrows the default workspace of MUMPS.
         with _defaults({"mat_mumps_icntl_14": 100}):
             self.ksp.setFromOptions()
-            try:
+            with _failing_as("the factorisation"):
                 self.ksp.setUp()
-            except PETSc.Error as error:
-                raise np.linalg.LinAlgError(f"the factorisation failed (PETSc error {error.ierr})") from None
         if preconditioner.getFailedReason():
             raise np.linalg.LinAlgError("the factorisation failed")
 
@@ -147,7 +154,8 @@ def gmres(
         with _defaults({"ksp_gmres_cgs_refinement_type": "refine_ifneeded"}, PREFIX + "iterative_"):
             ksp.setFromOptions()
         source.array[:] = right_side
-        ksp.solve(source, solution)
+        with _failing_as("GMRES"):
+            ksp.solve(source, solution)
         return solution.array_r.copy() if ksp.getConvergedReason() > 0 else None
 
 
@@ -170,10 +178,8 @@ def eigenpairs(
         vector.array[:] = start
         eps.setInitialSpace(vector)
         eps.setFromOptions()
-        try:
+        with _failing_as("SLEPc's eigensolver"):
             eps.solve()
-        except PETSc.Error as error:
-            raise np.linalg.LinAlgError(f"SLEPc's eigensolver failed (error {error.ierr})") from None
         converged = eps.getConverged() if eps.getConverged() >= count else 0
         return [
             (complex(eps.getEigenpair(index, vector, imaginary)), vector.array_r.copy())

@@ -8,10 +8,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg.blas import daxpy
 
 from r0fem.engine.team import Team
 
 _TAG = 7130
+_SLAB_ROWS = 16384
 
 
 class Layout:
@@ -23,8 +25,9 @@ class Layout:
         self.local, self.size = self.stop - self.start, int(self.offsets[-1])
 
     @classmethod
-    def even(cls, team: Team, size: int) -> Layout:
-        return cls(team, -(-size * np.arange(team.size + 1) // team.size))
+    def even(cls, team: Team, size: int, grain: int = 1) -> Layout:
+        """Equal shares, each a multiple of `grain` rows."""
+        return cls(team, -(-(size // grain) * np.arange(team.size + 1) // team.size) * grain)
 
     @classmethod
     def of_parts(cls, team: Team, local: int) -> Layout:
@@ -151,6 +154,23 @@ class Sparse:
     def dense(self) -> np.ndarray:
         return self.csr.toarray()
 
+    def has_pattern_of(self, others: list[Sparse]) -> bool:
+        def equal(first: np.ndarray, second: np.ndarray) -> bool:
+            return first.shape == second.shape and (np.may_share_memory(first, second) or np.array_equal(first, second))
+
+        own = self.csr
+        same = all(equal(other.csr.indptr, own.indptr) and equal(other.csr.indices, own.indices) for other in others)
+        return all(self.rows.team.gather(same and own.has_canonical_format))
+
+    def with_values(self, values: np.ndarray) -> Sparse:
+        """A matrix of the same pattern."""
+        csr, local = (
+            sp.csr_matrix((values, part.indices, part.indptr), part.shape) for part in (self.csr, self._local)
+        )
+        other = Sparse(self.rows, self.columns, csr)
+        other._halo, other._local = self._halo, local
+        return other
+
     def apply(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
         if np.iscomplexobj(vectors):
             return self.apply(np.ascontiguousarray(vectors).view(float), transposed).view(complex)
@@ -178,9 +198,14 @@ class Sparse:
 
     def magnitudes(self, vectors: np.ndarray) -> np.ndarray:
         """The product with |A|, taken entry by entry."""
-        local = self._local
-        absolute = sp.csr_matrix((np.abs(local.data), local.indices, local.indptr), shape=local.shape)
-        return absolute @ self._halo.extend(vectors)
+        local, extended, image = self._local, self._halo.extend(vectors), np.empty((self.rows.local, vectors.shape[1]))
+        # In slabs, so as not to copy a large matrix.
+        for start in range(0, self.rows.local, _SLAB_ROWS):
+            pointers = local.indptr[start : start + _SLAB_ROWS + 1]
+            entries = slice(pointers[0], pointers[-1])
+            arrays = np.abs(local.data[entries]), local.indices[entries], pointers - pointers[0]
+            image[start : start + _SLAB_ROWS] = sp.csr_matrix(arrays, (len(pointers) - 1, local.shape[1])) @ extended
+        return image
 
     def adjoint(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Aᵀz as accurately as it can be had, and the sum of magnitudes that bounds its round-off."""
@@ -224,18 +249,18 @@ class Conservative(Sparse):
 
 
 def combine(terms: list[tuple[float, Sparse]]) -> Sparse:
-    """The sum of weight × matrix."""
+    """The sum of weight × matrix. Matrices of one pattern share it with their sum. Collective."""
     (weight, first), *rest = terms
     if not rest and weight == 1:
         return first
-    total = weight * first.csr
-    for weight, matrix in rest:
-        csr = matrix.csr
-        if np.array_equal(csr.indptr, total.indptr) and np.array_equal(csr.indices, total.indices):
-            total.data += weight * csr.data
-        else:
-            total = total + weight * csr
-    return Sparse(first.rows, first.columns, total)
+    if not first.has_pattern_of([matrix for _, matrix in rest]):
+        return Sparse(
+            first.rows, first.columns, sum((weight * other.csr for weight, other in rest), weight * first.csr)
+        )
+    values = weight * first.csr.data
+    for weight, matrix in rest if len(values) else ():
+        values = daxpy(matrix.csr.data, values, a=weight)
+    return first.with_values(values)
 
 
 @dataclass(frozen=True, eq=False)

@@ -44,7 +44,7 @@ class Level:
         """The terms of z·(B/λ − M) u, for a pencil on the same unknowns."""
         pair = self.pair
         pencil = replace(self.recast(pencil), gauge=pair.pencil.gauge)
-        return pair.right * (pencil.B.apply(pair.left, transposed=True) / pair.value - pencil.M.adjoint(pair.left)[0])
+        return -pencil.M.minus(1 / pair.value, pencil.B).form_terms(pair.left, pair.right)
 
 
 @dataclass(frozen=True, eq=False)

@@ -102,7 +102,8 @@ class _Patience:
         if step.error < max(self.error / 2, self.tol) and step.trusted:
             self.left, self.error = _PATIENCE, step.error
         else:
-            costly = size > _SMALL_SIZE and (not step.trusted or step.solver_bound or step.limited)
+            costly = size > _SMALL_SIZE and (not step.trusted or step.solver_bound)
+            self.lose(_PATIENCE * step.limited)
             self.lose(_SETBACK if costly else 3 if size > max(1.8 * self.size, 10 * _SMALL_SIZE) else 1)
         self.size = size
 
@@ -172,12 +173,16 @@ class _Step:
     def obstacle(self) -> str:
         if self.level.pair.method == "direct" and self.level.pair.error > max(self.demand.tol, 1e-10):
             return "the Direct method cannot follow these seasons; the method root may"
+        if self.limited:
+            return "a kernel is too sharp for the memory that it may take"
         return "more refinement does not help" + ": round-off or a solver sets the limit" * self.solver_bound
 
     def _marks(self) -> Marks | None:
         """Mark the largest indicators, until what is left is a small part of the whole or of the tolerance."""
         resolution, found = self.level.discretisation.resolution, self.indicators
-        if self.solver_bound and self.level.pair.error < 1e-6:
+        pair = self.level.pair
+        outswung = pair.method == "direct" and pair.error > max(self.demand.tol, 1e-6) and resolution.time.count > 32
+        if outswung or (self.solver_bound and pair.error < 1e-6):
             return None
         if not self.trusted or self.solver_bound or not found.total:
             return _everywhere(resolution, self.demand)

@@ -14,9 +14,17 @@ import numpy as np
 from r0fem.discretisation.pencil import Pencil
 from r0fem.engine.eigen import leading
 from r0fem.engine.linear import basis_size, inverse, is_factorised
-from r0fem.engine.multigrid import Inverse
+from r0fem.engine.multigrid import Inverse, uses_multigrid
 from r0fem.messages import phase
-from r0fem.methods.eigenpair import EPSILON, WELL_CONDITIONED, Eigenpair, balanced, certified, condition_number, positive_start
+from r0fem.methods.eigenpair import (
+    EPSILON,
+    WELL_CONDITIONED,
+    Eigenpair,
+    balanced,
+    certified,
+    condition_number,
+    positive_start,
+)
 from r0fem.methods.polish import polished
 from r0fem.methods.survival import decaying_inverse
 
@@ -30,7 +38,9 @@ def direct(pencil: Pencil, tol: float, both: bool = True, with_gap: bool = False
 
     `levels` is a guess at the logarithm of the eigenfunction at each time node.
     """
-    step = None if is_factorised(pencil.M) else pencil.coarsening()
+    # On the way down from a large problem, a small one is still better started from a smaller one.
+    small = is_factorised(pencil.M) and not (with_gap and uses_multigrid(pencil.M))
+    step = None if small else pencil.coarsening()
     if step is not None:
         coarse = direct(pencil.coarser(step), tol, with_gap=True, levels=levels)
         with phase(f"refining the eigenpair on {pencil.M.size:,} unknowns"):
@@ -83,7 +93,7 @@ class _Search:
                 return births.apply(self.solve(vector / scale, True), transposed=True) * scale
             return self.solve(births.apply(vector * scale), False) / scale
 
-        options = {"basis": basis_size(births, 20), "restarts": restarts, "count": count}
+        options = {"basis": min(basis_size(births, 20), births.rank + count + 3), "restarts": restarts, "count": count}
         found = leading(apply, start, self.pencil.layout, tol, by_modulus=self.shift < np.inf, **options)
         return [(value / (1 + value / self.shift), vector) for value, vector in found]
 

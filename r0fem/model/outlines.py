@@ -1,7 +1,7 @@
 """Polygons from GeoJSON or CSV, and their meshing by Gmsh."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from r0fem.model.text import read_text
 
 MAX_CORNERS = 200_000
 _CELLS_ACROSS = 8
+_GROWTH = 0.8
 _HEADERS = (("lon", "lat"), ("longitude", "latitude"), ("long", "lat"), ("lng", "lat"), ("x", "y"))
 
 
@@ -139,6 +140,20 @@ def _contains(corners: np.ndarray, point: np.ndarray) -> bool:
     return bool(abs(np.angle(np.roll(turns, -1) / turns).sum()) > np.pi)
 
 
+def _graded_size(rings: list[np.ndarray]) -> Callable[..., float]:
+    """Cells as small as the outline's segments beside it, which grow quickly inland. Error control does the rest."""
+    from scipy.spatial import KDTree
+
+    tree = KDTree(np.concatenate([(ring + np.roll(ring, 1, axis=0)) / 2 for ring in rings]))
+    lengths = np.concatenate([np.hypot(*(ring - np.roll(ring, 1, axis=0)).T) for ring in rings])
+
+    def size(dim: int, tag: int, x: float, y: float, z: float, largest: float) -> float:
+        distances, nearest = tree.query((x, y), k=3)
+        return min(1 / _CELLS_ACROSS, float((1.2 * lengths[nearest] + _GROWTH * distances).min()))
+
+    return size
+
+
 def _triangulate(rings: list[Ring], path: Path) -> tuple[np.ndarray, list[Block]]:
     gmsh = geo_library("gmsh")
     around = [
@@ -152,7 +167,6 @@ def _triangulate(rings: list[Ring], path: Path) -> tuple[np.ndarray, list[Block]
     if not running:
         gmsh.initialize(readConfigFiles=False, interruptible=False)
         gmsh.option.setNumber("General.Terminal", 0)
-        gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 1)
     gmsh.model.add("r0fem outline")
     try:
         geo, curves, loops = gmsh.model.geo, [], []
@@ -167,6 +181,9 @@ def _triangulate(rings: list[Ring], path: Path) -> tuple[np.ndarray, list[Block]
             ]
             surfaces[index] = geo.addPlaneSurface([loops[index], *inner])
         geo.synchronize()
+        for surface in surfaces.values():
+            gmsh.model.mesh.setSizeFromBoundary(2, surface, 0)
+        gmsh.model.mesh.setSizeCallback(_graded_size([(ring.corners - origin) / extent for ring in rings]))
         gmsh.model.mesh.generate(2)
         tags, coordinates, _ = gmsh.model.mesh.getNodes()
         points = np.zeros((int(np.max(tags)) + 1, 2))

@@ -1,0 +1,28 @@
+# R0FEM_PETSC=existing|wheel|debian forces where PETSc comes from. VENV names another environment.
+VENV ?= .venv
+PYTHON ?= python3
+BIN := $(VENV)/bin
+
+.PHONY: setup demo test lint bench validation
+
+setup:
+	@$(PYTHON) tools/make_venv.py $(VENV)
+
+demo: setup
+	@mkdir -p build
+	$(BIN)/mpiexec -n 2 $(BIN)/r0fem solve examples/iaea-2d.toml
+	$(BIN)/mpiexec -n 2 $(BIN)/python examples/madagascar.py build/madagascar.png
+
+test: setup
+	$(BIN)/python -m pytest -q -n 2 --dist loadgroup $(TESTS)
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: setup
+	$(BIN)/python benchmarks/run.py $(ROWS)
+
+validation: setup
+	$(BIN)/python tools/validation.py > build-validation.md && mv build-validation.md docs/validation.md
