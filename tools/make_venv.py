@@ -85,7 +85,9 @@ def borrow(venv, python, variables):
         "assert PETSc.ScalarType == numpy.float64 and PETSc.Sys.getVersion() >= (3, 18), 'not a real PETSc 3.18+';"
         "print(json.dumps([numpy.__version__, sys.executable, [m.__path__[0] for m in (mpi4py, petsc4py, slepc4py)]]))"
     )
-    numpy, executable, packages = json.loads(run(python, "-c", report, env={**os.environ, **variables}).splitlines()[-1])
+    numpy, executable, packages = json.loads(
+        run(python, "-c", report, env={**os.environ, **variables}).splitlines()[-1]
+    )
     launcher = shutil.which("mpiexec", path=str(Path(executable).parent)) or shutil.which("mpiexec")
     if not launcher:
         raise Unavailable("there is no mpiexec beside it or on PATH")
@@ -116,7 +118,9 @@ def wheel(venv):
         raise Unavailable("the wheel is for Linux on x86_64")
     pyenv = Path(os.environ.get("PYENV_ROOT", "~/.pyenv")).expanduser()
     candidates = [Path(sys.base_prefix, "bin/python3"), *(f"python3.{minor}" for minor in (12, 13, 14))]
-    python = next((found for found in [*candidates, *sorted(pyenv.glob("versions/3.*/bin/python"))] if at_least(found, 12)), None)
+    python = next(
+        (found for found in [*candidates, *sorted(pyenv.glob("versions/3.*/bin/python"))] if at_least(found, 12)), None
+    )
     if python is None:
         raise Unavailable("the wheel needs Python 3.12 or later, and there is none on PATH or in pyenv")
     create(venv, python)
@@ -127,7 +131,9 @@ def debian(venv):
     """Debian's packages, with Open MPI."""
     apt_install(DEBIAN_PACKAGES)
     # Without their recommended packages they import only once these folders are named.
-    folders = {f"{name.upper()}_DIR": sorted(Path(f"/usr/lib/{name}dir").glob("*/*-real")) for name in ("petsc", "slepc")}
+    folders = {
+        f"{name.upper()}_DIR": sorted(Path(f"/usr/lib/{name}dir").glob("*/*-real")) for name in ("petsc", "slepc")
+    }
     borrow(venv, "/usr/bin/python3", {name: str(found[-1]) for name, found in folders.items() if found})
 
 
@@ -158,14 +164,29 @@ def main():
     for name in [forced] if forced else ROUTES:
         try:
             ROUTES[name](venv)
-            run(venv / "bin/mpiexec", "-n", 2, venv / "bin/python", "-c", f"import r0fem.engine.slepc_backend; {IMPORTS}; assert MPI.COMM_WORLD.size == 2")
+            run(
+                venv / "bin/mpiexec",
+                "-n",
+                2,
+                venv / "bin/python",
+                "-c",
+                f"import r0fem.engine.slepc_backend; {IMPORTS}; assert MPI.COMM_WORLD.size == 2",
+            )
         except Unavailable as reason:
             reasons.append(f"  {name}: {reason}")
             continue
         make_gmsh_load(venv)
         stamp.write_text(f"{name} {key}")
         return print(f"setup: {venv.name} is ready (route {name}). {ROUTES[name].__doc__}")
-    sys.exit("\n".join(["setup: no route to PETSc works.", *reasons, "`pip install .` runs in serial without it. See docs/installing.md."]))
+    sys.exit(
+        "\n".join(
+            [
+                "setup: no route to PETSc works.",
+                *reasons,
+                "`pip install .` runs in serial without it. See docs/installing.md.",
+            ]
+        )
+    )
 
 
 if __name__ == "__main__":

@@ -178,15 +178,9 @@ class _Flow:
             noise = team.sum(self._operator(pieces).magnitudes(vector).sum())
             if team.sum(np.abs(residual).sum()) <= 4 * EPSILON * noise:
                 return vector, pace
-            step, before = self._step(on, pieces, vector, residual, pace), _sizes(self.on, vector)
+            step = self._step(on, pieces, vector, residual, pace)
             after = None if step is None else _sizes(self.on, np.maximum(vector + step, 0))
-            # A step that wipes out a compartment has jumped over the dynamics, towards an unstable state.
-            alive = before > 1e-9 * team.max(before)
-            if (
-                step is None
-                or after is None
-                or team.max(alive & ((after < 0.02 * before) | ((after > 20 * before) & (not self.linear))))
-            ):
+            if step is None or after is None or self._leaves_the_path(vector, step, residual, after):
                 pace /= 3
                 continue
             vector, peak = vector + step, np.maximum(peak, after)
@@ -199,6 +193,16 @@ class _Flow:
             last, pace = change, pace * (5 if change < 0.9 else 1.5)
             on, pieces, residual = self._at(vector)
         self.refuse("it does not settle. Check that losses bound it, or give starting densities under [initial].")
+
+    def _leaves_the_path(self, vector: np.ndarray, step: np.ndarray, residual: np.ndarray, after: np.ndarray) -> bool:
+        """Too long a step runs against the dynamics, or wipes a compartment out, and ends at an unstable state."""
+        team, before = self.team, _sizes(self.on, vector)
+        alive = before > 1e-9 * team.max(before)
+        if team.max(alive & (after < 0.02 * before)):
+            return True
+        relative = step * alive / np.maximum(before, 1e-300)
+        against = team.dot(relative, residual / np.maximum(before, 1e-100)) > 0 and team.max(np.abs(relative)) > 1e-3
+        return not self.linear and bool(against or team.max(alive & (after > 20 * before)))
 
     def _step(
         self, on: Discretisation, pieces: list[Piece], vector: np.ndarray, residual: np.ndarray, pace: float

@@ -14,7 +14,6 @@ from r0fem.analyses.options import FIXED_DEGREE, Options
 from r0fem.discretisation import resolution as first
 from r0fem.discretisation.discretisation import Discretisation
 from r0fem.discretisation.pencil import Pencil
-from r0fem.discretisation.points import Cells
 from r0fem.discretisation.resolution import Resolution
 from r0fem.engine.team import Team
 from r0fem.messages import ModelError, notify, phase
@@ -27,7 +26,6 @@ from r0fem.methods.survival import Persists
 from r0fem.model.system import System
 
 Solve = Callable[[Discretisation, Level | None], Level]
-_HIGH_DEGREE_CELLS = 400
 _PROXY_CELLS = 24
 _PROXY_FROM = 5000
 _GROWTH_PER_STEP = 3.0
@@ -67,7 +65,7 @@ class Study:
             time = first.first_time(system, breaks, options.steps, 5 if self.tol >= 1e-6 else 6, self.tol)
             if self.in_space:
                 mesh = first.layered(system, first.resolved_mesh(system, mesh, self.tol), time)
-            for degree in self._degrees(mesh):
+            for degree in self._degrees():
                 resolution = Resolution(mesh, degree, time, breaks, first.choose_schemes(system, mesh, degree, time))
                 if 4 * self.budget.unknowns(resolution) * time.size <= self.budget.limit:
                     break
@@ -89,7 +87,7 @@ class Study:
         unknowns = cells * (2.0 ** min(options.refine or 0, 100) * degree) ** dim * len(system.infected.compartments)
         self.budget.require(unknowns, degree, 3 * min(options.steps, 10**30) if options.steps else 1)
 
-    def _degrees(self, mesh: Cells) -> list[int]:
+    def _degrees(self) -> list[int]:
         """The degrees to start with, best first; a large mesh takes a lower one."""
         if self.options.degree:
             return [self.options.degree + self.companion]
@@ -97,7 +95,7 @@ class Study:
             return [FIXED_DEGREE]
         if len(self.system.axes) == 1:
             return [8, 4, 2]
-        return [6, 4, 3, 2][mesh.count > _HIGH_DEGREE_CELLS and self.tol > 1e-6 :]
+        return [6, 5, 4, 3, 2]
 
     def discretise(self, system: System, resolution: Resolution) -> tuple[Discretisation, DiseaseFree | None]:
         accuracy, spare = self.tol / 1000, int(self.in_space or resolution.mesh.count < _PROXY_FROM)

@@ -5,15 +5,18 @@ surfaces and volumes in hyperrectangles". A labelling maps (item numbers, points
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from r0fem.discretisation.elements import gauss, lattice
+from r0fem.discretisation.elements import Cube, gauss, lattice
 from r0fem.model.formula import Formula, Values
 
 Labelling = Callable[[np.ndarray, np.ndarray], np.ndarray]
+Batch = tuple[np.ndarray, np.ndarray, np.ndarray]
 INSET = 1e-9
+_AREA_TOLERANCE = 1e-8
 _MOST_CROSSINGS = 200_000
 _POINTS_PER_BATCH = 60_000
 
@@ -54,9 +57,9 @@ def segments(item: np.ndarray, places: np.ndarray, count: int) -> tuple[np.ndarr
     return item[lengths > 0], starts[lengths > 0], lengths[lengths > 0]
 
 
-def label_changes(label: Labelling, count: int, dim: int, samples: int) -> np.ndarray:
-    """How often the label changes along each axis (dim × count) of a lattice in the unit cube."""
-    points = lattice([np.linspace(INSET, 1 - INSET, samples)] * dim)[..., None]
+def label_changes(label: Labelling, count: int, dim: int, samples: int, margin: float = -INSET) -> np.ndarray:
+    """How often the label changes along each axis (dim × count) of a lattice on the unit cube and a margin."""
+    points = lattice([np.linspace(-margin, 1 + margin, samples)] * dim)[..., None]
     changes = np.zeros((dim, count), int)
     for start in range(0, count, step := max(1, 200_000 // samples**dim)):
         items = np.arange(start, min(start + step, count))
@@ -67,30 +70,63 @@ def label_changes(label: Labelling, count: int, dim: int, samples: int) -> np.nd
 
 
 def cut_rules(
-    label: Labelling, count: int, dim: int, order: int, samples: int
-) -> tuple[np.ndarray, Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]]:
+    label: Labelling, count: int, dim: int, order: int, samples: int, margin: float = -INSET, depth: int = 0
+) -> tuple[np.ndarray, Iterator[Batch]]:
     """Which of `count` unit cubes are cut, and batches (items, points, weights) that integrate over those.
 
     An item may stand in a batch more than once. A cube cut almost everywhere is not worth it and counts as whole.
+    A curve that only grazes a cube slips between the samples, unless they reach a `margin` beyond it. A square
+    with a corner or a tangent in it is quartered, up to `depth` times.
     """
-    changes = label_changes(label, count, dim, samples)
+    changes = label_changes(label, count, dim, samples, margin)
     cut = changes.any(axis=0) & ((dim == 1) | (changes.max(axis=0) <= max(3, samples // 2) * samples))
+    along = np.linspace(INSET, 1 - INSET, samples * (3 if margin > 0 else 1))
 
-    def batches() -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    def batches() -> Iterator[Batch]:
         chosen = np.flatnonzero(cut)
-        along = np.linspace(INSET, 1 - INSET, samples)
         for start in range(0, len(chosen), step := max(1, _POINTS_PER_BATCH // (2 * order) ** dim)):
             items = chosen[start : start + step]
-            yield (
-                _interval_rule(label, items, order, along)
-                if dim == 1
-                else _square_rule(label, items, changes[1, items] > changes[0, items], order, along)
-            )
+            if dim == 1:
+                yield _interval_rule(label, items, order, along)
+                continue
+            swapped = changes[1, items] > changes[0, items]
+            owners, points, weights = rule = _square_rule(label, items, swapped, order, along)
+            if depth:
+                agree = _agree(label, items, rule, _square_rule(label, items, swapped, order - 1, along))
+                yield from _quartered(label, items[~agree], order, samples, margin, depth - 1)
+                kept = np.isin(owners, items[agree])
+                owners, points, weights = owners[kept], points[..., kept], weights[:, kept]
+            if len(owners):
+                yield owners, points, weights
 
     return cut, batches()
 
 
-def _interval_rule(label: Labelling, items: np.ndarray, order: int, samples: np.ndarray) -> Any:
+def _agree(label: Labelling, items: np.ndarray, *rules: Batch) -> np.ndarray:
+    """Whether two rules give each item's pieces the same areas."""
+    sums = (
+        np.bincount(owners, (weights * np.cos(label(owners, points) % 9973)).sum(axis=0), items.max() + 1)[items]
+        for owners, points, weights in rules
+    )
+    return np.abs(np.subtract(*sums)) < _AREA_TOLERANCE
+
+
+def _quartered(
+    label: Labelling, items: np.ndarray, order: int, samples: int, margin: float, depth: int
+) -> Iterator[Batch]:
+    corners = lattice([np.array([0.0, 0.5])] * 2)
+
+    def placed(quarters: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return items[quarters // 4], corners[:, None, quarters % 4] + points / 2
+
+    cut, batches = cut_rules(lambda *at: label(*placed(*at)), 4 * len(items), 2, order, samples, margin, depth)
+    points, weights = Cube(2).rule(order)
+    whole = [(np.flatnonzero(~cut), points[..., None], np.outer(weights, np.ones((~cut).sum())))]
+    for quarters, points, weights in chain(whole if not cut.all() else [], batches):
+        yield *placed(quarters, points), weights / 4
+
+
+def _interval_rule(label: Labelling, items: np.ndarray, order: int, samples: np.ndarray) -> Batch:
     nodes, weights = gauss(order)
     item, starts, lengths = segments(
         *crossings(lambda at, s: label(items[at], s[None]), len(items), samples), len(items)
@@ -98,7 +134,7 @@ def _interval_rule(label: Labelling, items: np.ndarray, order: int, samples: np.
     return items[item], (starts + np.outer(nodes, lengths))[None], np.outer(weights, lengths)
 
 
-def _square_rule(label: Labelling, items: np.ndarray, swapped: np.ndarray, order: int, samples: np.ndarray) -> Any:
+def _square_rule(label: Labelling, items: np.ndarray, swapped: np.ndarray, order: int, samples: np.ndarray) -> Batch:
     """Lines run along the first axis, or the second where `swapped`, so that they meet the cut steeply."""
     nodes, weights = gauss(order)
 
@@ -108,7 +144,7 @@ def _square_rule(label: Labelling, items: np.ndarray, swapped: np.ndarray, order
     def on_ends(at: np.ndarray, across: np.ndarray) -> np.ndarray:
         return label(items[at // 2], placed(at // 2, samples[-(at % 2)], across))
 
-    at, places = crossings(on_ends, 2 * len(items), samples)
+    at, places = crossings(on_ends, 2 * len(items), np.linspace(INSET, 1 - INSET, 8 * len(samples)))
     item, starts, lengths = segments(at // 2, places, len(items))
     item, across = np.repeat(item, order), (starts[:, None] + np.outer(lengths, nodes)).ravel()
     widths = np.outer(lengths, weights).ravel()
@@ -121,7 +157,7 @@ def _square_rule(label: Labelling, items: np.ndarray, swapped: np.ndarray, order
     return _packed(items, item[line], points, np.outer(weights, lengths * widths[line]), 2 * order)
 
 
-def _packed(items: np.ndarray, owner: np.ndarray, points: np.ndarray, weights: np.ndarray, width: int) -> Any:
+def _packed(items: np.ndarray, owner: np.ndarray, points: np.ndarray, weights: np.ndarray, width: int) -> Batch:
     """Gather the segments of an item into columns of `width` segments, padded with points of no weight."""
     counts = np.bincount(owner, minlength=len(items))
     columns = -(-counts // width)

@@ -17,6 +17,8 @@ from r0fem.model.formula import Formula
 
 Cells = Grid | Triangles
 Space = GridSpace | TriangleSpace
+_FINE_MESH = 100_000
+_MARGIN = 0.05
 _POINTS_PER_BATCH = 50_000
 
 
@@ -110,9 +112,9 @@ class CellRules:
         self.mesh, self.whole, self.order = mesh, cells, order
         self.cut = []
         if switches and len(cells):
-            samples = 3 if mesh.count > 100_000 else order + 2
+            samples, depth = (3, 0) if mesh.count > _FINE_MESH else (order + 2, 3 if order > 4 else 0)
             cut, batches = cut_rules(
-                labelling(mesh, cells, axes, switches, t), len(cells), mesh.dim, order + 1, samples
+                labelling(mesh, cells, axes, switches, t), len(cells), mesh.dim, order + 1, samples, _MARGIN, depth
             )
             self.whole = cells[~cut]
             for items, in_cube, weights in batches:

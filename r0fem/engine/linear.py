@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 
 from r0fem.engine.multigrid import Inverse, averaged_inverse, uses_multigrid
 from r0fem.engine.operators import Operator
-from r0fem.engine.scipy_backend import downwind_order, superlu
+from r0fem.engine.scipy_backend import Singular, downwind_order, superlu
 from r0fem.engine.sparse import Layout, Sparse
 from r0fem.messages import notify
 
@@ -152,7 +152,7 @@ def _dense_inverse(matrix: np.ndarray) -> Inverse:
     scale = 1 / np.where(diagonal > 0, diagonal, 1)
     factors, pivots, singular = lapack.dgetrf(matrix * scale[:, None], overwrite_a=True)
     if singular:
-        raise np.linalg.LinAlgError("the matrix is singular")
+        raise Singular("the matrix is singular")
 
     def solve(right_side: np.ndarray, transposed: bool) -> np.ndarray:
         if transposed:

@@ -14,6 +14,10 @@ Solve = Callable[[np.ndarray, bool], np.ndarray]
 _SWEEP_BLOCK = 400
 
 
+class Singular(np.linalg.LinAlgError):
+    """A factorisation met a pivot of 0."""
+
+
 def downwind_order(matrix: sp.csr_matrix) -> np.ndarray | None:
     """An order that makes the matrix upper triangular with small diagonal blocks, as pure transport allows."""
     count, labels = connected_components(matrix, connection="strong")
@@ -37,7 +41,7 @@ def superlu(matrix: sp.csr_matrix, order: np.ndarray | None = None) -> Solve:
     try:
         factors = spla.splu(scaled, ordering, diag_pivot_thresh=1e-3, options={"SymmetricMode": True})
     except RuntimeError as error:
-        raise np.linalg.LinAlgError(str(error)) from None
+        raise (Singular if "singular" in str(error) else np.linalg.LinAlgError)(str(error)) from None
     index = slice(None) if order is None else order
 
     def solve(right_side: np.ndarray, transposed: bool) -> np.ndarray:

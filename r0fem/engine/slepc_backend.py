@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from r0fem.engine.scipy_backend import Map, Solve
+from r0fem.engine.scipy_backend import Map, Singular, Solve
 from r0fem.engine.sparse import Layout, Sparse
 
 if os.environ.get("MPI_LOCALNRANKS", "1") == os.environ.get("PMI_SIZE", "1") and not any(
@@ -18,8 +18,14 @@ if os.environ.get("MPI_LOCALNRANKS", "1") == os.environ.get("PMI_SIZE", "1") and
     os.environ.setdefault("UCX_TLS", "self,sm,tcp")
 
 from mpi4py import MPI  # isort: skip  (first, or the wheel's PETSc does not find libmpi)
-from petsc4py import PETSc
-from slepc4py import SLEPc
+
+import petsc4py  # isort: skip
+
+# PETSc would take over the signals, and a closed pipe or a kill would print a crash report.
+petsc4py.init(["r0fem", "-no_signal_handler"])
+
+from petsc4py import PETSc  # noqa: E402
+from slepc4py import SLEPc  # noqa: E402
 
 if np.dtype(PETSc.ScalarType) != np.float64:
     raise ImportError("this PETSc is not built for real numbers in double precision")
@@ -108,8 +114,12 @@ class _Factorisation:
             self.ksp.setFromOptions()
             with _failing_as("the factorisation"):
                 self.ksp.setUp()
-        if preconditioner.getFailedReason():
-            raise np.linalg.LinAlgError("the factorisation failed")
+        if reason := max(matrix.rows.team.gather(preconditioner.getFailedReason()), key=abs):
+            kinds = PETSc.PC.FailedReason
+            singular = reason in (kinds.FACTOR_STRUCT_ZEROPIVOT, kinds.FACTOR_NUMERIC_ZEROPIVOT)
+            raise (Singular if singular else np.linalg.LinAlgError)(
+                f"the factorisation failed (PETSc's reason {reason})"
+            )
 
     def __call__(self, right_side: np.ndarray, transposed: bool) -> np.ndarray:
         self.right_side.array[:] = right_side

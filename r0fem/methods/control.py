@@ -90,11 +90,11 @@ class _Patience:
     """Refinement must halve the error every so often; the sooner, the faster the problem grows."""
 
     tol: float
-    left: int = _PATIENCE
+    left: float = _PATIENCE
     error: float = np.inf
     size: int = 0
 
-    def lose(self, amount: int) -> None:
+    def lose(self, amount: float) -> None:
         self.left -= amount
 
     def note(self, step: _Step) -> None:
@@ -102,9 +102,17 @@ class _Patience:
         if step.error < max(self.error / 2, self.tol) and step.trusted:
             self.left, self.error = _PATIENCE, step.error
         else:
-            costly = size > _SMALL_SIZE and (not step.trusted or step.solver_bound)
+            costly = size > _SMALL_SIZE and (not (step.trusted or step.solved) or step.solver_bound)
             self.lose(_PATIENCE * step.limited)
-            self.lose(_SETBACK if costly else 3 if size > max(1.8 * self.size, 10 * _SMALL_SIZE) else 1)
+            self.lose(
+                _SETBACK
+                if costly
+                else 3
+                if size > max(1.8 * self.size, 10 * _SMALL_SIZE)
+                else 1
+                if size > _SMALL_SIZE
+                else 0.5
+            )
         self.size = size
 
 
@@ -130,6 +138,7 @@ class _Step:
         estimator = Estimator(on.unknowns, on.time, demand.drop, demand.in_space, demand.in_time)
         self.assessment = Assessment(level, estimator, demand.tol / 20)
         self.trusted = pair.error < 1 and pair.is_positive
+        self.solved = pair.error < 1e-6
         self.limited = any(choice.limited for choice in on.panel_choices.values())
         self.indicators, self.safety, self.error = Indicators([], np.zeros(0)), 2.0 if demand.drop > 1 else 3.0, 1.0
         self.solver_bound = False
@@ -184,8 +193,11 @@ class _Step:
         outswung = pair.method == "direct" and pair.error > max(self.demand.tol, 1e-6) and resolution.time.count > 32
         if outswung or (self.solver_bound and pair.error < 1e-6):
             return None
-        if not self.trusted or self.solver_bound or not found.total:
+        if not (self.trusted or self.solved) or self.solver_bound or not found.total:
             return _everywhere(resolution, self.demand)
+        if not self.trusted:
+            # The vectors change sign, as they do beside a layer that is not resolved yet.
+            found = found * (1 / found.total) + self.roughness[0] + self.roughness[1]
         return self._largest(found, max(0.1 * found.total, 0.25 * self.demand.tol / self.safety))
 
     def _largest(self, found: Indicators, left_over: float) -> Marks:

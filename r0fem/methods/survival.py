@@ -8,6 +8,7 @@ import numpy as np
 from r0fem.discretisation.pencil import Pencil
 from r0fem.engine.linear import inverse
 from r0fem.engine.multigrid import Inverse
+from r0fem.engine.scipy_backend import Singular
 from r0fem.methods.eigenpair import EPSILON
 
 _SINGULAR = 1e-4
@@ -28,12 +29,12 @@ def decaying_inverse(pencil: Pencil, tol: float, radius: Callable[[Pencil], floa
     """
     operator, team = pencil.M, pencil.layout.team
     load = np.repeat(pencil.volumes, pencil.time.size, axis=1)
+    if team.max(idle := operator.magnitudes(np.ones(load.shape)) == 0):
+        raise Persists(False, idle * 1.0)
     try:
-        if not operator.products:
-            raise Persists(False)
         solve = inverse(operator, tol)
         lifetime = solve(load, False)
-    except np.linalg.LinAlgError:
+    except Singular:
         raise Persists(False) from None
     round_off = EPSILON * team.sum(operator.magnitudes(lifetime).sum()) / team.sum(np.abs(load).sum())
     if not round_off < _SINGULAR:

@@ -42,14 +42,32 @@ def _read(path: Path) -> Any:
         return meshio.read(path)
     if re.match(rb"\$MeshFormat(\n\S+ 0|\r?\n\S+ 1)", head) and b"\r\r" not in head:
         with contextlib.suppress(UnicodeError):
-            return meshio.gmsh.read(path)
+            return _read_gmsh(path)
     import tempfile
 
     # An editor has saved it again, with its own encoding and line ends.
     with tempfile.TemporaryDirectory() as folder:
         plain = Path(folder, "mesh.msh")
         plain.write_bytes(read_text(path, MAX_MESH_BYTES).lstrip().encode())
-        return meshio.gmsh.read(plain)
+        return _read_gmsh(plain)
+
+
+def _read_gmsh(path: Path) -> Any:
+    import meshio
+
+    try:
+        return meshio.gmsh.read(path)
+    except ValueError as error:
+        if "gmsh:physical" not in str(error):
+            raise
+    from unittest.mock import patch
+
+    # meshio rejects its own reading of MSH 4.1 where only some elements are in groups, as after Mesh.SaveAll.
+    def untagged(*arguments: Any, cell_data: Any, **options: Any) -> Any:
+        return meshio.Mesh(*arguments, **options)
+
+    with patch("meshio.gmsh._gmsh41.Mesh", untagged):
+        return meshio.gmsh.read(path)
 
 
 def _groups(mesh: Any, index: int) -> dict[str, np.ndarray]:

@@ -1,0 +1,107 @@
+"""Run by test_mpi.py on several ranks. Each rank writes what it found to a file of its own."""
+
+import json
+import sys
+import zlib
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import skfem
+from helpers import ROOT, SQUARE, example, single, triangles
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import r0fem
+from r0fem import Advection, Birth, Diffusion, Dispersal, Loss, WeakForm
+
+WORLD = MPI.COMM_WORLD
+
+
+def solved(model, **options):
+    result = r0fem.solve(model, **{"tol": 1e-7} | options)
+    system, name = model._system, model.compartments[-1]
+    place = {axis: 0.7 * low + 0.3 * high for axis, (low, high) in zip(system.axes, system.bounds, strict=True)}
+    fields = [
+        getattr(result, field)(name, **place, t=0.3) for field in ("eigenfunction", "new_cases", "reproductive_value")
+    ]
+    assert result.ranks == options.get("comm", WORLD).size
+    return [result.r0, *fields, result.growth_rate or 0, *(result.elasticities or {}).values()]
+
+
+def petsc_pencil():
+    matrices = [PETSc.Mat().createAIJ((50, 50), nnz=3) for _ in range(2)]
+    for row in range(*matrices[0].getOwnershipRange()):
+        matrices[0][row, row], matrices[1][row, row] = 2, 2.5 + row / 50
+        for column in {max(row - 1, 0), min(row + 1, 49)} - {row}:
+            matrices[1][row, column] = -1
+    for matrix in matrices:
+        matrix.assemble()
+    result = r0fem.solve_pencil(*matrices)
+    return [result.r0, result.right[3], result.left[9]]
+
+
+def refused(function):
+    """The message, as a number to compare."""
+    try:
+        function()
+    except r0fem.ModelError as error:
+        return [zlib.crc32(str(error).encode()) % 1000]
+
+
+def on_last_cell(x):
+    if np.any(x > 0.99):
+        raise KeyError("only one rank sees this")
+    return 1.0
+
+
+OBLIQUE = Advection("u", [-1, 0.5]), Loss("u", 1), Birth("u", "u", kernel="1 + x*y_src")
+FORM = WeakForm("u", "u", skfem.BilinearForm(lambda u, v, w: (1 + w.x[0]) * u * v))
+SMALL = {
+    "one unknown": lambda: solved(single(Loss("u", 2), Birth("u", "u", 3), domain=None)),
+    "one cell": lambda: solved(example("sis-1d"), cells=1, degree=1),
+    "stream": lambda: solved(example("stream"), elasticities=True, growth_rate=True),
+    "mesh": lambda: solved(example("iaea-2d"), refine=0),
+    "ageing": lambda: solved(example("age-space"), cells=3),
+    "upwind triangles": lambda: solved(single(*OBLIQUE, domain=triangles(1)), refine=0),
+    "root": lambda: solved(example("yang-zhang-1d", tau=0.6), method="root", tol=1e-5),
+    "petsc pencil": petsc_pencil,
+    "one rank fails": lambda: refused(
+        lambda: r0fem.solve(single(Diffusion("u", 1), Loss("u", 1), Birth("u", "u", on_last_cell)), cells=90)
+    ),
+    "never dies": lambda: refused(lambda: r0fem.solve(single(Diffusion("u", 1), Birth("u", "u")))),
+    "sweep": lambda: r0fem.sweep(example("stream"), {"v": np.linspace(0, 2, 5)}).r0.tolist(),
+    "own communicator": lambda: solved(example("stream"), comm=MPI.COMM_SELF),
+}
+LARGE = {
+    "adaptive": lambda: solved(example("seir-2d")),
+    "multigrid": lambda: solved(r0fem.load(ROOT / "benchmarks/baselines/large-drift.toml"), cells=120, degree=1),
+    "algebraic": lambda: solved(
+        replace(r0fem.load(ROOT / "benchmarks/baselines/large-drift.toml"), domain=triangles(6)), refine=0, degree=1
+    ),
+    "sweep downwind": lambda: solved(single(*OBLIQUE, domain=SQUARE), cells=75),
+    "circling": lambda: solved(single(Advection("u", ["0.5 - y", "x - 0.5"]), *OBLIQUE[1:], domain=SQUARE), cells=75),
+    "kernel": lambda: solved(example("distant-infection-2d"), cells=12),
+    "top hat": lambda: solved(
+        single(Dispersal("u", "1 + x", "abs(x - x_src) < 0.2"), Loss("u", 1), Birth("u", "u", "1 + x"))
+    ),
+    "curved jump": lambda: solved(
+        single(Diffusion("u", 0.1), Loss("u", 1), Birth("u", "u", "1 + (x^2 + y^2 < 0.3)"), domain=triangles(1)),
+        refine=0,
+    ),
+    "form": lambda: solved(single(Diffusion("u", 0.1), Loss("u", 1), FORM)),
+    "direct": lambda: solved(example("seasonal-2d"), cells=12, steps=8, method="direct"),
+    "stepping": lambda: solved(example("seasonal-2d"), cells=12, steps=8, method="root"),
+    "background": lambda: solved(example("vaccination-1d")),
+    "mosquitoes": lambda: solved(example("logistic-mosquitoes")),
+    "threshold": lambda: [r0fem.threshold(example("stream"), {"v": (0.1, 5)}, tol=1e-7).value],
+    "seasonal pencil": lambda: [
+        r0fem.solve_pencil(lambda t: [[0, 2 + np.cos(t)], [1, 0]], np.eye(2), period=2 * np.pi).r0
+    ],
+}
+
+if __name__ == "__main__":
+    cases = {"small": SMALL, "large": LARGE}[sys.argv[1]]
+    Path(sys.argv[2], f"{WORLD.size}-{WORLD.rank}.json").write_text(
+        json.dumps({name: case() for name, case in cases.items()})
+    )

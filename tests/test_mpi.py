@@ -1,0 +1,58 @@
+"""Parallel against serial."""
+
+import json
+from pathlib import Path
+
+import pytest
+from helpers import EXAMPLES, run, run_json
+
+HERE = Path(__file__).parent
+
+
+@pytest.mark.parametrize(
+    ("cases", "ranks"),
+    [
+        pytest.param("small", 2, marks=pytest.mark.quick),
+        pytest.param("small", 3, marks=pytest.mark.quick),
+        pytest.param("large", 2, marks=pytest.mark.quick),
+    ],
+)
+def test_every_rank_gets_the_serial_numbers(cases, ranks, tmp_path):
+    for count in (1, ranks):
+        done = run("python", "-m", "mpi4py", HERE / "mpi_cases.py", cases, tmp_path, ranks=count)
+        assert done.returncode == 0, done.stderr
+    serial, *parallel = (json.loads(path.read_text()) for path in sorted(tmp_path.iterdir()))
+    assert len(parallel) == ranks and all(found == parallel[0] for found in parallel)
+    for name, expected in serial.items():
+        assert parallel[0][name][0] == pytest.approx(expected[0], rel=1e-8), name
+        assert parallel[0][name] == pytest.approx(expected, rel=1e-5, abs=1e-7), name
+
+
+@pytest.mark.quick
+def test_the_command_speaks_once(tmp_path):
+    assert run_json("solve", EXAMPLES / "lotka.toml", "--output", tmp_path / "r.vtu", ranks=2)["ranks"] == 2
+    assert len(run("r0fem", "sweep", EXAMPLES / "stream.toml", "--vary", "v=0:1:3", ranks=2).stdout.splitlines()) == 4
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    "words",
+    [
+        [HERE / "invalid/negative-birth.toml", "--cells", 8],
+        [HERE / "invalid/missing-mesh.toml"],
+        [EXAMPLES / "lotka.toml", "--output", "nowhere/r.csv"],
+        [EXAMPLES / "lotka.toml", "--engine", "scipy"],
+        [EXAMPLES / "lotka.toml", "--tolerance"],
+    ],
+)
+def test_an_error_ends_all_ranks_with_one_message(words):
+    done = run("r0fem", "solve", *words, ranks=2)
+    assert (done.returncode, done.stderr.count("error:")) == (2, 1)
+
+
+def test_without_petsc_mpiexec_is_refused(tmp_path):
+    (tmp_path / "slepc4py.py").write_text("raise ImportError('hidden')")
+    hidden = {"PYTHONPATH": str(tmp_path)}
+    done = run("r0fem", "solve", EXAMPLES / "lotka.toml", ranks=2, env=hidden)
+    assert (done.returncode, done.stdout, done.stderr.count("needs PETSc")) == (2, "", 1)
+    assert run_json("solve", EXAMPLES / "lotka.toml", env=hidden)["engine"] == "scipy"
