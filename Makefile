@@ -11,7 +11,8 @@ setup:
 demo: setup
 	@mkdir -p build
 	$(BIN)/mpiexec -n 2 $(BIN)/r0fem solve examples/iaea-2d.toml
-	$(BIN)/mpiexec -n 2 $(BIN)/python examples/madagascar.py build/madagascar.png
+	$(BIN)/mpiexec -n 2 $(BIN)/r0fem solve examples/madagascar.toml --tol 1e-4 --elasticities --plot build/madagascar.png
+	@echo "The risk map is in build/madagascar.png"
 
 test: setup
 	$(BIN)/python -m pytest -q -n 2 --dist loadgroup $(TESTS)
@@ -25,4 +26,4 @@ bench: setup
 	$(BIN)/python benchmarks/run.py $(ROWS)
 
 validation: setup
-	$(BIN)/python tools/validation.py > build-validation.md && mv build-validation.md docs/validation.md
+	$(BIN)/python tools/validation.py

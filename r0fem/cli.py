@@ -69,7 +69,7 @@ def _solving(commands: "argparse._SubParsersAction[_Parser]", name: str, summary
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="r0fem",
-        description="The basic reproduction number R0 of a model, with an error estimate. Large models run under mpiexec.",
+        description="The basic reproduction number R0 of a model, with an error estimate. It runs under mpiexec too.",
         epilog=_STATUS,
     )
     parser.add_argument("--version", action="version", version=f"r0fem {__version__}")

@@ -94,9 +94,8 @@ def test_arithmetic_agrees_with_python(tree):
     assert value(tree[0]) == tree[1]
 
 
-TOKENS = st.sampled_from(
-    [*"x t 0 1 2.5 1e999 + - * / ^ ( ) ( ) , < == and or not where( min( exp( log( sqrt( pi x_src ² '".split(), " "]
-)
+WORDS = "x t 0 1 2.5 1e999 + - * / ^ ( ) ( ) , < == and or not where( min( exp( log( sqrt( pi x_src ² '"
+TOKENS = st.sampled_from(WORDS.split())
 
 
 @settings(max_examples=400)

@@ -53,7 +53,8 @@ def test_the_growth_rate_has_the_sign_of_r0_minus_1(seed):
     spatial, periodic = random.random(2) < 0.5
 
     def rate(mean):
-        return f"{mean * random.uniform(0.3, 2)}*(1 + 0.8*cos({random.uniform(0, 6)}{' + 3*x' * int(spatial)}{' + pi*t' * int(periodic)}))"
+        phase = f"{random.uniform(0, 6)}" + " + 3*x" * int(spatial) + " + pi*t" * int(periodic)
+        return f"{mean * random.uniform(0.3, 2)}*(1 + 0.8*cos({phase}))"
 
     terms = [Loss("a", rate(1.5)), Loss("b", rate(1)), Birth("a", "b", rate(1), delay=random.uniform(0, 3))]
     terms += [Birth("b", "a", rate(1)), Production("a", "b", rate(0.1), delay=random.uniform(0, 1))]

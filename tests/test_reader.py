@@ -113,7 +113,8 @@ VALUES = st.recursive(
     ),
     max_leaves=4,
 )
-KEYS = "period background initial breaks kernel over on delay delay_weight rate_delayed name rate compartment crs layout band inputs".split()
+TOP_KEYS = ["period", "background", "initial", "breaks", "crs", "layout", "band", "inputs"]
+KEYS = [*TOP_KEYS, "kernel", "over", "on", "delay", "delay_weight", "rate_delayed", "name", "rate", "compartment"]
 SEEDS = [
     "stream",
     "lotka",

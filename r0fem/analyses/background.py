@@ -122,7 +122,7 @@ class _Flow:
         raise ModelError(f"background ({', '.join(self.on.population.compartments)}): {cause}")
 
     def _operator(self, pieces: list[Piece]) -> Operator:
-        return self.on.pencil_of(pieces).operator(_WHOLE, derivative=True)  # type: ignore[arg-type]
+        return self.on.pencil_of(pieces).operator(_WHOLE, derivative=True)
 
     def _at(self, vector: np.ndarray) -> tuple[Discretisation, list[Piece], np.ndarray]:
         """The discretisation with this state in its coefficients, its pieces, and F."""

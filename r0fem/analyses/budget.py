@@ -55,7 +55,7 @@ class Budget:
         if needed > self.memory:
             in_time = f" at {nodes:,} time nodes" if nodes > 1 else ""
             raise ModelError(
-                f"This resolution has about {unknowns:.3g} unknowns{in_time} and would need about {needed / 1e9:.3g} GB "
-                f"of memory, where there are {self.memory / 1e9:.3g} GB. Ask for fewer cells or steps or a lower "
-                "degree, or run under mpiexec on more machines."
+                f"This resolution has about {unknowns:.3g} unknowns{in_time} and would need about "
+                f"{needed / 1e9:.3g} GB of memory, where there are {self.memory / 1e9:.3g} GB. Ask for fewer cells "
+                "or steps or a lower degree, or run under mpiexec on more machines."
             )

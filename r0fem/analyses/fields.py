@@ -110,7 +110,8 @@ class Field:
             compartment = self.compartments[0]
         if compartment not in self.compartments:
             raise ModelError(
-                f"{self._kind}: there is no compartment {quoted(compartment)}. {suggestion(compartment, self.compartments)}"
+                f"{self._kind}: there is no compartment {quoted(compartment)}. "
+                + suggestion(compartment, self.compartments)
             )
         extra = {name: place.pop(name, None) for name in ("t", "on", "outside") if name not in axes}
         edge = extra.get("on")
@@ -156,7 +157,8 @@ class Field:
             return list(transformer(4326, system.mesh.crs)(place["lon"], place["lat"]))
         if set(place) != set(system.axes):
             raise ModelError(
-                f"{self._kind}: the coordinates are {', '.join(system.axes) or 'none'}, not {', '.join(place) or 'none'}. Give each by name."
+                f"{self._kind}: the coordinates are {', '.join(system.axes) or 'none'}, "
+                f"not {', '.join(place) or 'none'}. Give each by name."
             )
         return [place[axis] for axis in system.axes]
 

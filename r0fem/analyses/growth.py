@@ -19,7 +19,7 @@ from r0fem.model.system import System
 
 
 def discounted(rate: float, padding: float, pencil: Pencil) -> Pencil:
-    """Every gain goes into B, with a negative rate too, so that M keeps describing decay. `padding` is on both sides."""
+    """Delayed gains go into B, as does a negative rate, so that M still decays. `padding` is on both sides."""
     pieces = [
         replace(piece, role="birth", timing=piece.retimed(rate)) if piece.retimed else piece for piece in pencil.pieces
     ]

@@ -141,13 +141,7 @@ class _Problem:
             matrices = [self.matrix(role, t) for t in (time.points if self.varies(role) else time.points[:1])]
             chosen, factors = np.zeros(1, int), np.ones((1, time.size))
             if len(matrices) > 1:
-                pattern = sum(abs(matrix.csr) for matrix in matrices).tocoo()  # type: ignore[attr-defined]
-                entries = (
-                    np.array([np.asarray(matrix.csr[pattern.row, pattern.col]).ravel() for matrix in matrices])
-                    if pattern.nnz
-                    else 0.0
-                )
-                chosen, factors = skeleton([entries[:, None] if pattern.nnz else 0.0], time.size, self.team, 1e-13)  # type: ignore[index]
+                chosen, factors = skeleton([_aligned_entries(matrices)], time.size, self.team, 1e-13)
             pieces += [
                 Piece(matrices[at], role, time.multiplication(factor, time))
                 for at, factor in zip(chosen, factors, strict=True)
@@ -189,6 +183,17 @@ class _Problem:
             nothing = all(piece.matrix.entries == 0 for piece in pencil.pieces if piece.role == "birth")
             return pair, 0.0 if nothing else pair.error if pair.is_positive else 1.0
         return _checked_steady(pair, self.matrix("birth", 0.0), self.matrix("passage", 0.0), team)
+
+
+def _aligned_entries(matrices: list[Sparse]) -> np.ndarray:
+    """The values (matrices, 1, entries) on the union of the patterns."""
+    keyed = [
+        (coo.row.astype(np.int64) * coo.shape[1] + coo.col, coo.data) for coo in (item.csr.tocoo() for item in matrices)
+    ]
+    union = np.unique(np.concatenate([keys for keys, _ in keyed]))
+    return np.array([np.bincount(np.searchsorted(union, keys), values, len(union) + 1) for keys, values in keyed])[
+        :, None
+    ]
 
 
 def _jumps(value: Callable[[float], float], period: float) -> list[float]:

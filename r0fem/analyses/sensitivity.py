@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 
@@ -16,35 +17,35 @@ from r0fem.model.model import Model
 from r0fem.model.system import Form, Movement, Part, System
 
 _STEP = 2e-5
+# A parameter at the end of its range, such as a coverage of 1, has one side only.
+_SECOND_ORDER = ({1: 0.5, -1: -0.5}, {0: -1.5, 1: 2.0, 2: -0.5}, {0: 1.5, -1: -2.0, -2: 0.5})
+_FIRST_ORDER = ({0: -1.0, 1: 1.0}, {0: 1.0, -1: -1.0})
 
 
 def elasticities(model: Model, level: Level) -> dict[str, float]:
     """d ln R0 / d ln p for each constant parameter, by differences of the terms that p enters."""
-    found = {}
+    found, unchanged = {}, cache(partial(_defect, level, model._system, level.discretisation.resolution, False))
     for name, value in model._system.constants.items():
-        found[name] = _elasticity(model, level, name, value) if value else 0.0
+        with collecting_notices():
+            found[name] = _elasticity(model, level, name, unchanged) if value else 0.0
         if np.isnan(found[name]):
             notify(f"The elasticity to {name} is undefined: the model is not valid on either side of its value.")
     return found
 
 
-def _elasticity(model: Model, level: Level, name: str, value: float) -> float:
-    def at(offset: float) -> System | None:
+def _elasticity(model: Model, level: Level, name: str, unchanged: Callable[[frozenset[str]], float]) -> float:
+    on, value = level.discretisation, model._system.constants[name]
+    # On a large fixed mesh, a first-order difference is accurate enough and half the work.
+    step, stencils = (_STEP, _SECOND_ORDER) if on.spare else (_STEP / 20, _FIRST_ORDER)
+    for stencil in stencils:
         try:
-            return model.with_parameters(**{name: value * float(np.exp(offset * _STEP))})._system
+            systems = {at: model.with_parameters(**{name: value * np.exp(at * step)})._system for at in stencil if at}
+            moved = {at: _moved(on.resolution, system, name) for at, system in systems.items()}
+            resettles, parts = _reach(level, name, any(other is not on.resolution for other in moved.values()))
+            defects = {at: _defect(level, systems[at], moved[at], resettles, parts) for at in systems}
         except ModelError:
-            return None
-
-    # A parameter at the end of its range, such as a coverage of 1, has one side only.
-    for stencil in ({1: 0.5, -1: -0.5}, {0: -1.5, 1: 2.0, 2: -0.5}, {0: 1.5, -1: -2.0, -2: 0.5}):
-        systems = {offset: system for offset in stencil if (system := at(offset))}
-        if len(systems) == len(stencil):
-            try:
-                with collecting_notices():
-                    defect = _defect(level, name, list(systems.values()))
-                    return sum(weight * defect(systems[offset]) for offset, weight in stencil.items()) / _STEP
-            except ModelError:
-                continue
+            continue
+        return sum(weight * (defects[at] if at else unchanged(parts)) for at, weight in stencil.items()) / step
     return np.nan
 
 
@@ -52,32 +53,31 @@ def _identity(part: Part) -> str:
     return part.compartment if isinstance(part, Movement) else part.place
 
 
-def _defect(level: Level, name: str, systems: list[System]) -> Callable[[System], float]:
-    """z·(B/λ − M) u as a function of the model, leaving out the terms that the parameter cannot change."""
+def _reach(level: Level, name: str, reshaped: bool) -> tuple[bool, frozenset[str]]:
+    """Whether a parameter changes the disease-free state, and which parts it changes."""
+    system = level.discretisation.system
+    background = (*system.background.coefficients(), *system.initial.values())
+    resettles = level.background is not None and (reshaped or any(name in item.parameters for item in background))
+
+    def changes(part: Part) -> bool:
+        enters = any(name in item.parameters or (resettles and item.densities) for item in part.coefficients)
+        return reshaped or enters or isinstance(part, Form)
+
+    return resettles, frozenset(_identity(part) for part in system.infected.parts if changes(part))
+
+
+def _defect(level: Level, system: System, resolution: Resolution, resettles: bool, parts: frozenset[str]) -> float:
+    """z·(B/λ − M) u for some parts of a model, and for d/dt."""
     on, state = level.discretisation, level.background
-    moved = {system: _moved(on.resolution, system, name) for system in systems}
-    reshaped = any(resolution is not on.resolution for resolution in moved.values())
-    background = (*on.system.background.coefficients(), *on.system.initial.values())
-    resettles = state is not None and (reshaped or any(name in item.parameters for item in background))
-    changed = {
-        _identity(part)
-        for part in on.population.parts
-        if reshaped
-        or isinstance(part, Form)
-        or any(name in item.parameters or (resettles and item.densities) for item in part.coefficients)
-    }
-
-    def defect(system: System) -> float:
-        functions = state.varied(system, moved[system]) if resettles and isinstance(state, DiseaseFree) else None
-        varied = on.varied(system, moved[system], functions)
-        pieces = varied.pieces([part for part in system.infected.parts if _identity(part) in changed])
-        # d/dt only changes with the mesh or the period; otherwise it cancels in the difference.
-        pencil = Pencil(
-            on.unknowns.layout, varied.time, tuple(pieces), varied.mass if reshaped else on.mass, on.volumes
-        )
-        return float(on.team.sum(level.defect_on(pencil).sum()))
-
-    return defect if changed else lambda _: 0.0
+    if not parts:
+        return 0.0
+    functions = state.varied(system, resolution) if resettles and isinstance(state, DiseaseFree) else None
+    varied = on.varied(system, resolution, functions)
+    pieces = varied.pieces([part for part in system.infected.parts if _identity(part) in parts])
+    mass = on.mass if resolution is on.resolution else varied.mass
+    return float(
+        on.team.sum(level.defect_on(Pencil(on.unknowns.layout, varied.time, tuple(pieces), mass, on.volumes)).sum())
+    )
 
 
 def _moved(resolution: Resolution, system: System, name: str) -> Resolution:

@@ -90,6 +90,8 @@ def analyse(model: Model, options: Options, team: Team, start: Level | None = No
         outcome = leaders[0]
         converged = min(accepted(found, "R0", options.tol) for found in leaders)
         _warn_if_no_eigenvalue(outcome)
+        if converged and outcome.value and not study.estimates_error and not outcome.level.pair.is_positive:
+            notify("The eigenfunction changes sign, so the fixed resolution is too coarse for R0 to be trusted.")
         more: dict[str, Any] = {"_errors": {}}
         if options.growth_rate:
             more["growth_rate"], more["_errors"]["growth_rate"], found = find_growth_rate(
@@ -149,9 +151,7 @@ def _barren(study: Study, system: System) -> Outcome:
 
 def accepted(outcome: Outcome, what: str, tol: float) -> bool:
     if outcome.obstacle and not outcome.value:
-        notify(
-            f"{what} came out as 0, which the model's structure does not prove. Check that the births are not 0 throughout."
-        )
+        notify(f"{what} came out as 0, which the model's structure does not prove. Check that there are births.")
     elif outcome.obstacle:
         reached = (
             f"its relative error is about {outcome.error:.1e}"

@@ -32,8 +32,9 @@ def lineages(system: System) -> tuple[list[System], System]:
         if births := [part for part in inside if part.role == "birth"]:
             if axis := _one_way_axis(system, names, inside):
                 notify(
-                    f"The offspring of {', '.join(names)} take their parent's {axis}, which only runs one way, so every "
-                    f"line ends: their R0 is 0 and is no eigenvalue. For births at the start of {axis}, give a kernel and `on`."
+                    f"The offspring of {', '.join(names)} take their parent's {axis}, which only runs one way, so "
+                    f"every line ends: their R0 is 0 and is no eigenvalue. For births at the start of {axis}, give "
+                    "a kernel and `on`."
                 )
                 barren += births
             else:

@@ -105,7 +105,9 @@ class Study:
             same = known and known.resolution is resolution
             state = known if same else disease_free(system, resolution, self.team, accuracy, spare, known)
             self._states = [state] if state else []
-        on = Discretisation(system, system.infected, resolution, self.team, accuracy, spare, state and state.functions)
+        on = Discretisation(
+            system, system.infected, resolution, self.team, accuracy, spare, state.functions if state else None
+        )
         used = on.rules_in_force | (state.discretisation.rules_in_force if state else set())
         for name in system.infected.compartments:
             for rule in system.infected.movement(name).rules:
@@ -125,7 +127,7 @@ class Study:
         both = self.in_space or options.elasticities or options.fields
         tol = min(tol or self.tol / 10, 1e-8 if options.elasticities else 1.0)
         return dominant(
-            pencil, tol, self.budget.method(on.resolution, options.method), previous and previous.pair, both
+            pencil, tol, self.budget.method(on.resolution, options.method), previous.pair if previous else None, both
         )
 
     def run(

@@ -140,8 +140,8 @@ class _Search:
                 self.known = {value: self.known[value] for value in (first, second)}
                 return (first, second), 1.0 if self.known[second] > self.known[first] else -1.0
         raise ModelError(
-            f"R0 does not cross {self.level:g} in this range: it is {self.results[low].r0:.5g} at {self.name} = {low:g} "
-            f"and {self.results[high].r0:.5g} at {self.name} = {high:g}. Widen the range, or vary another parameter."
+            f"R0 does not cross {self.level:g} in this range: it is {self.results[low].r0:.5g} "
+            f"at {self.name} = {low:g} and {self.results[high].r0:.5g} at {self.name} = {high:g}. Widen the range."
         )
 
     def root(self, ends: tuple[float, float], sign: float, start: float, tol: float) -> tuple[float, float]:

@@ -125,9 +125,8 @@ def fitted(
     for axis in axes:
         for place in breaks.get(axis, ()):
             mesh = _cut(mesh, apply(np.less, variable(axis), constant(place)), axes)
-    probes = np.array(
-        list(scatter(12, dict(enumerate(zip(mesh.points.min(0), mesh.points.max(0), strict=True)))).values())
-    )  # type: ignore[arg-type]
+    corners = zip(axes, mesh.points.min(axis=0), mesh.points.max(axis=0), strict=True)
+    probes = np.array(list(scatter(12, {axis: (low, high) for axis, low, high in corners}).values()))
     linear = np.linalg.qr(np.vstack([np.ones(12), probes - probes.mean(axis=1, keepdims=True)]).T)[0]
     for switch in switches:
         if ZONE in switch.variables:

@@ -101,15 +101,13 @@ def _anchor(kernel: Coefficient, on: Discretisation) -> tuple[float, ...] | None
     )
     here = bounds[:, :1] + np.ptp(bounds, axis=1)[:, None] * fractions[:2]
     there = here + 1e-4 ** fractions[4] ** 2 * (bounds[:, :1] + np.ptp(bounds, axis=1)[:, None] * fractions[2:4] - here)
+
+    def pinned(end: np.ndarray, free: tuple[int, ...]) -> list[np.ndarray]:
+        return [end[axis] if axis in free else np.array(anchor[axis]) for axis in (0, 1)]
+
     for t in on.sample_times[:: 5 if "t" in kernel.variables else len(on.sample_times), 0, 0]:
         whole, first, second, neither = (
-            _evaluate(
-                kernel,
-                on,
-                *([end[k] if k in free else np.array(anchor[k]) for k in (0, 1)] for end in (here, there)),
-                t,
-            )
-            for free in ((0, 1), (0,), (1,), ())
+            _evaluate(kernel, on, pinned(here, free), pinned(there, free), t) for free in ((0, 1), (0,), (1,), ())
         )
         if not np.abs(whole * neither - first * second).max() < 1e-13 * np.abs(whole).max() * abs(neither):
             return None

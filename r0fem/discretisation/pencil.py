@@ -32,7 +32,8 @@ class Piece:
 class Pencil:
     """`volumes` holds the integral of each basis function; `mass` is called only where it is needed.
 
-    A `signed` pencil has the user's own passages, which might be gains. With a `gauge` g, a vector u stands for exp(g) u at each time node, which keeps wide swings in range.
+    A `signed` pencil has the user's own passages, which might be gains.
+    With a `gauge` g, a vector u stands for exp(g) u at each time node, which keeps wide swings in range.
     """
 
     layout: Layout

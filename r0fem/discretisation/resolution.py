@@ -16,6 +16,7 @@ from r0fem.discretisation.points import Cells, Points, in_cells
 from r0fem.discretisation.timegrid import STEADY, TimeGrid
 from r0fem.discretisation.triangles import Triangles
 from r0fem.messages import ModelError, notify
+from r0fem.model.meshdata import MeshData
 from r0fem.model.system import Flow, Form, Population, System
 
 _FIRST_CELLS = {1: 4, 2: 3}
@@ -113,26 +114,28 @@ def _apart(nodes: np.ndarray, extra: np.ndarray) -> np.ndarray:
 
 def first_mesh(system: System, breaks: dict[str, np.ndarray], cells: tuple[int, ...] | None) -> Cells:
     """The mesh as given, or a grid of `cells`, with nodes at the breaks."""
-    data = system.mesh
+    data, axes = system.mesh, system.axes
     if data is None:
-        counts = cells or [_FIRST_CELLS.get(len(system.axes), 1)] * len(system.axes)
-        edges = {
-            f"{axis}_{end}": (2 * index + side,)
-            for index, axis in enumerate(system.axes)
-            for side, end in enumerate(("min", "max"))
-        }
-        return Grid(tuple(divided(breaks[axis], count) for axis, count in zip(system.axes, counts, strict=True)), edges)
-    if len(system.axes) == 1:
-        x, ends = data.points[:, 0], {0: 0, len(data.cells): 1}
-        edges = {
-            name: tuple(ends[point] for point in points.ravel()) if set(points.ravel()) <= set(ends) else ()  # type: ignore[misc]
-            for name, points in data.edges.items()
-        }
-        return Grid(
-            (_apart(breaks["x"], x) if len(breaks["x"]) > 2 else x,), edges, x[:-1] - 1e-9 * np.ptp(x), data.zone
-        )
+        counts = cells or [_FIRST_CELLS.get(len(axes), 1)] * len(axes)
+        nodes = tuple(divided(breaks[axis], count) for axis, count in zip(axes, counts, strict=True))
+        names = [f"{axis}_{end}" for axis in axes for end in ("min", "max")]
+        return Grid(nodes, {name: (side,) for side, name in enumerate(names)})
+    if len(axes) == 1:
+        return _line(data, breaks["x"])
     mesh = Triangles.arranged(data.points, data.cells, data.midpoints, data.edges, data.zone)
-    return fitted(mesh, spatial_switches(system.coefficients(), system.axes, mesh), system.axes, system.breaks)
+    return fitted(mesh, spatial_switches(system.coefficients(), axes, mesh), axes, system.breaks)
+
+
+def _line(data: MeshData, breaks: np.ndarray) -> Grid:
+    """A 1D mesh is a grid. A named point inside it has no side."""
+    x, sides = data.points[:, 0], {0: 0, len(data.cells): 1}
+    named = {name: points.ravel().tolist() for name, points in data.edges.items()}
+    edges = {
+        name: tuple(map(sides.__getitem__, points)) if set(points) <= set(sides) else ()
+        for name, points in named.items()
+    }
+    apart = np.abs(x - breaks[np.abs(breaks - x[:, None]).argmin(axis=1)]) > 1e-9 * np.ptp(x)
+    return Grid((np.union1d(breaks, x[apart]),), edges, x[:-1] - 2e-9 * np.ptp(x), data.zone)
 
 
 def resolved_mesh(system: System, mesh: Cells, tol: float) -> Cells:

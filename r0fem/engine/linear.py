@@ -1,7 +1,6 @@
 """Linear solves, by the means that suit an operator's size and kind."""
 
 from collections.abc import Callable
-
 from functools import cache
 from typing import Any
 

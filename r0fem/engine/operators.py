@@ -131,7 +131,8 @@ class Operator:
     @cached_property
     def entries(self) -> int:
         """About how many entries the explicit matrix has."""
-        return max(item.space.entries * np.count_nonzero(sp.csr_matrix(item.time).data) for item in self.products)
+        counts = (item.time.nnz if sp.issparse(item.time) else np.count_nonzero(item.time) for item in self.products)
+        return max(item.space.entries * int(count) for item, count in zip(self.products, counts, strict=True))
 
     @property
     def rank(self) -> int:

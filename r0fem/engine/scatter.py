@@ -84,7 +84,7 @@ class RowSum:
             rows[by_row], pointers[1:][by_row], columns[by_entry], values[by_entry] = batch
             count, entries = by_row.start, by_entry.start
         stacked = sp.csr_matrix((values, columns, np.cumsum(pointers, out=pointers)), (len(rows), self.columns.size))
-        total = _summed(rows - index_type(self.rows.start), self.rows.local, stacked)
+        total = _summed(np.subtract(rows, self.rows.start, dtype=index_type), self.rows.local, stacked)
         total.sort_indices()
         return Sparse(self.rows, self.columns, total)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -48,8 +48,6 @@ class Layout:
 
 class Halo:
     """The rows of other ranks that this rank needs. An extended vector is its own rows, then those."""
-
-    messages_sent: ClassVar[int] = 0
 
     def __init__(self, layout: Layout, wanted: np.ndarray) -> None:
         self.layout = layout
@@ -109,9 +107,8 @@ class Halo:
         comm = self.layout.team.comm
         sent = [np.ascontiguousarray(part) for part in sent]
         requests = [comm.Irecv(part, rank, _TAG) for rank, part in enumerate(received) if len(part)]
-        sending = [comm.Isend(part, rank, _TAG) for rank, part in enumerate(sent) if len(part)]
-        Halo.messages_sent += len(sending)
-        for request in requests + sending:
+        requests += [comm.Isend(part, rank, _TAG) for rank, part in enumerate(sent) if len(part)]
+        for request in requests:
             request.Wait()
 
 

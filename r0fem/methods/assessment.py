@@ -111,7 +111,7 @@ class Assessment:
         if not team.max(density < _NEGLECTED * team.max(density)) or (solve := near_resolvent(pair, margin)) is None:
             return None
         flat = [np.empty(pencil.M.shape), np.empty(pencil.M.shape)]
-        for level, vector, weights in zip(flat, (pair.right, pair.left), (1.0, pencil.time.shares), strict=True):
+        for level, vector, weights in zip(flat, (pair.right, pair.left), (np.ones(1), pencil.time.shares), strict=True):
             for name in unknowns.spaces:
                 level[unknowns.own(name)] = team.max(np.abs(vector / weights)[unknowns.own(name)]) * weights
         responses = []

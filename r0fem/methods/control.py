@@ -57,7 +57,7 @@ def control(solve: Callable[[Resolution, Level | None], Level], resolution: Reso
     patience = _Patience(demand.tol)
     for _ in range(MOST_LEVELS):
         try:
-            step = _Step(solve(resolution, step and step.level), demand, step)
+            step = _Step(solve(resolution, step.level if step else None), demand, step)
         except (np.linalg.LinAlgError, Persists) as failure:
             if isinstance(failure, Persists) and (best is None or failure.grows):
                 raise
@@ -134,10 +134,13 @@ class _Step:
 
     def __init__(self, level: Level, demand: Demand, before: _Step | None) -> None:
         on, pair = level.discretisation, level.pair
-        self.level, self.demand, self.shaped = level, demand, before.shaped if before else 0
+        self.level, self.demand = level, demand
+        self.shaped: int = before.shaped if before else 0
         estimator = Estimator(on.unknowns, on.time, demand.drop, demand.in_space, demand.in_time)
         self.assessment = Assessment(level, estimator, demand.tol / 20)
-        self.trusted = pair.error < 1 and pair.is_positive
+        # A resolution that the user has fixed may be too coarse for a positive eigenfunction. That gets a warning.
+        fixed = (on.mesh.dim and not demand.in_space) or not (on.time.steady or demand.in_time)
+        self.trusted = pair.error < 1 and bool(fixed or pair.is_positive)
         self.solved = pair.error < 1e-6
         self.limited = any(choice.limited for choice in on.panel_choices.values())
         self.indicators, self.safety, self.error = Indicators([], np.zeros(0)), 2.0 if demand.drop > 1 else 3.0, 1.0
@@ -202,7 +205,7 @@ class _Step:
 
     def _largest(self, found: Indicators, left_over: float) -> Marks:
         values = np.sort(np.concatenate([*found.space, found.time]))
-        threshold = values[min(np.searchsorted(np.cumsum(values), left_over), len(values) - 1)]
+        threshold = values[min(int(np.searchsorted(np.cumsum(values), left_over)), len(values) - 1)]
         # The slack treats symmetric cells alike, whatever the round-off and the number of ranks.
         return _marks(found, lambda part: part >= 0.999 * threshold)
 

@@ -6,7 +6,6 @@ With a period, M includes d/dt and a vector holds the whole period. A steady mod
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-
 from typing import Any
 
 import numpy as np

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-
 from typing import Any
 
 import numpy as np
@@ -61,7 +60,7 @@ class Eigenpair:
 def certified(
     pencil: Pencil, right: np.ndarray, left: np.ndarray, estimates: Sequence[float], **more: Any
 ) -> Eigenpair:
-    """Take the two-sided Rayleigh quotient. Its distance from the solver's `estimates`, plus round-off, is the error."""
+    """The two-sided Rayleigh quotient. Its distance from the solver's `estimates`, plus round-off, is the error."""
     team = pencil.layout.team
     right, left = (vector / _signed_size(vector, pencil) for vector in (right, left))
     births, losses = team.dot(left, pencil.B.apply(right)), team.dot(left, pencil.M.apply(right))
@@ -105,7 +104,7 @@ def condition_number(right: np.ndarray, left: np.ndarray, team: Team) -> float:
 
 
 def balanced(scale: Any, right: np.ndarray, left: np.ndarray, pencil: Pencil) -> np.ndarray:
-    """A scale in which an operator's right and left eigenvectors look alike, so that its eigenvalue is well conditioned.
+    """A scale in which an operator's two eigenvectors look alike, so that its eigenvalue is well conditioned.
 
     Entries far below the largest are round-off, so one call gains a few orders of magnitude at most.
     """

@@ -19,7 +19,7 @@ _BALANCINGS = 12
 
 @dataclass(frozen=True)
 class Seasons:
-    """A forecast from the time-averaged model: R0, the slope of ln(radius) in 1/R0, and the growth rate at each node."""
+    """From the time-averaged model: R0, the slope of ln(radius) in 1/R0, and the growth rate at each node."""
 
     value: float
     slope: float

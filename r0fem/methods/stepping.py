@@ -53,7 +53,7 @@ class PeriodMap:
         rows, values = entries.row[kept], entries.data[kept]
         columns = entries.col[kept] - timing.shape[1] + time.size + self.memory
         cuts = np.searchsorted(rows, np.arange(time.count + 1) * time.stages)
-        for step in np.flatnonzero(np.diff(cuts)):
+        for step in np.flatnonzero(np.diff(cuts)).tolist():
             part, own = slice(cuts[step], cuts[step + 1]), self._columns(step)
             used = np.union1d(columns[part], np.arange(own.start, own.stop))
             weights = np.zeros((time.stages, len(used)))

@@ -95,7 +95,7 @@ def _model(document: dict[str, Any], folder: Path) -> Model:
         if isinstance(entry, dict) and "file" in entry:
             entry = entry | {"file": _path(folder, entry["file"], f"table {name}")}
         tables[name] = _made(Table, entry, f"table {name}")
-    plain = {"compartments": []} | {key: document[key] for key in _PLAIN_KEYS if key in document}
+    plain: dict[str, Any] = {"compartments": []} | {key: document[key] for key in _PLAIN_KEYS if key in document}
     domain = _domain(document["domain"], folder) if "domain" in document else None
     return Model(**plain, terms=terms, tables=tables, domain=domain)
 

@@ -90,7 +90,7 @@ class Scope:
                 raise ModelError(f"parameters: more than {_CHAIN_LIMIT} build on one another at {name!r}. Merge some.")
             self._binding.append(name)
             uses, stated = Uses(), self.model.parameters[name]
-            bind = self._by_region if isinstance(stated, Mapping) else self._leaf
+            bind: Any = self._by_region if isinstance(stated, Mapping) else self._leaf
             self._bound[name, suffix] = bind(name, stated, uses, suffix), uses
             self._binding.pop()
         return self._bound[name, suffix]
@@ -137,7 +137,7 @@ class Scope:
         if isinstance(stated, np.ndarray) and stated.ndim == 0:
             stated = stated.item()
         if isinstance(stated, Real) and not isinstance(stated, bool):
-            return constant(float(stated) if not abs(stated) > 1e308 else np.inf)
+            return constant(np.inf if isinstance(stated, int) and abs(stated) > 1e308 else float(stated))
         if callable(stated):
             return _from_function(stated, names, place)
         raise ModelError(f"{place}: {quoted(stated)} is no value. Give a number, or an expression in quotes.")

@@ -34,7 +34,8 @@ class Movement:
 
     @property
     def coefficients(self) -> list[Coefficient]:
-        entries = [entry for term in (*self.diffusion, *self.velocity) for entry in term.values()]
+        terms: list[dict[Any, Coefficient]] = [*self.diffusion, *self.velocity]
+        entries = [entry for term in terms for entry in term.values()]
         return entries + [rule.rate for rule in self.rules if rule.rate]
 
 
@@ -124,7 +125,8 @@ class Population:
         return next(part for part in self.parts if isinstance(part, Movement) and part.compartment == compartment)
 
     def coefficients(self) -> Iterator[Coefficient]:
-        return (item for part in (*self.parts, *self.inflows) for item in part.coefficients)  # type: ignore[attr-defined]
+        owners: list[Part | Inflow] = [*self.parts, *self.inflows]
+        return (item for owner in owners for item in owner.coefficients)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,6 +12,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_WINDOWS_LETTERS = {code: bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(128, 160)}
 MAX_DATA_BYTES = 500_000_000
 
 
@@ -45,8 +46,7 @@ def read_text(path: Path, limit: float = MAX_DATA_BYTES) -> str:
         if encoding:
             raise ModelError(f"{path}: the file is not valid {encoding} text. Save it again as UTF-8.") from None
         # Digits read the same in every code page, and distinct letters stay distinct.
-        text = "".join(bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(256))
-        text = codecs.charmap_decode(data, "strict", text)[0]  # type: ignore[arg-type]
+        text = data.decode("latin-1").translate(_WINDOWS_LETTERS)
     if "\0" in text:
         raise ModelError(f"{path}: this is not a text file. Save it as text in UTF-8.")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")

@@ -1,0 +1,60 @@
+"""The manual's code runs, and prints what the manual says."""
+
+import re
+import shlex
+
+import pytest
+from helpers import EXAMPLES, ROOT, run
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if re.search("```(python|console)", page.read_text("utf-8"))],
+    ids=lambda page: page.stem,
+)
+def test_the_code_of_a_page(page, tmp_path):
+    text, script = page.read_text("utf-8"), []
+    for block in re.finditer(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+        language, code = block.groups()
+        if language == "toml":
+            (tmp_path / re.findall(r"`(\w+\.toml)`", text[: block.start()])[-1]).write_text(code, "utf-8")
+        script += [code] * (language == "python")
+        for session in code.split("$ ")[1:] if language == "console" else ():
+            command, *shown = session.strip().splitlines()
+            done = run("r0fem", *shlex.split(command)[1:], cwd=tmp_path)
+            assert (done.returncode, done.stderr) == (0, "")
+            assert set(shown) <= set(done.stdout.splitlines()), done.stdout
+    done = run("python", "-c", "\n".join(script), cwd=tmp_path)
+    assert (done.returncode, done.stderr) == (0, "")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([\w./-]*)(#[\w-]+)?\)", page.read_text("utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists()
+        assert not anchor or f"# {anchor[1:].replace('-', ' ')}\n" in path.read_text("utf-8").lower()
+
+
+def test_the_convergence_plots(tmp_path):
+    done = run("python", EXAMPLES / "convergence.py", cwd=tmp_path)
+    orders = [float(order) for order in re.findall(r"order (\S+)", done.stdout)]
+    assert orders == pytest.approx([3, 5, 7, 9, 2, 4, 6, 8], abs=0.55)
+    assert (tmp_path / "convergence.png").exists()
+
+
+def test_yang_and_zhangs_table_and_figures(tmp_path):
+    done = run("python", EXAMPLES / "yang_zhang.py", "figures.png", 3, cwd=tmp_path)
+    assert done.stdout.count("1.7500000000") == 4
+    assert [float(gap) < 1e-5 for gap in re.findall(r"at most (\S+)", done.stdout)] == [True] * 4
+    assert (tmp_path / "figures.png").exists()
+
+
+def test_madagascar_on_two_ranks(tmp_path):
+    """R0 is a square root, so it goes with the bites, and with the root of the mosquitoes' density."""
+    options = "--tol", 1e-4, "--elasticities", "--plot", "map.png"
+    lines = run("r0fem", "solve", EXAMPLES / "madagascar.toml", *options, ranks=2, cwd=tmp_path).stdout.splitlines()
+    assert {"elasticity to bites = +1.000", "elasticity to mosquito_density = +0.500"} <= set(lines)
+    assert "not converged" not in lines[0] and (tmp_path / "map.png").exists()
