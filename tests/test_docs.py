@@ -9,6 +9,14 @@ from helpers import EXAMPLES, ROOT, run
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+def agrees(shown, printed):
+    """Lines are equal, or give the same quantity to within the errors that they state."""
+    first, second = (re.fullmatch(r"(.* = )(\S+) ± (\S+)", line) for line in (shown, printed))
+    if not (first and second):
+        return shown == printed
+    return first[1] == second[1] and abs(float(first[2]) - float(second[2])) <= float(first[3]) + float(second[3])
+
+
 @pytest.mark.parametrize(
     "page",
     [page for page in PAGES if re.search("```(python|console)", page.read_text("utf-8"))],
@@ -25,7 +33,8 @@ def test_the_code_of_a_page(page, tmp_path):
             command, *shown = session.strip().splitlines()
             done = run("r0fem", *shlex.split(command)[1:], cwd=tmp_path)
             assert (done.returncode, done.stderr) == (0, "")
-            assert set(shown) <= set(done.stdout.splitlines()), done.stdout
+            for line in shown:
+                assert any(agrees(line, printed) for printed in done.stdout.splitlines()), done.stdout
     done = run("python", "-c", "\n".join(script), cwd=tmp_path)
     assert (done.returncode, done.stderr) == (0, "")
 

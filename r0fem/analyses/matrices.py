@@ -77,6 +77,7 @@ def solve_pencil(
         ranks=team.size,
         warnings=notices,
         resolution={"steps": pair.pencil.time.count, "time_degree": pair.pencil.time.degree} if period else {},
+        _tol=tol,
         _vectors=vectors,
     )
     warn(notices, result.converged)

@@ -39,6 +39,7 @@ class Result:
     target_number: float | None = None
     elasticities: dict[str, float] | None = None
     shares: dict[str, float] | None = None
+    _tol: float = 0.0
     _errors: dict[str, float] = field(default_factory=dict)
     _solution: Solution | None = None
     _vectors: Any = None

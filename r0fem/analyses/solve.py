@@ -121,6 +121,7 @@ def analyse(model: Model, options: Options, team: Team, start: Level | None = No
         warnings=notices,
         parameters=dict(system.constants),
         resolution=resolution | ({} if on.time.steady else {"steps": on.time.count, "time_degree": on.time.degree}),
+        _tol=options.tol,
         **more,
     )
     return result, outcome.level

@@ -70,7 +70,9 @@ def plot_result(result: Result, names: Sequence[str]) -> Figure:
         samples = Samples(result)
         defaults = ["eigenfunction", "new_cases", "control_map"] + ["background"] * bool(samples.solution.background)
         figure = _Sheet(samples, list(names) or defaults, not names).draw()
-    figure.suptitle(f"$R_0$ = {trusted(result.r0, result.error)}" + ("" if result.converged else " (not converged)"))
+    figure.suptitle(
+        f"$R_0$ = {trusted(result.r0, result.error, result._tol)}" + ("" if result.converged else " (not converged)")
+    )
     return figure
 
 

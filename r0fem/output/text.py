@@ -16,13 +16,16 @@ if TYPE_CHECKING:
 _SUMMARY = ("r0", "error", "converged", "method", "engine", "unknowns", "ranks", "warnings", "resolution")
 
 
-def trusted(value: float, error: float | None) -> str:
-    """The value down to the last digit that its error leaves alone, and an error that covers the rounding too."""
+def trusted(value: float, error: float | None, tol: float = 0.0) -> str:
+    """The value down to the last digit that its error leaves alone, and an error that covers the rounding too.
+
+    Digits far beyond `tol` are left out.
+    """
     if error is None:
         return f"{value:.7g}"
     if error == 0 or not math.isfinite(value + error):
         return f"{value:g}"
-    place = math.ceil(math.log10(max(error, 1e-13 * abs(value)) * 2))
+    place = math.ceil(math.log10(max(error, max(tol / 1000, 1e-13) * abs(value)) * 2))
     digits = math.floor(math.log10(abs(value))) - place + 1 if value else 0
     if digits < 2:
         return f"{value:.2g} ± {_rounded_up(error + abs(float(f'{value:.2g}') - value))}"
@@ -42,12 +45,14 @@ def _rounded_up(error: float) -> str:
 def rows(result: Result) -> list[tuple[str, str]]:
     """The lines of a report, as labels and texts. Only the first is in every one."""
     note = " (resolution fixed, so no error estimate)" if result.error is None else ""
-    found = [("R0", trusted(result.r0, result.error) + note + ("" if result.converged else " (not converged)"))]
+    found = [
+        ("R0", trusted(result.r0, result.error, result._tol) + note + ("" if result.converged else " (not converged)"))
+    ]
     errors = result._errors if result.error is not None else {}
     if result.growth_rate is not None:
-        found.append(("growth rate", trusted(result.growth_rate, errors.get("growth_rate"))))
+        found.append(("growth rate", trusted(result.growth_rate, errors.get("growth_rate"), result._tol)))
     if result.target_number is not None:
-        found.append(("target number", trusted(result.target_number, errors.get("target_number"))))
+        found.append(("target number", trusted(result.target_number, errors.get("target_number"), result._tol)))
         effort = result.control_effort
         found.append(
             ("control effort", "none is enough on this route" if effort is None else f"{effort:.1%} of this route")
@@ -82,7 +87,7 @@ def describe(result: Result, warnings: bool = True) -> str:
 
 
 def describe_threshold(found: Threshold, warnings: bool = True) -> str:
-    head = f"R0 = {found.level:g} at {found.parameter} = {trusted(found.value, found.error)}"
+    head = f"R0 = {found.level:g} at {found.parameter} = {trusted(found.value, found.error, found.result._tol)}"
     lines = [head + ("" if found.converged else " (not converged)"), *describe(found.result, False).split("\n")[1:]]
     return "\n".join([*lines, *(f"warning: {text}" for text in found.warnings if warnings)])
 
