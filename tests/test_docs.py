@@ -44,7 +44,7 @@ def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\(([\w./-]*)(#[\w-]+)?\)", page.read_text("utf-8")):
         path = page.parent / target if target else page
         assert path.exists()
-        assert not anchor or f"# {anchor[1:].replace('-', ' ')}\n" in path.read_text("utf-8").lower()
+        assert not anchor or f"#-{anchor[1:]}\n" in path.read_text("utf-8").lower().replace(" ", "-")
 
 
 def test_the_convergence_plots(tmp_path):

@@ -88,9 +88,17 @@ def test_a_matrix_has_its_first_argument_in_the_rows(tmp_path):
     assert (lookup(1.0, 50.0), lookup(50.0, 1.0)) == (1.5, 4)
 
 
+@pytest.mark.parametrize("header", ["age,0,n/a\n", "age,young,old\n", "0,5\n", ""])
+def test_a_matrix_never_takes_data_for_its_header(tmp_path, header):
+    (tmp_path / "contacts.csv").write_text(header + "0,1,2\n5,3,4\n9,5,6\n")
+    with pytest.raises(ModelError, match="header"):
+        Table(file=tmp_path / "contacts.csv", layout="matrix").lookup(1.0, 1.0)
+
+
 @pytest.mark.parametrize(
     ("content", "words"),
     [
+        ("name,age,count\na,0,1\nb,5,2\nTotal,5.5,3\n", "row 4: 'Total' is a total"),
         ("age,cont\n0,1\n", "no column 'count'. Did you mean 'cont'"),
         ("age,count\n0,1\n5,2\n0,3\n", "row 4: the knot 0 is repeated from row 2"),
         ("age,count\n0,1\n5,n/a\n", "row 3: 'n/a' in column 'count' is not a number"),

@@ -8,6 +8,7 @@ import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import NoReturn
 
@@ -56,6 +57,12 @@ class Sheet:
     def fail(self, row: int, cause: str) -> NoReturn:
         raise ModelError(f"{self.path}, row {row}: {cause}")
 
+    @cached_property
+    def _is_plain(self) -> bool:
+        """Whether commas only ever separate cells, so that a point is a decimal mark."""
+        commas = any("," in str(cell) for _, cells in self.rows for cell in cells)
+        return self.delimiter == "," and self.decimal != "," and not commas
+
     def index(self, name: str) -> int:
         number, cells = self.header
         found = [index for index, cell in enumerate(cells) if label(cell) == label(name)]
@@ -74,7 +81,7 @@ class Sheet:
         if knots:
             cells = [(number, _lower_end(cell)) for number, cell in cells]
         texts = [(number, cell) for number, cell in cells if isinstance(cell, str)]
-        if self.delimiter == "," and self.decimal != "," and all(_PLAIN.fullmatch(cell) for _, cell in texts):
+        if self._is_plain and all(_PLAIN.fullmatch(cell) for _, cell in texts):
             mark = "."
         else:
             mark = self._decimal_mark(texts, place)
@@ -138,33 +145,38 @@ def is_knot(cell: Cell) -> bool:
 
 def read_sheet(path: Path, headers: Sequence[Sequence[str]] | None, decimal: str | None = None) -> Sheet:
     """Find the header: a row with all the names of one of `headers`, or for None, a matrix's row of knots."""
-    widest: list[Cell] = []
+    names: list[str] = []
     found = []
     for delimiter, rows in _readings(path):
-        for position, (_, cells) in enumerate(rows[:100]):
-            if _is_header(cells, headers):
-                found.append(Sheet(path, rows[position], rows[position + 1 :], delimiter, decimal))
+        position = _matrix_header(rows) if headers is None else _named_header(rows, headers)
+        if position is not None:
+            found.append(Sheet(path, rows[position], rows[position + 1 :], delimiter, decimal))
+            if delimiter:
                 break
-            if sum(not is_knot(cell) for cell in cells) > len(widest) and delimiter != " ":
-                widest = [cell for cell in cells if cell != ""]
-        if found and delimiter:
-            break
+        texts = ([str(cell) for cell in cells if cell != "" and not is_knot(cell)] for _, cells in rows[:100])
+        names = max([names, *texts], key=len) if delimiter != " " or not names else names
     if len(found) > 1:
         raise ModelError(f"{path}: {len(found)} worksheets hold such a table. Keep one in the workbook.")
     if found:
         return _checked(found[0])
-    if headers is None:
-        raise ModelError(f"{path}: no header was found. In a matrix, it holds a label and then the knots.")
-    present = {label(cell) for cell in widest}
-    missing = next((name for name in headers[0] if label(name) not in present), headers[0][0])
-    raise ModelError(f"{path}: the header has no column {quoted(missing)}. {suggestion(missing, map(str, widest))}")
+    if headers is None or not names:
+        raise ModelError(f"{path}: no table was found. It needs a header, and two columns (a matrix, three) or more.")
+    missing = next((name for name in headers[0] if label(name) not in map(label, names)), headers[0][0])
+    raise ModelError(f"{path}: the header has no column {quoted(missing)}. {suggestion(missing, names)}")
 
 
-def _is_header(cells: list[Cell], headers: Sequence[Sequence[str]] | None) -> bool:
-    if headers is None:
-        return len(cells) > 2 and all(map(is_knot, cells[1:]))
-    present = {label(cell) for cell in cells}
-    return any({label(name) for name in names} <= present for names in headers)
+def _named_header(rows: list[Row], headers: Sequence[Sequence[str]]) -> int | None:
+    for position, (_, cells) in enumerate(rows[:100]):
+        if any(set(map(label, names)) <= set(map(label, cells)) for names in headers):
+            return position
+    return None
+
+
+def _matrix_header(rows: list[Row]) -> int | None:
+    """The first row that is about as wide as the numbers. What it holds is checked later, never skipped."""
+    width = max((len(cells) for _, cells in rows if all(map(is_knot, cells[1:]))), default=0)
+    wide = (position for position, (_, cells) in enumerate(rows) if len(cells) >= max(width - 1, 3))
+    return next(wide, None) if width > 2 else None
 
 
 def _checked(sheet: Sheet) -> Sheet:
@@ -178,6 +190,8 @@ def _checked(sheet: Sheet) -> Sheet:
                 f"there are {len(cells)} cells below a header of {len(header)}. "
                 "Name every column, and put quotes round numbers that hold the delimiter.",
             )
+    if label(first := sheet.rows[-1][1][0]) in ("total", "sum", "all", "grand_total"):
+        sheet.fail(number, f"{quoted(first)} is a total, and would be read as data. Remove the row.")
     return sheet
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from r0fem.messages import ModelError, quoted, suggestion
 from r0fem.model.formula import Formula, apply
 from r0fem.model.interpolation import Gridded, Lookup, Scattered
-from r0fem.model.sheets import read_sheet
+from r0fem.model.sheets import is_knot, read_sheet
 
 INTERPOLATIONS = ("linear", "cubic", "step", "nearest")
 
@@ -124,6 +124,8 @@ class Table:
         self._refuse("a matrix", "inputs", "output")
         sheet = read_sheet(path, None, self.decimal)
         number, header = sheet.header
+        if is_knot(header[0]):
+            sheet.fail(number, "the corner holds a number, so the header seems to be missing. Put a label there.")
         second = sheet.numbers([(number, cell) for cell in header[1:]], "the header", knots=True)
         if len(set(second)) < len(second):
             sheet.fail(number, "a knot is repeated in the header. Give each once.")
