@@ -2,10 +2,10 @@
 
 from r0fem.analyses.matrices import solve_pencil as solve_pencil
 from r0fem.analyses.result import Result as Result
-from r0fem.analyses.solve import solve as solve
-from r0fem.analyses.sweep import sweep as sweep
 from r0fem.analyses.threshold import Threshold as Threshold
-from r0fem.analyses.threshold import threshold as threshold
+from r0fem.api import solve as solve
+from r0fem.api import sweep as sweep
+from r0fem.api import threshold as threshold
 from r0fem.messages import ModelError as ModelError
 from r0fem.messages import SolverError as SolverError
 from r0fem.model.domains import Box as Box

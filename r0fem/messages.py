@@ -4,6 +4,7 @@ import difflib
 import logging
 import time
 import unicodedata
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -29,6 +30,12 @@ def notify(message: str) -> None:
     notices = _notices.get()
     if notices is not None and message not in notices:
         notices.append(message)
+
+
+def warn(messages: list[str], converged: bool) -> None:
+    """Pass a result's warnings to the caller of a public function, since scripts seldom look at them."""
+    if messages:
+        warnings.warn(" ".join(messages), UserWarning if converged else RuntimeWarning, stacklevel=3)
 
 
 @contextmanager

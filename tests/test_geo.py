@@ -51,6 +51,18 @@ def test_islands_and_holes_keep_their_areas(tmp_path, west):
     assert r0fem.solve(model, fields=False).r0 == pytest.approx(exact, rel=1e-5)
 
 
+def test_districts_that_share_borders_and_an_enclave(tmp_path):
+    west, east, town = ring(0, 0, 1, 8), ring(1, 0, 1, 8), ring(1.25, 0.25, 0.5, 4)
+    domain = geojson(tmp_path / "districts.geojson", west=[west], east=[east, town[::-1]], town=[town])
+    exact = np.dot([1, 2, 5], [geodesic_area(corners) for corners in (west, east, town)])
+    model = integral("w_src", domain, parameters={"w": {"west": 1, "east": 2, "town": 7}})
+    assert r0fem.solve(model, fields=False).r0 == pytest.approx(exact, rel=1e-5)
+    patch = single(Diffusion("u", 1), Birth("u", "u"), Boundary("all", "dirichlet"), domain=domain)
+    assert r0fem.solve(patch).r0 == pytest.approx(111**2 / (1.25 * np.pi**2), rel=1e-2)
+    with pytest.raises(ModelError, match="overlaps"):
+        integral(1, geojson(tmp_path / "overlap.geojson", east=[east], town=[town]))
+
+
 def test_separate_islands_give_the_larger_r0(tmp_path):
     rows = [*ring(0, 0, 1, 1), *ring(2, 0, 1.001, 3)]
     (tmp_path / "islands.csv").write_text("X;Y\n" + "\n".join(f"{x};{y}" for x, y in rows))

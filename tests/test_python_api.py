@@ -42,6 +42,20 @@ def test_bad_functions_are_refused(function, words):
         r0fem.solve(single(Loss("u", 1), Birth("u", "u", function)))
 
 
+def test_the_command_lines_options_are_keywords(tmp_path):
+    files = {"output": tmp_path / "r.csv", "plot": tmp_path / "r.svg"}
+    table = r0fem.sweep(example("greek-seir"), "lambda=100:200:2", set={"β": 4e-7}, **files)
+    assert table.r0.tolist() == pytest.approx([7.15064119, 14.30128239])
+    assert len(files["output"].read_text().splitlines()) == 3 and files["plot"].exists()
+    with pytest.raises(ModelError, match="Did you mean 'tol'"):
+        r0fem.threshold(example("stream"), "v=0:5", toll=1)
+
+
+def test_remarks_reach_a_script_as_warnings():
+    with pytest.warns(UserWarning, match="no eigenvalue"):
+        r0fem.solve(example("no-movement"))
+
+
 def test_a_model_is_not_changed_by_its_copies():
     model = example("iaea-2d")
     assert model.with_parameters(**{"D1.zone4": 9}).parameters["D1"]["zone4"] == 9

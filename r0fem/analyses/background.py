@@ -7,10 +7,10 @@ so it leaves an unstable state such as extinction, and it keeps whatever the dyn
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NoReturn
+from functools import cached_property, partial
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from r0fem.discretisation.indicators import Estimator, Indicators
 from r0fem.discretisation.panels import divided
 from r0fem.discretisation.pencil import Pencil, Piece
 from r0fem.discretisation.points import Points, located
+from r0fem.discretisation.quality import Quality
 from r0fem.discretisation.resolution import Resolution
 from r0fem.discretisation.timegrid import STEADY, TimeGrid
 from r0fem.engine.linear import factorise, gmres, inverse
@@ -53,7 +54,7 @@ class DiseaseFree:
         on, resolution = self.discretisation, self.resolution
         time = replace(resolution.time, degree=resolution.time.degree - 2) if estimator.in_time else resolution.time
         lower = replace(resolution, degree=resolution.degree - estimator.drop * estimator.in_space, time=time)
-        state = disease_free(on.system, lower, on.team, on.accuracy, on.spare, self)
+        state = disease_free(on.system, lower, on.team, on.quality, self)
         own = replace(estimator, unknowns=on.unknowns, time=on.time, in_time=estimator.in_time and not on.time.steady)
         rough = own.roughness(self.vector / np.maximum(_sizes(on, self.vector), 1e-300), on.volumes)
         return state.functions, rough if own.in_time else replace(rough, time=np.zeros(resolution.time.count))
@@ -75,12 +76,12 @@ def _own_resolution(system: System, resolution: Resolution) -> Resolution:
 
 
 def disease_free(
-    system: System, resolution: Resolution, team: Team, accuracy: float, spare: int, known: DiseaseFree | None
+    system: System, resolution: Resolution, team: Team, quality: Quality, known: DiseaseFree | None
 ) -> DiseaseFree:
     """Solve for the state. The first time, with none `known`, also make sure that it is unique and stable."""
-    on = Discretisation(
-        system, system.background, _own_resolution(system, resolution), team, min(accuracy, 1e-11), spare
-    )
+    # Newton's method needs the coefficients split in time to nearly round-off.
+    quality = replace(quality, accuracy=min(quality.accuracy, 1e-11))
+    on = Discretisation(system, system.background, _own_resolution(system, resolution), team, quality)
     with phase("finding the disease-free state"):
         flow = _Flow(on)
         warm = known if not system.initial else None
@@ -90,9 +91,8 @@ def disease_free(
         if known is None:
             vector, pace = flow.unique(vector, pace)
             flow.require_stable(vector)
-            for name in on.unknowns.spaces:
-                if not team.max(vector[on.unknowns.own(name)]) and not team.max(vector):
-                    notify(f"The background compartment {name} dies out. If it should not, give it a supply or births.")
+            if not team.max(vector):
+                notify("The background dies out. If it should not, give it a supply or births.")
     return DiseaseFree(on, resolution, vector, pace)
 
 
@@ -126,13 +126,16 @@ class _Flow:
 
     def _at(self, vector: np.ndarray) -> tuple[Discretisation, list[Piece], np.ndarray]:
         """The discretisation with this state in its coefficients, its pieces, and F."""
-        on = self.on if self.linear else self.on.varied(background=self.on.functions(vector), panel_choices={})
+        on = self.on
+        if not self.linear:
+            on = on.varied(background=on.functions(vector))
+            on.panel_choices = {}
         pieces = self.fixed + on.pieces(self.varying)
         return on, pieces, self._operator(pieces).apply(vector) - (on.supply() if self.supply is None else self.supply)
 
-    def _projection(self, values: Mapping[str, object]) -> np.ndarray:
+    def _projection(self, values: Mapping[str, Callable[[Points], Any]]) -> np.ndarray:
         on = self.on
-        batches = ((name, points, value(points)) for points in on.cell_rules for name, value in values.items())  # type: ignore[operator]
+        batches = ((name, points, value(points)) for points in on.cell_rules for name, value in values.items())
         load, solve = assemble_load(batches, on.unknowns, on.time.size), factorise(on.mass())
         return np.stack([solve(column, False) for column in np.ascontiguousarray(load.T)], axis=1)
 
@@ -147,9 +150,7 @@ class _Flow:
             )
             return function.at(located(function.space.mesh, x)[0], times).reshape(-1, *points.shape)
 
-        return self._projection(
-            {name: lambda points, f=function: value(f, points) for name, function in functions.items()}
-        )
+        return self._projection({name: partial(value, function) for name, function in functions.items()})
 
     def start(self, level: np.ndarray | float) -> np.ndarray:
         """The given initial densities, and `level` for the other compartments."""
@@ -157,7 +158,7 @@ class _Flow:
         vector = level * np.ones((on.unknowns.layout.local, on.time.size))
         if initial:
             given = self._projection(
-                {name: lambda points, c=value: on.setting.evaluate(c, points, 0.0) for name, value in initial.items()}
+                {name: partial(on.setting.evaluate, value, t=0.0) for name, value in initial.items()}
             )
             for name in initial:
                 vector[on.unknowns.own(name)] = given[on.unknowns.own(name)]

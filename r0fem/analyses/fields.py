@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from r0fem.discretisation.discretisation import Discretisation
+from r0fem.discretisation.discretisation import Discretisation, mass_matrix
 from r0fem.discretisation.functions import Function
 from r0fem.discretisation.points import Points, located
 from r0fem.discretisation.unknowns import Unknowns
@@ -31,7 +31,7 @@ class Solution:
         on, pair = level.discretisation, level.pair
         self.system, self.resolution, self.time, self.r0 = on.system, on.resolution, on.time, pair.value
         self.background = dict(on.setting.background)
-        self._settings = on.accuracy, on.spare
+        self._quality = on.quality
         gauge = np.zeros(on.time.size) if pair.pencil.gauge is None else pair.pencil.gauge
         self._gauge = gauge - gauge.max()
         self._right, self._left = on.functions(pair.right), on.functions(pair.left / on.time.shares)
@@ -40,7 +40,7 @@ class Solution:
     def _projection(self) -> tuple[dict[str | None, dict[str, Function]], float]:
         """B φ, unscaled, inside the domain (None) and on each edge, as discontinuous polynomials; and its total."""
         system, team = self.system, Team("scipy")
-        on = Discretisation(system, system.infected, self.resolution, team, *self._settings, self.background)
+        on = Discretisation(system, system.infected, self.resolution, team, self._quality, self.background)
         broken = on.mesh.space(on.degree, (False,) * on.mesh.dim, {})
         on.tests = Unknowns(dict.fromkeys(on.unknowns.spaces, broken), team)
         right = np.concatenate([function.values for function in self._right.values()]) * np.exp(self._gauge)
@@ -50,7 +50,7 @@ class Solution:
             pieces = on.pieces([part for part in births if getattr(part, "on", None) == edge])
             load = replace(on.pencil_of(pieces), layout=on.tests.layout).B.apply(right)
             total += float(load.sum(axis=0) @ on.time.shares)
-            mass = on.mass_on(on.edge_rules(edge)) if edge else on.mass()
+            mass = mass_matrix(on.tests, on.edge_rules(edge)) if edge else on.mass()
             reached = np.flatnonzero(mass.diagonal())
             solve = superlu(mass.csr[reached][:, reached])
             load[reached] = np.transpose([solve(column, False) for column in load[reached].T])

@@ -15,7 +15,7 @@ from r0fem.discretisation.pencil import Pencil
 from r0fem.methods.assessment import Level
 from r0fem.methods.control import Outcome
 from r0fem.methods.scalar import increasing_root
-from r0fem.model.system import System
+from r0fem.model.system import Role, System
 
 
 def discounted(rate: float, padding: float, pencil: Pencil) -> Pencil:
@@ -23,8 +23,8 @@ def discounted(rate: float, padding: float, pencil: Pencil) -> Pencil:
     pieces = [
         replace(piece, role="birth", timing=piece.retimed(rate)) if piece.retimed else piece for piece in pencil.pieces
     ]
-    sides = (max(rate, 0) + padding, "passage"), (max(-rate, 0) + padding, "birth")
-    return pencil.with_pieces(pieces + [pencil.inertia(amount, role) for amount, role in sides if amount])  # type: ignore[arg-type]
+    sides: tuple[tuple[float, Role], ...] = (max(rate, 0) + padding, "passage"), (max(-rate, 0) + padding, "birth")
+    return pencil.with_pieces(pieces + [pencil.inertia(amount, role) for amount, role in sides if amount])
 
 
 class _Search:
@@ -63,10 +63,9 @@ class _Search:
 def growth_rate(study: Study, system: System, start: Level, r0: float) -> tuple[float, float, Outcome]:
     """The rate, its absolute error, and the outcome of its error control."""
     search = _Search(study, barren=r0 == 0)
-    resolution = start.discretisation.resolution if not study.companion else None
     # Near R0 = 1 the rate is near 0, and no relative accuracy is possible.
     tol = study.tol * float(np.clip(abs(1 - 1 / max(r0, 1e-3)) / 2, 1e-2, 0.25))
-    outcome = study.run(system, resolution, search, max(tol, min(study.tol, 1e-11)))
+    outcome = study.run(system, start, search, max(tol, min(study.tol, 1e-11)))
     rate, slope = search.found[outcome.level.discretisation]
     error = (outcome.error + abs(outcome.value - 1)) / slope
     return (

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -13,7 +14,7 @@ import scipy.sparse as sp
 from r0fem.analyses.budget import MOST_STEPS
 from r0fem.analyses.options import Options
 from r0fem.analyses.result import Result
-from r0fem.analyses.solve import computing, warn
+from r0fem.analyses.solve import computing
 from r0fem.discretisation.panels import divided
 from r0fem.discretisation.pencil import Pencil, Piece
 from r0fem.discretisation.resolution import FIXED_TIME_DEGREE
@@ -23,7 +24,7 @@ from r0fem.engine.eigen import leading
 from r0fem.engine.linear import inverse
 from r0fem.engine.sparse import Layout, Sparse
 from r0fem.engine.team import Team, form_team
-from r0fem.messages import ModelError, SolverError, notify, quoted
+from r0fem.messages import ModelError, SolverError, notify, quoted, warn
 from r0fem.methods.choice import dominant
 from r0fem.methods.eigenpair import Eigenpair, positive_start
 from r0fem.methods.survival import Persists
@@ -88,10 +89,9 @@ class _Problem:
     def __init__(self, births: Any, losses: Any, mass: Any, period: float | None, team: Team) -> None:
         self.period, self.team = period, team
         self.stated: dict[Role, tuple[str, Any]] = {"passage": ("M", losses), "birth": ("B", births)}
-        self.layout: Layout = None  # type: ignore[assignment]
-        first = self.matrix("passage", 0.0)
-        identity = sp.identity(first.rows.size, format="csr")
-        self.mass = self.converted("mass", identity if mass is None else mass)
+        self.size = 0
+        self.layout = self.matrix("passage", 0.0).rows
+        self.mass = self.converted("mass", sp.identity(self.size, format="csr") if mass is None else mass)
 
     def varies(self, role: Role) -> bool:
         stated = self.stated[role][1]
@@ -121,20 +121,18 @@ class _Problem:
                 raise ModelError(
                     f"{name}: this is no matrix of numbers ({error}). Give a NumPy, SciPy or PETSc one."
                 ) from None
-            if rows != size or not size or (self.layout and size != self.layout.size):
+            if rows != size or not size or self.size not in (0, size):
                 raise ModelError(f"{name}: its shape is {rows} × {size}. Give square matrices of one size.")
             if np.iscomplexobj(csr.data) or not np.isfinite(csr.data).all():
                 raise ModelError(f"{name}: an entry is complex, infinite or NaN. Give real numbers.")
             if distributed and stated.getComm().getSize() != team.size:
                 raise ModelError(f"{name}: it lives on other ranks than the solve. Pass its communicator as comm.")
-        self.layout = self.layout or Layout.even(team, size)
+        self.size, layout = size, Layout.even(team, size)
         if distributed:
             given = Layout.of_parts(team, csr.shape[0])
-            parcels = [csr[part] for part in self.layout.by_owner(np.arange(given.start, given.stop))]
+            parcels = [csr[part] for part in layout.by_owner(np.arange(given.start, given.stop))]
             csr = sp.vstack(team.exchange(parcels), format="csr")
-        return Sparse(
-            self.layout, self.layout, (csr if distributed else csr[self.layout.start : self.layout.stop]).astype(float)
-        )
+        return Sparse(layout, layout, (csr if distributed else csr[layout.start : layout.stop]).astype(float))
 
     def pencil(self, time: TimeGrid) -> Pencil:
         pieces = []
@@ -173,8 +171,12 @@ class _Problem:
         """The times at which a matrix jumps, from a scan of one number that depends on all its entries."""
         found = [0.0, period]
         weights = positive_start(self.pencil(STEADY).M)
+
+        def summary(role: Role, t: float) -> float:
+            return self.team.dot(weights**2, self.matrix(role, t).apply(weights))
+
         for role in filter(self.varies, self.stated):
-            found += _jumps(lambda t, role=role: self.team.dot(weights**2, self.matrix(role, t).apply(weights)), period)  # type: ignore[misc]
+            found += _jumps(partial(summary, role), period)
         return np.unique(found)
 
     def checked(self, pair: Eigenpair) -> tuple[Eigenpair, float]:
@@ -229,10 +231,8 @@ def _checked_steady(pair: Eigenpair, births: Sparse, losses: Sparse, team: Team)
         count, labels = connected_components((whole[0] != 0) | (whole[1] != 0), connection="strong")
         blocks = [[matrix[np.ix_(labels == label, labels == label)] for matrix in whole] for label in range(count)]
         if count > 1 or not whole[0].any():
-            found = [
-                solve_pencil(*block, tol=1e-10, engine="scipy", comm=_Alone()) for block in blocks if block[0].any()
-            ]
-            value, error = max(((item.r0, (item.error or 0) / (item.r0 or 1)) for item in found), default=(0.0, 0.0))
+            found = [_Problem(b, m, None, None, team.alone).solved(Options(tol=1e-10)) for b, m in blocks if b.any()]
+            value, error = max(((part.value, error) for part, error in found), default=(0.0, 0.0))
             pair = replace(pair, value=value, error=error)
     if not births.entries:
         return pair, 0.0
@@ -246,12 +246,6 @@ def _checked_steady(pair: Eigenpair, births: Sparse, losses: Sparse, team: Team)
                 "positive. Check the signs: B holds births, and M losses, with du/dt = B u − M u."
             )
     return pair, pair.error
-
-
-class _Alone:
-    """Stands for a communicator of one rank."""
-
-    size = 1
 
 
 class _Vectors:

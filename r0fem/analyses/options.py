@@ -13,6 +13,7 @@ from r0fem.model.system import System
 
 MOST_DEGREE = {1: 30, 2: 12}
 FIXED_DEGREE = 2
+_OTHERS = ["set", "output", "plot", "verbose", "engine", "comm"]
 
 
 @dataclass(frozen=True)
@@ -26,8 +27,6 @@ class Options:
     refine: int | None = None
     steps: int | None = None
     max_unknowns: int | None = None
-    engine: str | None = None
-    comm: Any = None
     growth_rate: bool = False
     elasticities: bool = False
     target: str | None = None
@@ -37,7 +36,7 @@ class Options:
     def of(cls, given: dict[str, Any]) -> Options:
         known = [item.name for item in fields(cls)]
         for name in given.keys() - set(known):
-            raise ModelError(f"the option {quoted(name)} is unknown. {suggestion(name, known)}")
+            raise ModelError(f"the option {quoted(name)} is unknown. {suggestion(name, known + _OTHERS)}")
         return cls(**given)
 
     def __post_init__(self) -> None:
@@ -56,6 +55,15 @@ class Options:
     @property
     def fixes_space(self) -> bool:
         return self.cells is not None or self.refine is not None
+
+    @property
+    def estimates_error(self) -> bool:
+        return not self.fixes_space and self.steps is None
+
+    @property
+    def needs_companion(self) -> bool:
+        """A low degree has no lower one to be compared with, so the next higher one is solved too."""
+        return not self.fixes_space and self.degree is not None and self.degree < 4
 
     def check_against(self, system: System) -> None:
         """Refuse the options that cannot apply to this model."""

@@ -36,7 +36,7 @@ def elasticities(model: Model, level: Level) -> dict[str, float]:
 def _elasticity(model: Model, level: Level, name: str, unchanged: Callable[[frozenset[str]], float]) -> float:
     on, value = level.discretisation, model._system.constants[name]
     # On a large fixed mesh, a first-order difference is accurate enough and half the work.
-    step, stencils = (_STEP, _SECOND_ORDER) if on.spare else (_STEP / 20, _FIRST_ORDER)
+    step, stencils = (_STEP / 20, _FIRST_ORDER) if on.quality.lean else (_STEP, _SECOND_ORDER)
     for stencil in stencils:
         try:
             systems = {at: model.with_parameters(**{name: value * np.exp(at * step)})._system for at in stencil if at}
@@ -74,10 +74,8 @@ def _defect(level: Level, system: System, resolution: Resolution, resettles: boo
     functions = state.varied(system, resolution) if resettles and isinstance(state, DiseaseFree) else None
     varied = on.varied(system, resolution, functions)
     pieces = varied.pieces([part for part in system.infected.parts if _identity(part) in parts])
-    mass = on.mass if resolution is on.resolution else varied.mass
-    return float(
-        on.team.sum(level.defect_on(Pencil(on.unknowns.layout, varied.time, tuple(pieces), mass, on.volumes)).sum())
-    )
+    pencil = Pencil(on.unknowns.layout, varied.time, tuple(pieces), varied.mass, on.volumes)
+    return float(on.team.sum(level.defect_on(pencil).sum()))
 
 
 def _moved(resolution: Resolution, system: System, name: str) -> Resolution:

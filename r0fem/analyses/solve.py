@@ -1,9 +1,8 @@
-"""`solve`: from a model to a Result."""
+"""From a model to a Result."""
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -16,59 +15,15 @@ from r0fem.analyses.options import Options
 from r0fem.analyses.result import Result
 from r0fem.analyses.structure import lineages, targeted
 from r0fem.analyses.study import Study, Survives
+from r0fem.discretisation.discretisation import Discretisation
 from r0fem.engine.resources import one_thread
-from r0fem.engine.team import Team, form_team
-from r0fem.messages import ModelError, collecting_notices, notify, phase, quoted
+from r0fem.engine.team import Team
+from r0fem.messages import collecting_notices, notify, phase
 from r0fem.methods.assessment import Level
 from r0fem.methods.control import Outcome
 from r0fem.methods.direct import is_tied
 from r0fem.model.model import Model
 from r0fem.model.system import Flow, System
-
-
-def solve(
-    model: Model,
-    *,
-    tol: float = 1e-5,
-    method: str = "auto",
-    cells: int | Sequence[int] | None = None,
-    degree: int | None = None,
-    refine: int | None = None,
-    steps: int | None = None,
-    max_unknowns: int | None = None,
-    growth_rate: bool = False,
-    elasticities: bool = False,
-    target: str | None = None,
-    fields: bool = True,
-    engine: str | None = None,
-    comm: Any = None,
-) -> Result:
-    """R0, the dominant eigenvalue of B φ = λ M φ. Collective over `comm`, by default all ranks.
-
-    `tol` is relative and bounds the whole error; the solver refines until it is met or `max_unknowns` is
-    reached. `cells` or `refine` fixes the mesh (at `degree`, by default 2), and `steps` the time grid.
-    `method` is auto, root or direct, and `engine` slepc or scipy. `growth_rate`, `elasticities` and `target`
-    (the name of births or productions) ask for more. With `fields=False` no rank gathers the eigenfunctions.
-
-    Bad input raises ModelError. A missed `tol` gives `converged=False` and a warning.
-    """
-    given = dict(locals())
-    options = Options.of({name: value for name, value in given.items() if name != "model"})
-    result, _ = analyse(model, options, form_team(engine, comm))
-    warn(result.warnings, result.converged)
-    return result
-
-
-def warn(messages: list[str], converged: bool) -> None:
-    """Raise a Python warning for a result that missed its tolerance, since scripts seldom look."""
-    if not converged:
-        warnings.warn(" ".join(messages), RuntimeWarning, stacklevel=3)
-
-
-def system_of(model: Model) -> System:
-    if not isinstance(model, Model):
-        raise ModelError(f"{quoted(model)} is no Model. Make one with r0fem.Model(...) or r0fem.load(path).")
-    return model._system
 
 
 @contextmanager
@@ -81,7 +36,7 @@ def computing(team: Team) -> Iterator[list[str]]:
 
 def analyse(model: Model, options: Options, team: Team, start: Level | None = None) -> tuple[Result, Level]:
     """The result, and the level that a similar model may start from."""
-    system = system_of(model)
+    system = model._system
     aimed = None if options.target is None else targeted(system, options.target)
     with computing(team) as notices:
         notices += system.warnings
@@ -90,7 +45,7 @@ def analyse(model: Model, options: Options, team: Team, start: Level | None = No
         outcome = leaders[0]
         converged = min(accepted(found, "R0", options.tol) for found in leaders)
         _warn_if_no_eigenvalue(outcome)
-        if converged and outcome.value and not study.estimates_error and not outcome.level.pair.is_positive:
+        if converged and outcome.value and not options.estimates_error and not outcome.level.pair.is_positive:
             notify("The eigenfunction changes sign, so the fixed resolution is too coarse for R0 to be trusted.")
         more: dict[str, Any] = {"_errors": {}}
         if options.growth_rate:
@@ -112,7 +67,7 @@ def analyse(model: Model, options: Options, team: Team, start: Level | None = No
     resolution = {"cells": on.mesh.summary, "degree": on.degree} if system.axes else {}
     result = Result(
         r0=float(outcome.value),
-        error=float(max(found.error * found.value for found in leaders)) if study.estimates_error else None,
+        error=float(max(found.error * found.value for found in leaders)) if options.estimates_error else None,
         converged=bool(converged),
         method=outcome.level.pair.method,
         engine=team.engine,
@@ -143,11 +98,11 @@ def _leaders(study: Study, system: System, start: Level | None = None) -> tuple[
 def _barren(study: Study, system: System) -> Outcome:
     """R0 = 0 is proved, but the model is still assembled, to check its values and that it dies out."""
 
-    def checked(on: Any, previous: Level | None) -> Level:
+    def checked(on: Discretisation, previous: Level | None) -> Level:
         pencil = on.pencil.with_pieces([piece for piece in on.pencil.pieces if piece.role != "birth"])
         return Level(on, study.dominant(on, pencil, None))
 
-    return Outcome(study.run(system, study.first_resolution, checked).level, 0.0)
+    return Outcome(study.run(system, solve=checked).level, 0.0)
 
 
 def accepted(outcome: Outcome, what: str, tol: float) -> bool:
@@ -217,4 +172,4 @@ def _with_all_births(study: Study, leaders: list[Outcome], whole: System) -> Lev
         or len(best.level.discretisation.population.parts) == len(whole.infected.parts)
     ):
         return best.level
-    return study.run(whole, None if study.companion else best.level.discretisation.resolution).level
+    return study.run(whole, best.level).level

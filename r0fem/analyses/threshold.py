@@ -1,19 +1,17 @@
-"""`threshold`: the value of a parameter at which R0 reaches a level."""
+"""The value of a parameter at which R0 reaches a level."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
 from r0fem.analyses.options import Options
 from r0fem.analyses.result import Result
-from r0fem.analyses.solve import analyse, warn
-from r0fem.analyses.sweep import Continuation, check_varied
-from r0fem.engine.team import Team, form_team
+from r0fem.analyses.solve import analyse
+from r0fem.analyses.varied import Continuation, Vary, varied_values
+from r0fem.engine.team import Team
 from r0fem.messages import ModelError, SolverError, quoted
 from r0fem.methods.scalar import increasing_root
 from r0fem.model.model import Model
@@ -39,30 +37,9 @@ class Threshold:
         return describe_threshold(self)
 
 
-def threshold(model: Model, vary: Mapping[str, Sequence[float]], *, level: float = 1.0, **options: Any) -> Threshold:
-    """The value in a range, as `{"L": (0.5, 5)}`, at which R0 = `level`. Collective; takes the options of `solve`.
-
-    `tol` applies to the value. A range with no crossing raises ModelError, with R0 at both ends.
-    """
-    settings = Options.of(options)
-    found = find_threshold(model, vary, level, settings, form_team(settings.engine, settings.comm))
-    warn(found.warnings, found.converged)
-    return found
-
-
-def find_threshold(
-    model: Model, vary: Mapping[str, Sequence[float]], level: float, options: Options, team: Team
-) -> Threshold:
-    try:
-        ((name, (low, high)),) = vary.items()
-        low, high = sorted((float(low), float(high)))
-    except (AttributeError, TypeError, ValueError):
-        raise ModelError(
-            f'vary: {quoted(vary)} is not one parameter with its range. Write it as {{"L": (0.5, 5)}}.'
-        ) from None
-    check_varied(model, name)
-    if not (np.isfinite(high - low) and low < high):
-        raise ModelError(f"vary: the range of {name} is empty or infinite. Give two different numbers.")
+def find_threshold(model: Model, vary: Vary, level: float, options: Options, team: Team) -> Threshold:
+    ((name, given),) = varied_values(model, vary, as_range=True).items()
+    low, high = sorted(given)
     if not (isinstance(level, int | float | np.floating) and 0 < level < np.inf):
         raise ModelError(f"level: {quoted(level)} is not a positive number. Give the R0 to look for.")
     plain = replace(options, growth_rate=False, elasticities=False, target=None)

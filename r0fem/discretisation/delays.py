@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -42,13 +44,16 @@ class Lags:
         periods, within = np.divmod(t, self.time.period)
         return periods.astype(int) * self.time.count + self.time.panel_of(within)
 
+    def _delayed_step(self, lag: Coefficient, _: np.ndarray, t: np.ndarray) -> np.ndarray:
+        return self._step(t - lag({"t": t}))
+
     def _splits(self, ends: list[Coefficient], kinks: np.ndarray) -> np.ndarray:
         nodes = self.time.nodes
         fixed = [*kinks[:20], *(end({}) for end in ends if not end.variables)]
         found = [nodes, *((nodes + lag) % self.time.period for lag in fixed)]
         for end in (end for end in ends if end.variables):
             samples = np.union1d(nodes[:-1], self.time.samples(8).points)
-            found.append(crossings(lambda _, t, end=end: self._step(t - end({"t": t})), 1, samples)[1])  # type: ignore[misc]
+            found.append(crossings(partial(self._delayed_step, end), 1, samples)[1])
         return np.unique(np.concatenate(found))
 
     def _spread(self, weight: Coefficient, low: np.ndarray, high: np.ndarray, kinks: np.ndarray) -> tuple:

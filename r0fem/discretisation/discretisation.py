@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from copy import copy
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, cached_property, partial
 from typing import Any
@@ -15,14 +14,15 @@ from r0fem.discretisation.assembly import Integrand, assemble, assemble_load
 from r0fem.discretisation.boundaries import Rim
 from r0fem.discretisation.coarsening import coarsening
 from r0fem.discretisation.delays import Lags, timing
-from r0fem.discretisation.features import moving_switches, spatial_switches
+from r0fem.discretisation.features import moving_switches, same_switches, spatial_switches
 from r0fem.discretisation.forms import PRODUCT, between_cells, in_cell
 from r0fem.discretisation.functions import Function, Setting
-from r0fem.discretisation.kernel_core import PanelChoice
+from r0fem.discretisation.kernel_panels import PanelChoice
 from r0fem.discretisation.kernels import Kernel
 from r0fem.discretisation.panels import Panels
 from r0fem.discretisation.pencil import Pencil, Piece
-from r0fem.discretisation.points import CellRules, Points, batched, in_cells
+from r0fem.discretisation.points import CellRules, Points, Space, batched, in_cells
+from r0fem.discretisation.quality import Quality
 from r0fem.discretisation.resolution import Resolution, sample_points, sample_times
 from r0fem.discretisation.separation import skeleton
 from r0fem.discretisation.unknowns import Unknowns
@@ -30,16 +30,15 @@ from r0fem.engine.sparse import Conservative, Matrix, Sparse
 from r0fem.engine.team import Team
 from r0fem.messages import ModelError, phase
 from r0fem.model.formula import Formula
-from r0fem.model.system import Delay, Flow, Form, Movement, Part, Population, Role, System
+from r0fem.model.system import Delay, Form, Movement, Part, Population, Role, System
 
-_RICHER = 3
+Batches = Iterator[Iterable[Integrand]]
 
 
 class Discretisation:
     """Each rank assembles its own cells, so most methods are collective.
 
-    `accuracy` bounds the compression of kernels and of time-dependent coefficients. `spare` is the number of
-    quadrature points along an axis beyond degree + 1.
+    `like` lends its unknowns and its kernels' panels, so that vectors carry over from it.
     """
 
     def __init__(
@@ -48,72 +47,69 @@ class Discretisation:
         population: Population,
         resolution: Resolution,
         team: Team,
-        accuracy: float,
-        spare: int = 1,
+        quality: Quality,
         background: Mapping[str, Function] | None = None,
-    ) -> None:
-        self.team, self.accuracy, self.spare = team, accuracy, spare
-        self.enriched = self.enriched_in_time = False
-        self.panel_choices: dict[str, PanelChoice] = {}
-        self._place(system, population, resolution, background or {})
-        self._last: Sparse | None = None
-        self.rules_in_force: set[str] = set()
-        spaces = {}
-        for name, rim in self.rims.items():
-            continuous = resolution.schemes[name].continuous
-            across = self.mesh.space(self.degree, continuous, {}).continuous_across
-            fixed, used = rim.survey(self.setting, self.sample_times, across)
-            spaces[name] = self.mesh.space(self.degree, continuous, fixed)
-            self.rules_in_force |= used
-            if not spaces[name].size:
-                raise ModelError(
-                    f"cells: the Dirichlet edges leave {name} no unknowns. Use more cells or a higher degree."
-                )
-        self.tests = self.unknowns = Unknowns(spaces, team)
-
-    def _place(
-        self, system: System, population: Population, resolution: Resolution, background: Mapping[str, Function]
+        like: Discretisation | None = None,
     ) -> None:
         self.system, self.population, self.resolution = system, population, resolution
+        self.team, self.quality, self.order = team, quality, quality.points(resolution.degree)
         self.mesh, self.degree, self.time = resolution.mesh, resolution.degree, resolution.time
-        self.breaks, self.sample_times = resolution.breaks, sample_times(resolution.time)
-        self.setting = Setting(system.axes, system.values, background)
+        self.sample_times = sample_times(resolution.time)
+        self.setting = Setting(system.axes, system.values, background or {})
         self.rims = {
             name: Rim(population.movement(name), self.mesh, resolution.schemes[name].by_form)
             for name in population.compartments
         }
+        self.rules_in_force: set[str] = set()
+        self.unknowns: Unknowns = (
+            like.unknowns if like else Unknowns({name: self._space(name) for name in self.rims}, team)
+        )
+        self.tests = self.unknowns
+        self.panel_choices: dict[str, PanelChoice] = like.panel_choices if like else {}
+        self._like = like if like and like.mesh is self.mesh else None
+        self._last: Sparse | None = None
+
+    def _space(self, name: str) -> Space:
+        continuous = self.resolution.schemes[name].continuous
+        across = self.mesh.space(self.degree, continuous, {}).continuous_across
+        fixed, used = self.rims[name].survey(self.setting, self.sample_times, across)
+        self.rules_in_force |= used
+        space = self.mesh.space(self.degree, continuous, fixed)
+        if not space.size:
+            raise ModelError(f"cells: the Dirichlet edges leave {name} no unknowns. Use more cells or a higher degree.")
+        return space
 
     def varied(
         self,
         system: System | None = None,
         resolution: Resolution | None = None,
         background: Mapping[str, Function] | None = None,
-        **attributes: Any,
+        **quality: bool,
     ) -> Discretisation:
         """The same unknowns with other coefficients, moved nodes or richer quadrature."""
-        other = copy(self)
-        infected = self.population is self.system.infected
-        population = self.population if system is None else system.infected if infected else system.background
-        other._place(
-            system or self.system, population, resolution or self.resolution, background or self.setting.background
-        )
-        stale = ["pencil"] + (["cell_rules", "mass", "volumes"] if system or resolution or attributes else [])
-        for name in stale:
-            other.__dict__.pop(name, None)
-        other.__dict__.update(attributes)
-        return other
+        system = system or self.system
+        population = system.infected if self.population is self.system.infected else system.background
+        checked = replace(self.quality, **quality)
+        background = background or self.setting.background
+        return Discretisation(system, population, resolution or self.resolution, self.team, checked, background, self)
 
-    @property
-    def order(self) -> int:
-        return self.degree + 1 + self.spare + _RICHER * self.enriched
+    @cached_property
+    def _switches(self) -> list[Formula]:
+        return spatial_switches(self.population.coefficients(), self.system.axes, self.mesh)
 
     @cached_property
     def cell_rules(self) -> CellRules:
+        like = self._like
+        if (
+            like
+            and like.order == self.order
+            and same_switches(self._switches, like._switches, self.sample(50).place(self.system.axes))
+        ):
+            return like.cell_rules
         return self._rules([], 0.0)
 
     def _rules(self, moving: list[Formula], t: float) -> CellRules:
-        switches = spatial_switches(self.population.coefficients(), self.system.axes, self.mesh) + moving
-        return CellRules(self.mesh, self.unknowns.own_cells, self.order, self.system.axes, switches, t)
+        return CellRules(self.mesh, self.unknowns.own_cells, self.order, self.system.axes, self._switches + moving, t)
 
     def _moving_switches(self, parts: Sequence[Part]) -> list[Formula]:
         return moving_switches((item.formula for part in parts for item in part.coefficients), self.system.axes)
@@ -131,22 +127,33 @@ class Discretisation:
     def sample(self, most: int) -> Points:
         return sample_points(self.mesh, most, 8 if self.mesh.count * 8**self.mesh.dim < 8 * most else 2)
 
-    def _batches(self, parts: Sequence[Part], inside: bool, rest: bool, t: Any) -> Iterator[Iterable[Integrand]]:
-        """The integrands of local parts on this rank's cells: movement `inside` the domain, and the `rest`."""
-        local = [part for part in parts if (inside if isinstance(part, Movement) else rest)]
-        moving = self._moving_switches(local)
-        for points in self._rules(moving, t) if moving else self.cell_rules if local else ():
-            yield [integrand for part in local for integrand in in_cell(part, self.setting, points, t)]
-        for movement in (part for part in parts if isinstance(part, Movement)):
-            name = movement.compartment
-            space, scheme = self.unknowns.spaces[name], self.resolution.schemes[name]
-            for side, cells in self.mesh.facets(None).items() if rest and (movement.velocity or movement.rules) else ():
-                strong = space.continuous_across(side)
-                for points in batched(self.mesh, self._own(cells), self.order, side):
-                    yield self.rims[name].integrands(self.setting, points, side, t, self.degree, strong)
-            for side in range(self.mesh.shape.sides) if inside and any(scheme.moves) else ():
-                for own, other in () if space.continuous_across(side) else self._inner_facets(side):
+    def _in_cells(self, parts: Sequence[Part], t: Any) -> Batches:
+        moving = self._moving_switches(parts)
+        for points in self._rules(moving, t) if moving else self.cell_rules:
+            yield [integrand for part in parts for integrand in in_cell(part, self.setting, points, t)]
+
+    def _on_boundary(self, movement: Movement, t: Any) -> Batches:
+        name = movement.compartment
+        for side, cells in self.mesh.facets(None).items():
+            strong = self.unknowns.spaces[name].continuous_across(side)
+            for points in batched(self.mesh, self._own(cells), self.order, side):
+                yield self.rims[name].integrands(self.setting, points, side, t, self.degree, strong)
+
+    def _between_cells(self, movement: Movement, t: Any) -> Batches:
+        for side in range(self.mesh.shape.sides):
+            if not self.unknowns.spaces[movement.compartment].continuous_across(side):
+                for own, other in self._inner_facets(side):
                     yield between_cells(movement, self.setting, own, other, t, self.degree)
+
+    def _batches(self, inside: Sequence[Part], at_edges: Sequence[Movement], t: Any) -> Batches:
+        """The integrands of some parts inside the domain, and of some on its boundary."""
+        if inside:
+            yield from self._in_cells(inside, t)
+        for part in inside:
+            if isinstance(part, Movement):
+                yield from self._between_cells(part, t)
+        for movement in at_edges:
+            yield from self._on_boundary(movement, t)
 
     def _inner_facets(self, side: int) -> Iterator[tuple[Points, Points]]:
         cells = self.unknowns.own_cells
@@ -157,12 +164,14 @@ class Discretisation:
 
     @property
     def _samples(self) -> Panels:
-        return self.time.samples(_RICHER * self.enriched_in_time)
+        return self.time.samples(self.quality.extra_times)
 
     def _local_pieces(
-        self, parts: Sequence[Part], inside: bool, rest: bool, role: Role, delay: Delay | None
+        self, inside: Sequence[Part], at_edges: Sequence[Movement], role: Role, delay: Delay | None
     ) -> list[Piece]:
-        times, batches = self._samples.points, partial(self._batches, parts, inside, rest)
+        parts, times, batches = [*inside, *at_edges], self._samples.points, partial(self._batches, inside, at_edges)
+        if not parts:
+            return []
         chosen, factors = np.zeros(1, int), np.ones((1, len(times)))
         varies = any(
             isinstance(part, Form) or any(map(self.setting.varies_in_time, part.coefficients)) for part in parts
@@ -173,13 +182,13 @@ class Discretisation:
             entries = (
                 entry for batch in batches(times[:, None, None]) for item in batch for entry in item.entries.values()
             )
-            chosen, factors = skeleton(entries, len(times), self.team, self.accuracy)
+            chosen, factors = skeleton(entries, len(times), self.team, self.quality.accuracy)
         matrices = (self._shared(assemble(batches(t), self.tests, self.unknowns)) for t in times[chosen])
         return self._timed(zip(matrices, factors, strict=True), role, delay)
 
     def _shared(self, matrix: Sparse) -> Sparse:
         """Large matrices of one pattern keep one copy of it."""
-        if self.spare:
+        if not self.quality.lean:
             return matrix
         if self._last is not None and self._last.has_pattern_of([matrix]):
             return self._last.with_values(matrix.csr.data)
@@ -199,39 +208,44 @@ class Discretisation:
     def pieces(self, parts: Iterable[Part]) -> list[Piece]:
         """Local parts with the same role and delay share their matrices."""
         groups: dict[tuple[Role, Delay | None], list[Part]] = defaultdict(list)
-        pieces = []
+        pieces, movements = [], []
         for part in parts:
-            role, delay = getattr(part, "role", "passage"), getattr(part, "delay", None)
-            if isinstance(part, Flow) and part.is_zero:
-                continue
-            if isinstance(part, Flow) and part.kernel:
-                pieces += self._timed(Kernel(part, self).matrices(self._samples.points), part.role, delay)
-            else:
-                groups[role, delay].append(part)  # type: ignore[index]
-        for (role, delay), group in groups.items():
-            moving = [part for part in group if isinstance(part, Movement) and part.diffusion + part.velocity]
-            # A matrix of its own keeps the round-off of movement apart. A large fixed mesh saves that memory.
-            apart = bool(moving and self.spare)
-            pieces += self._local_pieces(group, not apart, True, role, delay)
-            for piece in self._local_pieces(moving, True, False, role, delay) if apart else ():
+            if isinstance(part, Movement):
+                movements.append(part)
+            elif isinstance(part, Form):
+                groups[part.role, None].append(part)
+            elif part.kernel and not part.is_zero:
+                pieces += self._timed(Kernel(part, self).matrices(self._samples.points), part.role, part.delay)
+            elif not part.is_zero:
+                groups[part.role, part.delay].append(part)
+        moving = [part for part in movements if part.diffusion or part.velocity]
+        at_edges = [part for part in movements if part.velocity or part.rules]
+        passages = groups.pop(("passage", None), [])
+        if self.quality.lean:
+            pieces += self._local_pieces([*moving, *passages], at_edges, "passage", None)
+        else:
+            # A matrix of its own keeps the round-off of movement out of R0.
+            pieces += self._local_pieces(passages, at_edges, "passage", None)
+            for piece in self._local_pieces(moving, [], "passage", None):
                 matrix = piece.matrix.explicit()
                 pieces.append(replace(piece, matrix=Conservative(matrix.rows, matrix.columns, matrix.csr)))
-        return pieces
-
-    def mass_on(self, rules: Iterable[Points]) -> Sparse:
-        names = self.population.compartments
-        batches = ([Integrand(name, name, points, points, {PRODUCT: 1.0}) for name in names] for points in rules)
-        return assemble(batches, self.tests, self.tests)
+        return pieces + [piece for key, group in groups.items() for piece in self._local_pieces(group, [], *key)]
 
     @cached_property
-    def mass(self) -> Any:
+    def mass(self) -> Callable[[], Sparse]:
         """A function that gives the mass matrix, which a steady model seldom needs."""
-        return cache(partial(copy(self).mass_on, _Plain(self)))
+        return self._like.mass if self._like else cache(partial(mass_matrix, self.tests, self._plain_rules))
+
+    @property
+    def _plain_rules(self) -> CellRules:
+        curved = getattr(self.mesh, "midpoints", None) is not None
+        return CellRules(self.mesh, self.unknowns.own_cells, self.degree + 1 + curved, self.system.axes, [])
 
     @cached_property
     def volumes(self) -> np.ndarray:
-        batches = ((name, points, 1.0) for points in _Plain(self) for name in self.population.compartments)
-        return assemble_load(batches, self.tests, 1)
+        """The integral of each basis function."""
+        batches = ((name, points, 1.0) for points in self._plain_rules for name in self.population.compartments)
+        return self._like.volumes if self._like else assemble_load(batches, self.tests, 1)
 
     def supply(self) -> np.ndarray:
         """The inflows that depend on no source, at the time nodes."""
@@ -264,15 +278,9 @@ class Discretisation:
         return {name: Function(space, self.time, whole[name]) for name, space in self.tests.spaces.items()}
 
 
-class _Plain:
-    """This rank's cells under the rule that integrates the mass matrix."""
-
-    def __init__(self, on: Discretisation) -> None:
-        curved = getattr(on.mesh, "midpoints", None) is not None
-        self.arguments = on.mesh, on.unknowns.own_cells, on.degree + 1 + curved
-
-    def __iter__(self) -> Iterator[Points]:
-        return batched(*self.arguments)
+def mass_matrix(unknowns: Unknowns, rules: Iterable[Points]) -> Sparse:
+    batches = ([Integrand(name, name, points, points, {PRODUCT: 1.0}) for name in unknowns.spaces] for points in rules)
+    return assemble(batches, unknowns, unknowns)
 
 
 def _retimed(now: Any, delayed: Any, of_rate: bool, growth: float) -> Any:

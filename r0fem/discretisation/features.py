@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from r0fem.discretisation.panels import misfit_matrix
 from r0fem.discretisation.points import Cells, at_reference, labelling
 from r0fem.discretisation.triangles import Triangles
 from r0fem.model.coefficient import ZONE, Coefficient
-from r0fem.model.formula import Formula, apply, constant, variable
+from r0fem.model.formula import Formula, Values, apply, constant, variable
 from r0fem.model.scope import SOURCE
 
 Ranges = Mapping[str, tuple[float, float]]
@@ -46,11 +47,15 @@ def breaks_along(coefficients: Iterable[Coefficient], name: str, low: float, hig
                 switch = Formula(node.pieces, node.arguments, node.variables)
                 # Inner breaks join the samples, so that a narrow window such as abs(x - 1) < 1e-6 is found.
                 tried = np.union1d(samples, np.concatenate(found))
-                places = crossings(lambda _, x, s=switch, v=used: labels([s], {v: x}, x.shape), 1, tried, 54)[1]  # type: ignore[misc]
+                places = crossings(partial(_label_along, switch, used), 1, tried, 54)[1]
                 found.append(places if len(places) <= _MOST_BREAKS else places[:0])
             elif node.opaque:
                 found.append(_jumps(node, used, samples, others))
     return distinct(np.concatenate(found), low, high)
+
+
+def _label_along(switch: Formula, name: str, _: np.ndarray, x: np.ndarray) -> np.ndarray:
+    return labels([switch], {name: x}, x.shape)
 
 
 def distinct(places: Any, low: float, high: float) -> np.ndarray:
@@ -111,11 +116,23 @@ def spatial_switches(coefficients: Iterable[Coefficient], axes: Sequence[str], m
     return found
 
 
-def _at_target(formula: Formula) -> Formula:
-    names = sorted(formula.variables)
-    arguments = tuple(variable(name.removesuffix(SOURCE)) for name in names)
-    variables = frozenset(argument.name for argument in arguments)
-    return Formula(lambda *values: formula(dict(zip(names, values, strict=True))), arguments, variables)
+def same_switches(first: list[Formula], second: list[Formula], place: Values) -> bool:
+    """Whether two lists of switches, of one model with other parameters, compare the same quantities."""
+    sides = [[side for switch in switches for side in switch.arguments] for switches in (first, second)]
+    pairs = zip(*sides, strict=True)
+    return len(sides[0]) == len(sides[1]) and all(np.array_equal(a(place), b(place)) for a, b in pairs)
+
+
+def _at_target(switch: Formula) -> Formula:
+    """The switch with the source's variables renamed as the target's."""
+
+    def renamed(side: Formula) -> Formula:
+        names = sorted(side.variables)
+        arguments = (variable(name.removesuffix(SOURCE)) for name in names)
+        return apply(lambda *values: side(dict(zip(names, values, strict=True))), *arguments)
+
+    sides = tuple(map(renamed, switch.arguments))
+    return Formula(switch.function, sides, frozenset().union(*(side.variables for side in sides)))
 
 
 def fitted(

@@ -40,7 +40,7 @@ class Transport:
                 values = {item: setting.evaluate(item, points, t) for item in set(term.values()) if not item.is_zero}
                 entries = {index: values[item] for index, item in term.items() if item in values}
                 if len(term) == 4:
-                    _check_tensor(entries, term[0, 0].place)  # type: ignore[index, arg-type]
+                    _check_tensor(entries, next(iter(term.values())).place)
                 totals |= {index: totals.get(index, 0.0) + entry for index, entry in entries.items()}
         return cls(points, diffusion, velocity)
 
@@ -66,7 +66,7 @@ class Transport:
         return _PENALTY * (degree + 1) ** 2 * self.across / self.points.height
 
 
-def _check_tensor(entries: dict[tuple[int, int], Any], place: str) -> None:
+def _check_tensor(entries: dict[Any, Any], place: str) -> None:
     a, b, c, d = (entries.get(index, 0.0) for index in ((0, 0), (0, 1), (1, 0), (1, 1)))
     if np.any(np.abs(b - c) > 1e-12 * (a + d)):
         raise ModelError(f"{place}: the tensor is not symmetric. Give the same value above and below the diagonal.")

@@ -15,7 +15,8 @@ import numpy as np
 
 from r0fem.discretisation.assembly import VALUE, Integrand, assemble
 from r0fem.discretisation.forms import PRODUCT
-from r0fem.discretisation.kernel_core import Core, PanelChoice, choose_panels
+from r0fem.discretisation.kernel_core import Core
+from r0fem.discretisation.kernel_panels import PanelChoice, choose_panels
 from r0fem.discretisation.panels import Panels
 from r0fem.discretisation.points import Points
 from r0fem.discretisation.separation import skeleton
@@ -74,7 +75,7 @@ class Kernel:
             samples = (
                 on.setting.evaluate(self.parts[side], points, times[:, None, None]) for points in self._rules(side)
             )
-            chosen, factors = skeleton(samples, len(times), on.team, on.accuracy)
+            chosen, factors = skeleton(samples, len(times), on.team, on.quality.accuracy)
         built: dict[str, Any] = {}
         for t, factor in zip(times[chosen], factors, strict=True):
             for side in moving if built else ("target", "source", "both"):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -86,7 +87,8 @@ class Unknowns:
         blocks = []
         for name, space in self.spaces.items():
             share = self._shares[name]
-            block = space.interpolation(coarse.spaces[name], range(share.start, share.stop))  # type: ignore[arg-type]
+            below: Any = coarse.spaces[name]
+            block = space.interpolation(below, range(share.start, share.stop))
             arrays = block.data, coarse.numbers(name, block.indices), block.indptr
             blocks.append(sp.csr_matrix(arrays, shape=(share.local, coarse.layout.size)))
         return Sparse(self.layout, coarse.layout, blocks[0] if len(blocks) == 1 else sp.vstack(blocks, format="csr"))

@@ -71,7 +71,8 @@ class _Shell:
     """A function as a PETSc matrix. It keeps what the function raises, which PETSc would wrap or lose."""
 
     def __init__(self, apply: Map, layout: Layout) -> None:
-        self.apply, self.failure = apply, None
+        self.apply = apply
+        self.failure: BaseException | None = None
         sizes = (layout.local, layout.size)
         self.matrix = PETSc.Mat().createPython((sizes, sizes), self, comm=_comm(layout))
         self.matrix.setUp()
@@ -82,7 +83,7 @@ class _Shell:
                 image.array[:] = self.apply(vector.array_r)
                 return
             except BaseException as error:
-                self.failure = error  # type: ignore[assignment]
+                self.failure = error
         image.array[:] = 0.0
 
     def close(self) -> None:

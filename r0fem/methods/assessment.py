@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -59,8 +59,8 @@ class Assessment:
     def _own_defect(self) -> np.ndarray:
         return self.level.defect_on(self.level.discretisation.pencil)
 
-    def _change(self, **changes: object) -> np.ndarray:
-        return self.level.defect_on(self.level.discretisation.varied(**changes).pencil) - self._own_defect  # type: ignore[arg-type]
+    def _change(self, **changes: Any) -> np.ndarray:
+        return self.level.defect_on(self.level.discretisation.varied(**changes).pencil) - self._own_defect
 
     def indicators(self, quadrature: bool = True) -> Indicators:
         pair, estimator = self.level.pair, self.estimator
@@ -78,11 +78,11 @@ class Assessment:
 
     def _quadrature(self) -> Indicators:
         estimator = self.estimator
-        change = self._change(enriched=estimator.in_space, enriched_in_time=estimator.in_time)
+        change = self._change(richer_in_space=estimator.in_space, richer_in_time=estimator.in_time)
         found = estimator.quadrature(change if estimator.in_space else None, change if estimator.in_time else None)
         if not (estimator.in_space and estimator.in_time) or found.total <= self.negligible:
             return found
-        spatial = self._change(enriched=True)
+        spatial = self._change(richer_in_space=True)
         return estimator.quadrature(spatial, change - spatial)
 
     def compression(self) -> float:
@@ -90,7 +90,7 @@ class Assessment:
         choices = self.level.discretisation.panel_choices.values()
         if self.estimator.in_space or not any(choice.limited for choice in choices):
             return 0.0
-        return abs(self.estimator.unknowns.team.sum(self._change(enriched=True).sum()))
+        return abs(self.estimator.unknowns.team.sum(self._change(richer_in_space=True).sum()))
 
     def roughness(self) -> tuple[Indicators, Indicators]:
         pair, estimator = self.level.pair, self.estimator

@@ -153,7 +153,7 @@ def _projected(pair: Eigenpair, tol: float) -> Eigenpair:
     for transposed in (False, True) * 3:
         image = solve(pencil.B.apply(vectors[transposed], transposed), transposed)
         vectors[transposed] = image / (team.max(np.abs(image)) or 1.0)
-    better = certified(pencil, *vectors, [pair.value])  # type: ignore[call-arg, arg-type]
+    better = certified(pencil, vectors[0], vectors[1], [pair.value])
     return better if better.error <= max(tol, pair.error) else pair
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -35,8 +36,8 @@ class PeriodMap:
     def __init__(self, pencil: Pencil, tol: float) -> None:
         self.pencil, self.tol, time = pencil, tol, pencil.time
         signs = {"passage": 1.0, "production": -1.0, "birth": -1.0}
-        terms = [(pencil.mass(), None, time.derivative)]
-        terms += [(piece.matrix, piece.role, signs[piece.role] * piece.timing) for piece in pencil.pieces]  # type: ignore[misc]
+        terms: list[tuple[Matrix, str | None, sp.csr_matrix]] = [(pencil.mass(), None, time.derivative)]
+        terms += [(piece.matrix, piece.role, signs[piece.role] * piece.timing) for piece in pencil.pieces]
         earliest = min(timing.indices.min(initial=timing.shape[1]) - timing.shape[1] for _, _, timing in terms)
         self.memory = int(-earliest - time.size)
         self.blocks: list[list[tuple[Product, bool]]] = [[] for _ in range(time.count)]
@@ -102,10 +103,10 @@ class PeriodMap:
         for step, (links, solve) in enumerate(zip(self.links, self.solvers, strict=True)):
             own = self._columns(step)
             level = levels[own.start - relevel]
-            load = sum(
+            load: Any = sum(
                 link.matrix.apply(nodes[:, link.columns] @ self._weights(link, levels, level).T) for link in links
             )
-            nodes[:, own] = solve(-load, False)  # type: ignore[arg-type]
+            nodes[:, own] = solve(-load, False)
             if relevel:
                 size = max(team.max(np.abs(nodes[:, own])), 1e-100)
                 nodes[:, own] /= size

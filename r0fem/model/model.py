@@ -56,13 +56,14 @@ class Model:
 
     def with_parameters(self, /, **values: Value | Mapping[str, Value]) -> Model:
         """A copy with some parameters changed. One region's value is named as in `**{"D.forest": 0.2}`."""
-        parameters = dict(self.parameters)
+        parameters: dict[str, Any] = dict(self.parameters)
         for key, value in values.items():
             name, dot, region = key.partition(".")
             if name not in parameters:
                 raise ModelError(f"there is no parameter {quoted(name)}. {suggestion(name, parameters)}")
-            regions = parameters[name] if isinstance(parameters[name], Mapping) else {}
-            if dot and region not in regions:  # type: ignore[operator]
-                raise ModelError(f"parameter {name}: it has no region {quoted(region)}. {suggestion(region, regions)}")  # type: ignore[arg-type]
-            parameters[name] = {**regions, region: value} if dot else value  # type: ignore[dict-item]
+            stated = parameters[name]
+            regions = dict(stated) if isinstance(stated, Mapping) else {}
+            if dot and region not in regions:
+                raise ModelError(f"parameter {name}: it has no region {quoted(region)}. {suggestion(region, regions)}")
+            parameters[name] = regions | {region: value} if dot else value
         return replace(self, parameters=parameters)

@@ -22,10 +22,11 @@ _HEADERS = (("lon", "lat"), ("longitude", "latitude"), ("long", "lat"), ("lng", 
 
 @dataclass(frozen=True)
 class Ring:
-    """A closed line of corners (n × 2). `region` is the name of its GeoJSON feature."""
+    """A closed line of corners (n × 2). `region` and `is_hole` are as GeoJSON gives them."""
 
     corners: np.ndarray
     region: str | None = None
+    is_hole: bool | None = None
 
 
 def mesh_outline(path: Path) -> MeshData:
@@ -45,7 +46,6 @@ def mesh_outline(path: Path) -> MeshData:
         project = transformer(4326, crs)
         rings = [replace(ring, corners=np.transpose(project(*ring.corners.T))) for ring in rings]
     rings = [_tidy(ring, path) for ring in rings]
-    _refuse_crossings(rings, path)
     return build(str(path), *_triangulate(rings, path), crs, name_sides=True)
 
 
@@ -96,8 +96,8 @@ def _rings_of(item: Any, region: str | None) -> Iterator[Ring]:
     elif kind in ("Polygon", "MultiPolygon"):
         for polygon in [item["coordinates"]] if kind == "Polygon" else item["coordinates"]:
             yield from (
-                Ring(np.array([(point[0], point[1]) for point in ring], float).reshape(-1, 2), region)
-                for ring in polygon
+                Ring(np.array([(point[0], point[1]) for point in ring], float).reshape(-1, 2), region, at > 0)
+                for at, ring in enumerate(polygon)
             )
 
 
@@ -108,36 +108,54 @@ def _tidy(ring: Ring, path: Path) -> Ring:
     return replace(ring, corners=corners)
 
 
-def _refuse_crossings(rings: list[Ring], path: Path) -> None:
-    """Gmsh may never return from an outline that crosses itself."""
-    from scipy.spatial import KDTree
+@dataclass(frozen=True)
+class _Drawing:
+    """The distinct corners and segments of all rings, and each ring as segment numbers from 1, signed by direction."""
 
-    starts = np.concatenate([ring.corners for ring in rings]) @ [1, 1j]
-    ends = np.concatenate([np.roll(ring.corners, -1, axis=0) for ring in rings]) @ [1, 1j]
-    firsts = np.cumsum([0] + [len(ring.corners) for ring in rings])
-    following = np.arange(len(starts)) + 1
-    following[firsts[1:] - 1] = firsts[:-1]
-    middles = np.transpose([(starts + ends).real, (starts + ends).imag]) / 2
-    near = KDTree(middles).query_ball_point(middles, 1.001 * np.abs(ends - starts))
-    one, other = np.repeat(np.arange(len(starts)), [len(found) for found in near]), np.concatenate(near)
-    along = (ends - starts)[one]
-    # In these coordinates the first segment runs from 0 to 1.
-    first, last = (starts[other] - starts[one]) / along, (ends[other] - starts[one]) / along
-    with np.errstate(all="ignore"):
-        crossing = first.real - first.imag * (last - first).real / (last - first).imag
-    crosses = (first.imag * last.imag < 0) & (crossing >= 0) & (crossing <= 1)
-    crosses &= (following[one] != other) & (following[other] != one)
-    touches = (np.abs(first.imag) < 1e-12) & (first.real >= 0) & (first.real <= 1) & (following[one] != other)
-    for index in np.flatnonzero((crosses | touches) & (one != other))[:1]:
-        raise ModelError(
-            f"{path}: the outline crosses or touches itself after corner {one[index] + 1}. List the corners in order "
-            "along the edge, and merge (dissolve) polygons that share a border."
-        )
+    corners: np.ndarray
+    segments: np.ndarray
+    loops: list[np.ndarray]
+
+    @classmethod
+    def of(cls, rings: list[Ring]) -> "_Drawing":
+        corners, numbers = np.unique(np.concatenate([ring.corners for ring in rings]), axis=0, return_inverse=True)
+        cuts = np.cumsum([len(ring.corners) for ring in rings])[:-1]
+        pairs = np.concatenate([np.transpose([ring, np.roll(ring, -1)]) for ring in np.split(numbers.ravel(), cuts)])
+        segments, numbers = np.unique(np.sort(pairs, axis=1), axis=0, return_inverse=True)
+        return cls(corners, segments, np.split((numbers.ravel() + 1) * np.sign(pairs[:, 1] - pairs[:, 0]), cuts))
+
+    def crossing(self) -> np.ndarray | None:
+        """A place where segments meet other than at a shared corner. Gmsh may never return from one."""
+        from scipy.spatial import KDTree
+
+        starts, ends = (self.corners @ [1, 1j])[self.segments.T]
+        middles = self.corners[self.segments].mean(axis=1)
+        near = KDTree(middles).query_ball_point(middles, 1.001 * np.abs(ends - starts))
+        one, other = np.repeat(np.arange(len(starts)), [len(found) for found in near]), np.concatenate(near)
+        # In these coordinates the first segment runs from 0 to 1.
+        first, last = ((points[other] - starts[one]) / (ends - starts)[one] for points in (starts, ends))
+        with np.errstate(all="ignore"):
+            meeting = first.real - first.imag * (last - first).real / (last - first).imag
+        shared = (self.segments[other][:, :, None] == self.segments[one][:, None]).any(axis=2)
+        wrong = (first.imag * last.imag < 0) & (meeting >= 0) & (meeting <= 1) & ~shared.any(axis=1)
+        for end, common in zip((first, last), shared.T, strict=True):
+            wrong |= ~common & (np.abs(end.imag) < 1e-9) & (end.real >= 0) & (end.real <= 1)
+        return middles[one[np.argmax(wrong)]] if wrong.any() else None
 
 
-def _contains(corners: np.ndarray, point: np.ndarray) -> bool:
-    turns = (corners - point) @ [1, 1j]
-    return bool(abs(np.angle(np.roll(turns, -1) / turns).sum()) > np.pi)
+def _enclosing(rings: list[Ring]) -> list[set[int]]:
+    """For each ring, the others that it lies in. Of two equal rings, a hole encloses the land that fills it."""
+    lines = [ring.corners @ [1, 1j] for ring in rings]
+    areas = [(line.conj() * np.roll(line, -1)).imag.sum() for line in (line - line[0] for line in lines)]
+    sizes = [abs(area) * (1 + 1e-9 * bool(ring.is_hole)) for area, ring in zip(areas, rings, strict=True)]
+    low, high = (np.array([extreme(ring.corners, axis=0) for ring in rings]) for extreme in (np.min, np.max))
+    found = []
+    for index, line in enumerate(lines):
+        inside = line[0] + (line[1] - line[0]) * (0.5 + 1e-6j * np.sign(areas[index]))
+        candidates = np.flatnonzero(((low <= low[index]) & (high >= high[index])).all(axis=1))
+        turns = {at: lines[at] - inside for at in candidates.tolist() if sizes[at] > sizes[index]}
+        found.append({at for at, turn in turns.items() if abs(np.angle(np.roll(turn, -1) / turn).sum()) > np.pi})
+    return found
 
 
 def _graded_size(rings: list[np.ndarray]) -> Callable[..., float]:
@@ -155,30 +173,34 @@ def _graded_size(rings: list[np.ndarray]) -> Callable[..., float]:
 
 
 def _triangulate(rings: list[Ring], path: Path) -> tuple[np.ndarray, list[Block]]:
-    gmsh = geo_library("gmsh")
-    around = [
-        [at for at, other in enumerate(rings) if other is not ring and _contains(other.corners, ring.corners[0])]
-        for ring in rings
-    ]
+    gmsh, drawing = geo_library("gmsh"), _Drawing.of(rings)
+    if (place := drawing.crossing()) is not None:
+        raise ModelError(
+            f"{path}: the outline crosses or touches itself near x = {place[0]:.6g}, y = {place[1]:.6g}. List the "
+            "corners in order along the edge; polygons that share a border must share its corners too."
+        )
+    around = _enclosing(rings)
     holes = [len(outside) % 2 == 1 for outside in around]
-    every = np.concatenate([ring.corners for ring in rings])
-    origin, extent = every.min(axis=0), np.ptp(every, axis=0).max()
+    if any(ring.is_hole not in (None, hole) for ring, hole in zip(rings, holes, strict=True)):
+        raise ModelError(
+            f"{path}: one polygon overlaps another, or a hole lies outside its polygon. Merge or repair them."
+        )
+    origin, extent = drawing.corners.min(axis=0), np.ptp(drawing.corners, axis=0).max()
     running = gmsh.isInitialized()
     if not running:
         gmsh.initialize(readConfigFiles=False, interruptible=False)
         gmsh.option.setNumber("General.Terminal", 0)
     gmsh.model.add("r0fem outline")
     try:
-        geo, curves, loops = gmsh.model.geo, [], []
-        for ring in rings:
-            tags = [geo.addPoint(x, y, 0, 1 / _CELLS_ACROSS) for x, y in (ring.corners - origin) / extent]
-            curves.append([geo.addLine(*pair) for pair in zip(tags, tags[1:] + tags[:1], strict=True)])
-            loops.append(geo.addCurveLoop(curves[-1]))
+        geo = gmsh.model.geo
+        for tag, (x, y) in enumerate((drawing.corners - origin) / extent, 1):
+            geo.addPoint(x, y, 0, 1 / _CELLS_ACROSS, tag)
+        for tag, ends in enumerate(drawing.segments + 1, 1):
+            geo.addLine(*ends, tag)
+        loops = [geo.addCurveLoop(loop.tolist()) for loop in drawing.loops]
         surfaces = {}
         for index in np.flatnonzero(~np.array(holes)):
-            inner = [
-                loop for loop, outside in zip(loops, around, strict=True) if set(outside) == {index, *around[index]}
-            ]
+            inner = [loop for loop, outside in zip(loops, around, strict=True) if outside == {index, *around[index]}]
             surfaces[index] = geo.addPlaneSurface([loops[index], *inner])
         geo.synchronize()
         for surface in surfaces.values():
@@ -194,7 +216,10 @@ def _triangulate(rings: list[Ring], path: Path) -> tuple[np.ndarray, list[Block]
             nodes = nodes.astype(int).reshape(-1, dim + 1)
             return Block("line" if dim == 1 else "triangle", nodes, {name: np.ones(len(nodes), bool)} if name else {})
 
-        blocks = [block(1, lines, "inner" if hole else "outer") for lines, hole in zip(curves, holes, strict=True)]
+        # A border between two polygons is no edge.
+        uses = np.bincount(np.abs(np.concatenate(drawing.loops)))
+        rims = [np.abs(loop)[uses[np.abs(loop)] == 1].tolist() for loop in drawing.loops]
+        blocks = [block(1, rim, "inner" if hole else "outer") for rim, hole in zip(rims, holes, strict=True) if rim]
         return points, blocks + [block(2, [tag], rings[index].region) for index, tag in surfaces.items()]
     except Exception as error:
         raise ModelError(f"{path}: Gmsh could not mesh the outline ({error}). Repair or simplify it.") from None

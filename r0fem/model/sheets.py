@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -234,9 +234,9 @@ def _worksheets(path: Path) -> list[list[Row]]:
 
     import openpyxl
 
-    def cell(value: object) -> Cell:
+    def cell(value: Any) -> Cell:
         number = isinstance(value, int | float) and not isinstance(value, bool)
-        return float(value) if number else "" if value is None else str(value)  # type: ignore[arg-type]
+        return float(value) if number else "" if value is None else str(value)
 
     try:
         with path.open("rb") as file:

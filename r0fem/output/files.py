@@ -54,18 +54,27 @@ def _scratch(path: Path) -> Path:
 
 
 @contextmanager
-def atomically(path: Path) -> Iterator[Path]:
-    """A file to write, which takes the place of `path` only once it is whole."""
-    scratch = _scratch(path)
+def failing_to_write(path: Path | str) -> Iterator[None]:
     try:
-        yield scratch
-        if path.exists():
-            scratch.chmod(path.stat().st_mode)
-        scratch.replace(path.resolve())
+        yield
+    except BrokenPipeError:
+        raise
     except OSError as error:
         raise ModelError(
             f"{path}: cannot be written ({error.strerror}). Free some space, or choose another place."
         ) from None
+
+
+@contextmanager
+def atomically(path: Path) -> Iterator[Path]:
+    """A file to write, which takes the place of `path` only once it is whole."""
+    scratch = _scratch(path)
+    try:
+        with failing_to_write(path):
+            yield scratch
+            if path.exists():
+                scratch.chmod(path.stat().st_mode)
+            scratch.replace(path.resolve())
     finally:
         scratch.unlink(missing_ok=True)
 

@@ -17,7 +17,7 @@ class _StatusLine(logging.Handler):
 
     def __init__(self) -> None:
         super().__init__()
-        self.start, self.estimate = time.monotonic(), ""
+        self.start, self.estimate, self.shown = time.monotonic(), "", False
 
     def emit(self, record: logging.LogRecord) -> None:
         text, elapsed = record.getMessage().strip(), time.monotonic() - self.start
@@ -26,10 +26,22 @@ class _StatusLine(logging.Handler):
         elif record.levelno == logging.DEBUG and elapsed > _QUIET_SECONDS:
             line = f"[{elapsed:.0f} s] {text}{self.estimate}"[: shutil.get_terminal_size().columns - 1]
             print(f"\r{line}\033[K", end="", file=sys.stderr, flush=True)
+            self.shown = True
 
     def close(self) -> None:
-        print("\r\033[K", end="", file=sys.stderr, flush=True)
+        self.clear()
         super().close()
+
+    def clear(self) -> None:
+        if self.shown:
+            print("\r\033[K", end="", file=sys.stderr, flush=True)
+        self.shown = False
+
+
+def clear_status() -> None:
+    for handler in logger.handlers:
+        if isinstance(handler, _StatusLine):
+            handler.clear()
 
 
 @contextmanager

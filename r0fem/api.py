@@ -1,0 +1,87 @@
+"""`solve`, `sweep` and `threshold`: the analyses, with the files and the reports that their options ask for."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+from r0fem.analyses.result import Result
+from r0fem.analyses.solve import analyse
+from r0fem.analyses.threshold import Threshold, find_threshold
+from r0fem.analyses.varied import Vary
+from r0fem.messages import warn
+from r0fem.model.model import Model
+from r0fem.output.job import Job
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def solve(
+    model: Model,
+    *,
+    tol: float = 1e-5,
+    method: str = "auto",
+    cells: int | Sequence[int] | None = None,
+    degree: int | None = None,
+    refine: int | None = None,
+    steps: int | None = None,
+    max_unknowns: int | None = None,
+    growth_rate: bool = False,
+    elasticities: bool = False,
+    target: str | None = None,
+    fields: bool = True,
+    set: Mapping[str, Any] | None = None,
+    output: str | PathLike[str] | None = None,
+    plot: str | PathLike[str] | None = None,
+    verbose: bool = False,
+    engine: str | None = None,
+    comm: Any = None,
+) -> Result:
+    """R0, the dominant eigenvalue of B φ = λ M φ. Collective over `comm`, by default all ranks.
+
+    `tol` is relative and bounds the whole error; the solver refines until it is met or `max_unknowns` is
+    reached. `cells` or `refine` fixes the mesh (at `degree`, by default 2), and `steps` the time grid.
+    `method` is auto, root or direct, and `engine` slepc or scipy. `growth_rate`, `elasticities` and `target`
+    (the name of births or productions) ask for more. With `fields=False` no rank gathers the eigenfunctions.
+    `set` changes parameters. `output` and `plot` name files, which are checked before the solve.
+
+    Bad input raises ModelError. A missed `tol` gives `converged=False` and a warning.
+    """
+    job = Job.of(**locals())
+    with job.reporting():
+        result, _ = analyse(job.model, job.options, job.team)
+        job.deliver(result)
+    warn(result.warnings, result.converged)
+    return result
+
+
+def sweep(model: Model, vary: Vary, **options: Any) -> pd.DataFrame:
+    """A table with a row for each combination of the values in `vary`, as `{"c": np.linspace(0, 1, 11)}`.
+
+    Its columns are the varied parameters, r0, error, converged and message, then whatever the options (those
+    of `solve`) ask for. A bad point gets NaN and a message. `output` is a CSV file that grows row by row.
+    Collective; a small model's points are shared out among the ranks.
+    """
+    import pandas as pd
+
+    job = Job.of(model, sweeping=True, **options)
+    with job.reporting():
+        table = pd.DataFrame(list(job.rows(vary))).astype({"r0": float, "error": float})
+    if failed := int((~table["converged"]).sum()):
+        warn([f"{failed} of {len(table)} points did not converge. See the column `message`."], converged=False)
+    return table
+
+
+def threshold(model: Model, vary: Vary, *, level: float = 1.0, **options: Any) -> Threshold:
+    """The value in a range, as `{"L": (0.5, 5)}`, at which R0 = `level`. Collective; takes the options of `solve`.
+
+    `tol` applies to the value. A range with no crossing raises ModelError, with R0 at both ends.
+    """
+    job = Job.of(model, **options)
+    with job.reporting():
+        found = find_threshold(job.model, vary, level, job.options, job.team)
+        job.deliver(found.result)
+    warn(found.warnings, found.converged)
+    return found
