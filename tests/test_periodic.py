@@ -33,6 +33,9 @@ def test_a_constant_model_given_a_period_keeps_its_r0(name, method):
         ("2*(t > 0.5)", "10*(t < 0.2)", 2),
         (1e-4, "2e-4*(1 + sin(2*pi*t))", 2),
         (1, lambda t: 3 if t < 0.37 else 1, 1.74),
+        (1, lambda t: 1 + 1e4 * ((t > 0.3) & (t < 0.3001)), 2),
+        (1, lambda t: np.interp(t, [0, 0.3, 1], [1, 3, 1]), 2),
+        (1, "1 + 2*(mod(7*t, 1) < 0.25)", 1.5),
     ],
 )
 def test_one_compartment_gives_the_ratio_of_the_means(loss, birth, exact, method):
@@ -102,6 +105,25 @@ def test_the_methods_agree(terms):
     root, direct = (r0fem.solve(model, tol=1e-5, method=method, fields=False) for method in ("root", "direct"))
     assert root.converged and direct.converged
     assert abs(root.r0 - direct.r0) <= root.error + direct.error
+
+
+def test_births_in_separate_seasons_do_not_leak(method):
+    """Each compartment passes on only what survives from its own season to the other's."""
+    terms = [Loss("a", 20), Loss("b", 150), Birth("b", "a", "0.1 < t < 0.2"), Birth("a", "b", "0.5 < t < 0.6")]
+
+    def survivors(loss, wait):
+        return np.exp(-loss * wait) / -np.expm1(-loss)
+
+    coupling = [quad(lambda t, sign=sign: np.exp(sign * 130 * t), 0, 0.1)[0] for sign in (1, -1)]
+    exact = np.sqrt(survivors(20, 0.4) * survivors(150, 0.6) * np.prod(coupling))
+    assert_meets(Model(["a", "b"], period=1, terms=terms), exact, 1e-6, method=method)
+
+
+def test_a_strong_tide(method):
+    terms = Advection("u", "3*sin(2*pi*t)"), Diffusion("u", 0.02), Loss("u", 1), Birth("u", "u", 2)
+    assert assert_meets(
+        single(*terms, period=1), 2, 1e-6, method=method, growth_rate=True
+    ).growth_rate == pytest.approx(1)
 
 
 def test_a_moving_jump_is_integrated():

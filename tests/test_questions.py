@@ -42,6 +42,11 @@ def test_a_delay_counts_in_the_growth_rate(birth, period):
     assert result.growth_rate == pytest.approx(lambertw(2 * birth * np.e**2).real / 2 - 1, rel=1e-8, abs=1e-11)
 
 
+def test_a_finite_life_with_no_births_has_no_growth_rate():
+    with pytest.warns(RuntimeWarning, match="No growth rate"):
+        assert np.isnan(r0fem.solve(single(Advection("u", 1), Loss("u", 1)), growth_rate=True).growth_rate)
+
+
 def test_the_slowest_compartment_sets_the_decay():
     terms = [Loss("a", 1), Birth("a", "a", 0.1), Transition("a", "b", 1), Loss("b", 0.01)]
     assert r0fem.solve(Model(["a", "b"], terms=terms), growth_rate=True).growth_rate == pytest.approx(-0.01)
@@ -132,6 +137,20 @@ def test_a_parameter_at_the_end_of_its_range():
     assert r0fem.solve(model, elasticities=True).elasticities["p"] == pytest.approx(-2)
 
 
+def test_a_jump_that_starts_on_another_jump():
+    terms = Loss("u", "1 + 2*(s < t < 8)"), Birth("u", "u", "1 + 4*(3 < t < 6)")
+    model = single(*terms, domain=None, period=12, parameters={"s": 3})
+    assert r0fem.solve(model, elasticities=True).elasticities["s"] == pytest.approx(6 / 22, rel=1e-4)
+
+
+@pytest.mark.parametrize("rate", ["2*min(p, 1)", "where(p >= 1, 2, 0.5)"])
+def test_a_kink_or_a_jump_has_no_elasticity(rate):
+    result = r0fem.solve(
+        single(Loss("u", 1), Birth("u", "u", rate), domain=None, parameters={"p": 1}), elasticities=True
+    )
+    assert np.isnan(result.elasticities["p"]) and "undefined" in result.warnings[0]
+
+
 def test_a_tie_leaves_elasticities_undefined():
     result = r0fem.solve(example("two-strains"), elasticities=True)
     assert np.isnan(list(result.elasticities.values())).all()
@@ -174,6 +193,18 @@ def test_thresholds(name, vary, level, exact):
     assert found.converged
     assert abs(found.value - exact) <= found.error + 1e-13 <= 1e-7 * exact
     assert found.result.r0 == pytest.approx(level)
+
+
+def test_a_range_may_start_where_r0_is_infinite():
+    model = single(Loss("u", "m"), Birth("u", "u", 2), domain=None, parameters={"m": 1})
+    assert r0fem.threshold(model, {"m": (0, 5)}).value == pytest.approx(2, rel=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_the_error_of_a_flat_crossing_holds():
+    model = single(Loss("u", 1), Birth("u", "u", "1 + (c - 0.3)^3"), domain=None, parameters={"c": 0})
+    found = r0fem.threshold(model, {"c": (0, 1)})
+    assert abs(found.value - 0.3) <= found.error
 
 
 def test_a_range_with_no_crossing_gives_both_ends():

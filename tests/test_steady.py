@@ -93,6 +93,13 @@ def test_the_jumps_of_python_functions_are_found():
     assert result.unknowns < 100
 
 
+def test_a_small_patch_of_a_python_function_is_found():
+    birth = Birth(
+        "u", "u", kernel=lambda x_src, y_src: 1 + 200 * ((abs(x_src - 0.3) < 0.01) & (abs(y_src - 0.6) < 0.02))
+    )
+    assert_meets(single(Diffusion("u", 1), Loss("u", 1), birth, domain=SQUARE), 1.16)
+
+
 def test_a_reentrant_corner():
     """The L-shaped membrane of Trefethen and Betcke, "Computed eigenmodes of planar regions"."""
     model = single(Diffusion("u", 1), Birth("u", "u", 1), DIRICHLET, domain=skfem.MeshTri.init_lshaped())
@@ -200,6 +207,9 @@ def test_survival_without_births_is_refused(terms, words, engine):
         ([Advection("u", 1), Diffusion("u", 1), Boundary("all", "neumann")], "enters"),
         ([Advection("u", 1), Boundary("x_max", "no-flux", compartment="u")], "no diffusion across"),
         ([Boundary("x_max", "dirichlet", compartment="u")], "would do nothing"),
+        ([Birth("u", "u", kernel=1, on="x_min")], "neither flows in nor diffuses"),
+        ([Advection("u", 1), Birth("u", "u", kernel=1, on="x_max")], "neither flows in nor diffuses"),
+        ([Diffusion("u", 1), DIRICHLET, Birth("u", "u", kernel=1, on="x_min")], "holds it at 0"),
     ],
 )
 def test_boundaries_that_cannot_hold_are_refused(terms, words):

@@ -42,6 +42,8 @@ class _Search:
         def shortfall(rate: float) -> float:
             recast = partial(discounted, rate, padding)
             pair = self.study.dominant(on, recast(pencil), levels[0], self.study.tol / 1000)
+            if pair.error > 0.1 and pair.value:
+                raise np.linalg.LinAlgError("the eigenvalue makes no sense")
             levels[0] = Level(on, pair, recast=recast)
             return float(-np.log(max(pair.value, 1e-300)))
 

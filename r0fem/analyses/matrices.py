@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from numbers import Real
@@ -15,6 +14,7 @@ from r0fem.analyses.budget import MOST_STEPS
 from r0fem.analyses.options import Options
 from r0fem.analyses.result import Result
 from r0fem.analyses.solve import computing
+from r0fem.discretisation.cutting import jumps
 from r0fem.discretisation.panels import divided
 from r0fem.discretisation.pencil import Pencil, Piece
 from r0fem.discretisation.resolution import FIXED_TIME_DEGREE
@@ -30,7 +30,7 @@ from r0fem.methods.eigenpair import Eigenpair, positive_start
 from r0fem.methods.survival import Persists
 from r0fem.model.system import Role
 
-_SCANNED_TIMES = 256
+_SCANNED_TIMES = 1024
 
 
 def solve_pencil(
@@ -172,11 +172,12 @@ class _Problem:
         found = [0.0, period]
         weights = positive_start(self.pencil(STEADY).M)
 
-        def summary(role: Role, t: float) -> float:
-            return self.team.dot(weights**2, self.matrix(role, t).apply(weights))
+        def summary(role: Role, _: np.ndarray, times: np.ndarray) -> np.ndarray:
+            products = (self.matrix(role, t).apply(weights) for t in times.flat)
+            return np.reshape([self.team.dot(weights**2, image) for image in products], times.shape)
 
         for role in filter(self.varies, self.stated):
-            found += _jumps(partial(summary, role), period)
+            found += jumps(partial(summary, role), 1, np.linspace(1e-12, 1 - 1e-12, _SCANNED_TIMES) * period).tolist()
         return np.unique(found)
 
     def checked(self, pair: Eigenpair) -> tuple[Eigenpair, float]:
@@ -197,24 +198,6 @@ def _aligned_entries(matrices: list[Sparse]) -> np.ndarray:
     return np.array([np.bincount(np.searchsorted(union, keys), values, len(union) + 1) for keys, values in keyed])[
         :, None
     ]
-
-
-def _jumps(value: Callable[[float], float], period: float) -> list[float]:
-    times = np.linspace(0, period * (1 - 1e-12), _SCANNED_TIMES + 1)
-    values = np.array([value(t) for t in times])
-    steps, found = np.pad(np.abs(np.diff(values)), 1), []
-    for at in np.flatnonzero(steps[1:-1] > 2 * np.minimum(steps[2:], steps[:-2]) + 1e-10 * np.abs(values).max()):
-        low, high, left, right = times[at], times[at + 1], values[at], values[at + 1]
-        for _ in range(44):
-            there = value(middle := (low + high) / 2)
-            low, high, left, right = (
-                (low, middle, left, there) if abs(there - left) > abs(right - there) else (middle, high, there, right)
-            )
-            if abs(right - left) < 0.1 * steps[at + 1]:
-                break
-        else:
-            found.append(high)
-    return found
 
 
 def _checked_steady(pair: Eigenpair, births: Sparse, losses: Sparse, team: Team) -> tuple[Eigenpair, float]:

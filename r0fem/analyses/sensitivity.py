@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -18,35 +19,63 @@ from r0fem.model.system import Form, Movement, Part, System
 
 _STEP = 2e-5
 # A parameter at the end of its range, such as a coverage of 1, has one side only.
-_SECOND_ORDER = ({1: 0.5, -1: -0.5}, {0: -1.5, 1: 2.0, 2: -0.5}, {0: 1.5, -1: -2.0, -2: 0.5})
-_FIRST_ORDER = ({0: -1.0, 1: 1.0}, {0: 1.0, -1: -1.0})
+_STENCILS = ((-1, 0, 1), (0, 1, 2), (-2, -1, 0))
+Solver = Callable[[System], float]
 
 
-def elasticities(model: Model, level: Level) -> dict[str, float]:
-    """d ln R0 / d ln p for each constant parameter, by differences of the terms that p enters."""
+class _BreaksPart(Exception):
+    """Jumps that shared a node have come apart, so no mesh with the same unknowns fits both models."""
+
+
+def elasticities(model: Model, level: Level, solve: Solver) -> dict[str, float]:
+    """d ln R0 / d ln p for each constant parameter, by differences of the terms that p enters.
+
+    Only where p moves one of two jumps that coincide does `solve` find R0 afresh.
+    """
     found, unchanged = {}, cache(partial(_defect, level, model._system, level.discretisation.resolution, False))
     for name, value in model._system.constants.items():
         with collecting_notices():
-            found[name] = _elasticity(model, level, name, unchanged) if value else 0.0
+            try:
+                found[name] = _from_eigenfunctions(model, level, name, unchanged) if value else 0.0
+            except _BreaksPart:
+                found[name] = _derivative(model, name, 10 * _STEP, lambda systems: [np.log(solve(s)) for s in systems])
         if np.isnan(found[name]):
-            notify(f"The elasticity to {name} is undefined: the model is not valid on either side of its value.")
+            notify(f"The elasticity to {name} is undefined: R0 jumps or kinks at its value.")
     return found
 
 
-def _elasticity(model: Model, level: Level, name: str, unchanged: Callable[[frozenset[str]], float]) -> float:
-    on, value = level.discretisation, model._system.constants[name]
-    # On a large fixed mesh, a first-order difference is accurate enough and half the work.
-    step, stencils = (_STEP / 20, _FIRST_ORDER) if on.quality.lean else (_STEP, _SECOND_ORDER)
-    for stencil in stencils:
+def _derivative(
+    model: Model, name: str, step: float, values: Callable[[list[System]], list[float]], stencils: Any = _STENCILS
+) -> float:
+    """The derivative in ln p of `values`, or NaN where neighbouring differences disagree."""
+    system = model._system
+    for offsets in stencils:
         try:
-            systems = {at: model.with_parameters(**{name: value * np.exp(at * step)})._system for at in stencil if at}
-            moved = {at: _moved(on.resolution, system, name) for at, system in systems.items()}
-            resettles, parts = _reach(level, name, any(other is not on.resolution for other in moved.values()))
-            defects = {at: _defect(level, systems[at], moved[at], resettles, parts) for at in systems}
+            models = [
+                model.with_parameters(**{name: system.constants[name] * np.exp(step * at)}) if at else model
+                for at in offsets
+            ]
+            slopes = np.diff(values([other._system for other in models])) / step
         except ModelError:
             continue
-        return sum(weight * (defects[at] if at else unchanged(parts)) for at, weight in stencil.items()) / step
+        if not np.ptp(slopes) <= 1e-2 * np.abs(slopes).max() + 1e-3 or np.abs(slopes).max() > 0.01 / step:
+            return np.nan
+        return float(np.polyval(np.polyfit(np.array(offsets[1:]) - 0.5, slopes, len(slopes) - 1), 0))
     return np.nan
+
+
+def _from_eigenfunctions(model: Model, level: Level, name: str, unchanged: Callable[[frozenset[str]], float]) -> float:
+    resolution, own = level.discretisation.resolution, model._system
+
+    def defects(systems: list[System]) -> list[float]:
+        moved = {system: _moved(resolution, system, name) for system in systems if system is not own}
+        resettles, parts = _reach(level, name, any(other is not resolution for other in moved.values()))
+        return [unchanged(parts) if s is own else _defect(level, s, moved[s], resettles, parts) for s in systems]
+
+    # On a large fixed mesh, one difference is accurate enough and half the work.
+    if level.discretisation.quality.lean:
+        return _derivative(model, name, _STEP / 20, defects, ((0, 1), (-1, 0)))
+    return _derivative(model, name, _STEP, defects)
 
 
 def _identity(part: Part) -> str:
@@ -82,17 +111,9 @@ def _moved(resolution: Resolution, system: System, name: str) -> Resolution:
     """The resolution with its nodes following the ends and the breaks."""
     if name not in system.shaping and all(len(places) == 2 for places in resolution.breaks.values()):
         return resolution
-    breaks = {}
-    for axis, new in find_breaks(system).items():
-        old = resolution.breaks[axis]
-        if len(new) != len(old):
-            # Breaks that coincided have come apart. A node follows the one that moved, whose jump it carries.
-            scaled = np.interp(old, old[[0, -1]], new[[0, -1]])
-            shifts = np.where(np.abs(new - scaled[:, None]) < 10 * _STEP * np.abs(old).max(), new - scaled[:, None], 0)
-            new = np.concatenate(
-                [new[:1], (scaled + shifts[np.arange(len(old)), np.abs(shifts).argmax(axis=1)])[1:-1], new[-1:]]
-            )
-        breaks[axis] = new
+    breaks = find_breaks(system)
+    if any(len(breaks[axis]) != len(places) for axis, places in resolution.breaks.items()):
+        raise _BreaksPart
     same = all(np.array_equal(breaks[axis], places) for axis, places in resolution.breaks.items())
     return resolution if same else resolution.stretched(system, breaks)
 

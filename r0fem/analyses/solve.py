@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from r0fem.analyses.study import Study, Survives
 from r0fem.discretisation.discretisation import Discretisation
 from r0fem.engine.resources import one_thread
 from r0fem.engine.team import Team
-from r0fem.messages import collecting_notices, notify, phase
+from r0fem.messages import SolverError, collecting_notices, notify, phase
 from r0fem.methods.assessment import Level
 from r0fem.methods.control import Outcome
 from r0fem.methods.direct import is_tied
@@ -49,15 +50,12 @@ def analyse(model: Model, options: Options, team: Team, start: Level | None = No
             notify("The eigenfunction changes sign, so the fixed resolution is too coarse for R0 to be trusted.")
         more: dict[str, Any] = {"_errors": {}}
         if options.growth_rate:
-            more["growth_rate"], more["_errors"]["growth_rate"], found = find_growth_rate(
-                study, whole, outcome.level, outcome.value
-            )
-            converged &= accepted(found, "The growth rate", options.tol)
+            converged &= _add_growth_rate(study, whole, outcome, more)
         if aimed is not None:
             converged &= _add_target(study, aimed, more)
         if options.elasticities:
             with phase("elasticities"):
-                more["elasticities"] = _elasticities(model, leaders)
+                more["elasticities"] = _elasticities(model, study, leaders)
         if outcome.value and (options.elasticities or options.fields) and len(leaders) == 1:
             births = {part.name or part.place: 0.0 for part in system.infected.couplings if part.role == "birth"}
             more["shares"] = births | sensitivity.shares(outcome.level)
@@ -134,6 +132,19 @@ def _warn_if_no_eigenvalue(outcome: Outcome) -> None:
         )
 
 
+def _add_growth_rate(study: Study, system: System, r0: Outcome, more: dict[str, Any]) -> bool:
+    try:
+        rate, error, outcome = find_growth_rate(study, system, r0.level, r0.value)
+    except SolverError:
+        outcome = None
+    if outcome is None or outcome.error >= 1:
+        notify("No growth rate was found. Where everyone is gone after a finite time, there is none.")
+        more["growth_rate"] = np.nan
+        return False
+    more["growth_rate"], more["_errors"]["growth_rate"] = rate, error
+    return accepted(outcome, "The growth rate", study.tol)
+
+
 def _add_target(study: Study, system: System, more: dict[str, Any]) -> bool:
     try:
         outcome = _leaders(study, system)[0][0]
@@ -148,13 +159,19 @@ def _add_target(study: Study, system: System, more: dict[str, Any]) -> bool:
     return accepted(outcome, "The target number", study.tol)
 
 
-def _elasticities(model: Model, leaders: list[Outcome]) -> dict[str, float]:
+def _elasticities(model: Model, study: Study, leaders: list[Outcome]) -> dict[str, float]:
     first = leaders[0]
     if first.error >= 1 or not first.value or (first.level.pair.pencil.M.size < 50_000 and is_tied(first.level.pair)):
         cause = "two modes tie for R0" if first.value and first.error < 1 else "R0 is 0 or unknown"
         notify(f"The elasticities are undefined, since {cause}.")
         return dict.fromkeys(model._system.constants, np.nan)
-    found, *others = (sensitivity.elasticities(model, leader.level) for leader in leaders)
+
+    def afresh(system: System) -> float:
+        tol = min(study.tol, 1e-9 if len(system.axes) < 2 else 1e-7)
+        options = replace(study.options, tol=tol, elasticities=False, fields=False)
+        return _leaders(Study(system, options, study.team), system)[0][0].value
+
+    found, *others = (sensitivity.elasticities(model, leader.level, afresh) for leader in leaders)
     disputed = [name for name in found if any(abs(other[name] - found[name]) > 1e-4 for other in others)]
     if disputed:
         notify(f"Two lineages tie for R0, so the elasticities to {', '.join(disputed)} are undefined.")

@@ -10,6 +10,7 @@ import numpy as np
 from r0fem.analyses.options import Options
 from r0fem.analyses.result import Result
 from r0fem.analyses.solve import analyse
+from r0fem.analyses.study import Survives
 from r0fem.analyses.varied import Continuation, Vary, varied_values
 from r0fem.engine.team import Team
 from r0fem.messages import ModelError, SolverError, quoted
@@ -45,7 +46,7 @@ def find_threshold(model: Model, vary: Vary, level: float, options: Options, tea
     plain = replace(options, growth_rate=False, elasticities=False, target=None)
     search = _Search(model, name, float(level), plain, team)
     ends, sign = search.bracket(low, high)
-    value, slope, tol = (ends[0] + ends[1]) / 2, 0.0, options.tol
+    value, tol = (ends[0] + ends[1]) / 2, options.tol
     for _ in range(2):
         value, slope = search.root(ends, sign, value, tol)
         # Where R0 hardly depends on the parameter, it is needed more accurately than the value.
@@ -53,8 +54,7 @@ def find_threshold(model: Model, vary: Vary, level: float, options: Options, tea
         if search.uncertainty(value) <= 2 * needed or needed < 1e-13:
             break
         tol = max(needed, 1e-12)
-    last = search.results[value]
-    error = search.uncertainty(value) / slope
+    last, error = search.results[value], min(search.uncertainty(value) / slope, high - low)
     converged = last.converged and error <= options.tol * max(abs(value), 1e-3 * (high - low))
     result = (
         analyse(model.with_parameters(**{name: value}), options, team)[0]
@@ -89,6 +89,9 @@ class _Search:
         self.solver.options = replace(self.solver.options, tol=tol)
         try:
             self.results[value] = result = self.solver({self.name: value})
+        except Survives:
+            # As where a death rate is 0: R0 is infinite there.
+            return 1.0
         except ModelError as error:
             raise ModelError(f"at {self.name} = {value:g}: {error}") from None
         return (result.r0 - self.level) / (result.r0 + self.level)
@@ -116,9 +119,10 @@ class _Search:
             if self.known[first] * self.known[second] <= 0:
                 self.known = {value: self.known[value] for value in (first, second)}
                 return (first, second), 1.0 if self.known[second] > self.known[first] else -1.0
+        first, last = (self.results[value].r0 if value in self.results else np.inf for value in (low, high))
         raise ModelError(
-            f"R0 does not cross {self.level:g} in this range: it is {self.results[low].r0:.5g} "
-            f"at {self.name} = {low:g} and {self.results[high].r0:.5g} at {self.name} = {high:g}. Widen the range."
+            f"R0 does not cross {self.level:g} in this range: it is {first:.5g} at {self.name} = {low:g} "
+            f"and {last:.5g} at {self.name} = {high:g}. Widen the range, or vary another parameter."
         )
 
     def root(self, ends: tuple[float, float], sign: float, start: float, tol: float) -> tuple[float, float]:
@@ -133,12 +137,16 @@ class _Search:
             return abs(step) <= tol / 10 * max(abs(value), 1e-3 * span)
 
         found = increasing_root(lambda value: sign * self.excess(value, tol), start, 1 / span, close, known)
-        if found is None:
+        if found is None or found[0] not in self.results:
             raise SolverError(f"The search for {self.name} did not converge. Narrow its range.")
-        value = found[0]
-        # A secant over the last tiny step would be noise.
-        other = value + 1e-3 * min(span, max(abs(value), 1e-3 * span)) * (1 if value < sum(ends) / 2 else -1)
-        here = self.results[value]
-        there = self.excess(other, tol)
-        slope = 2 * abs(there - (here.r0 - self.level) / (here.r0 + self.level)) / abs(other - value)
-        return value, max(slope, 1e-300)
+        value, here = found[0], self.results[found[0]]
+        inward = 1 if value < sum(ends) / 2 else -1
+
+        def secant(offset: float) -> float:
+            change = self.excess(value + inward * offset, tol) - (here.r0 - self.level) / (here.r0 + self.level)
+            return max(2 * abs(change) / offset, 1e-300)
+
+        # The last steps were too short to tell a slope from noise, and a long one would miss a flat crossing.
+        slope = secant(wide := 1e-3 * min(span, max(abs(value), 1e-3 * span)))
+        near = 100 * self.uncertainty(value) / slope
+        return value, min(slope, secant(near)) if 0 < near < wide / 10 else slope

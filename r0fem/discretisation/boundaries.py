@@ -89,6 +89,26 @@ class Rim:
                         entries[index] = entries.get(index, 0.0) - here * entry
         yield Integrand(name, name, points, points, entries)
 
+    def check_inlet(self, edge: str, place: str, setting: Setting, times: Any) -> None:
+        """Refuse an inflow through an edge from which nobody could get into the domain."""
+        name, open_somewhere = self.movement.compartment, False
+        deadly = np.array([rule.kind == "dirichlet" for rule in self.movement.rules] + [False])
+        for side, cells in self.mesh.facets(edge).items():
+            if (self.mesh.neighbours(cells, side)[0] >= 0).any():
+                raise ModelError(f"{place}: the curve {edge!r} runs inside the mesh. An inflow needs an outer edge.")
+            points = in_cells(self.mesh, cells, 3, side)
+            transport, diffuses, slack = self._transport(setting, points, times)
+            if np.any(deadly[self._in_force(points, side, diffuses)] & diffuses):
+                raise ModelError(
+                    f'{place}: {name} enters through {edge!r}, where dirichlet holds it at 0. Make that edge "no-flux".'
+                )
+            open_somewhere |= bool(np.any(diffuses | (transport.outflow < -slack)))
+        if not open_somewhere:
+            raise ModelError(
+                f"{place}: {name} is to enter through {edge!r}, but neither flows in nor diffuses there. "
+                "Add its advection (ageing is velocity 1), or name the edge where its flow starts."
+            )
+
     def pile_ups(self, setting: Setting, times: Any, degree: int) -> Iterator[tuple[int, np.ndarray]]:
         """By side, the cells too wide for the layer in which a flow piles up against a closed edge."""
         closed = np.array([rule.kind in ("no-flux", "robin") for rule in self.movement.rules] + [True])

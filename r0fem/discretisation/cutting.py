@@ -48,6 +48,34 @@ def crossings(label: Labelling, count: int, samples: np.ndarray, halvings: int =
     return item[order], high[order]
 
 
+def jumps(value: Labelling, count: int, samples: np.ndarray) -> np.ndarray:
+    """The sorted places at which any of `count` functions jumps: a step that stands out, and survives bisection."""
+
+    def finite(line: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(value(line, x), posinf=0, neginf=0)
+
+    sampled = finite(np.arange(count)[:, None], samples[None])
+    steps = np.diff(sampled)
+    # Measured against the slope on either side, so that a small jump shows on a steep function.
+    windows = np.lib.stride_tricks.sliding_window_view(np.pad(steps, ((0, 0), (2, 2)), mode="reflect"), 5, axis=1)
+    _, lesser, usual, greater, _ = np.moveaxis(np.sort(windows, axis=2), 2, 0)
+    odd, spread = np.abs(steps - usual), np.minimum(usual - lesser, greater - usual)
+    line, at = np.nonzero(odd > 4 * spread + 1e-11 * np.abs(sampled).max())
+    slope = usual[line, at] / (samples[1] - samples[0])
+    low, high, left, right, size = samples[at], samples[at + 1], sampled[line, at], sampled[line, at + 1], odd[line, at]
+    for _ in range(50):
+        if not len(line):
+            break
+        middle = (low + high) / 2
+        there, drift = finite(line, middle), slope * (middle - low)
+        lower = np.abs(there - left - drift) > np.abs(right - there - drift)
+        low, left = np.where(lower, low, middle), np.where(lower, left, there)
+        high, right = np.where(lower, middle, high), np.where(lower, there, right)
+        kept = np.abs(right - left - drift) > 0.1 * size
+        line, low, high, left, right, size, slope = (part[kept] for part in (line, low, high, left, right, size, slope))
+    return np.sort(high)
+
+
 def segments(item: np.ndarray, places: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Split `count` copies of [0, 1] at places: each piece's item, start and length."""
     item, starts = np.concatenate([np.arange(count), item]), np.concatenate([np.zeros(count), places])

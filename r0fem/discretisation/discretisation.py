@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from typing import Any
 
@@ -29,10 +29,23 @@ from r0fem.discretisation.unknowns import Unknowns
 from r0fem.engine.sparse import Conservative, Matrix, Sparse
 from r0fem.engine.team import Team
 from r0fem.messages import ModelError, phase
-from r0fem.model.formula import Formula
-from r0fem.model.system import Delay, Form, Movement, Part, Population, Role, System
+from r0fem.model.formula import Formula, product
+from r0fem.model.system import Delay, Flow, Form, Inflow, Movement, Part, Population, Role, System
 
 Batches = Iterator[Iterable[Integrand]]
+
+
+@dataclass(frozen=True)
+class _Group:
+    """What local parts must have in common to share matrices. `season` is a factor at the sampled times."""
+
+    role: Role
+    delay: Delay | None = None
+    season: tuple[float, ...] = (1.0,)
+    alone: Part | None = None
+
+
+_PASSAGES = _Group("passage")
 
 
 class Discretisation:
@@ -74,6 +87,11 @@ class Discretisation:
         across = self.mesh.space(self.degree, continuous, {}).continuous_across
         fixed, used = self.rims[name].survey(self.setting, self.sample_times, across)
         self.rules_in_force |= used
+        flows = [part for part in self.population.parts if isinstance(part, Flow) and not part.is_zero]
+        inlets: list[Flow | Inflow] = [*flows, *self.population.inflows]
+        for inlet in inlets:
+            if inlet.on and inlet.target == name:
+                self.rims[name].check_inlet(inlet.on, inlet.place, self.setting, self.sample_times)
         space = self.mesh.space(self.degree, continuous, fixed)
         if not space.size:
             raise ModelError(f"cells: the Dirichlet edges leave {name} no unknowns. Use more cells or a higher degree.")
@@ -120,8 +138,6 @@ class Discretisation:
 
     def edge_rules(self, name: str) -> Iterator[Points]:
         for side, cells in self.mesh.facets(name).items():
-            if (self.mesh.neighbours(cells, side)[0] >= 0).any():
-                raise ModelError(f"on: the curve {name!r} runs inside the mesh. An inflow needs an outer edge.")
             yield from batched(self.mesh, self._own(cells), self.order, side)
 
     def sample(self, most: int) -> Points:
@@ -166,9 +182,7 @@ class Discretisation:
     def _samples(self) -> Panels:
         return self.time.samples(self.quality.extra_times)
 
-    def _local_pieces(
-        self, inside: Sequence[Part], at_edges: Sequence[Movement], role: Role, delay: Delay | None
-    ) -> list[Piece]:
+    def _local_pieces(self, inside: Sequence[Part], at_edges: Sequence[Movement], group: _Group) -> list[Piece]:
         parts, times, batches = [*inside, *at_edges], self._samples.points, partial(self._batches, inside, at_edges)
         if not parts:
             return []
@@ -182,9 +196,9 @@ class Discretisation:
             entries = (
                 entry for batch in batches(times[:, None, None]) for item in batch for entry in item.entries.values()
             )
-            chosen, factors = skeleton(entries, len(times), self.team, self.quality.accuracy)
+            chosen, factors = skeleton(entries, len(times), self.team, self.quality.separation)
         matrices = (self._shared(assemble(batches(t), self.tests, self.unknowns)) for t in times[chosen])
-        return self._timed(zip(matrices, factors, strict=True), role, delay)
+        return self._timed(zip(matrices, factors * np.array(group.season), strict=True), group.role, group.delay)
 
     def _shared(self, matrix: Sparse) -> Sparse:
         """Large matrices of one pattern keep one copy of it."""
@@ -205,31 +219,53 @@ class Discretisation:
             pieces.append(Piece(matrix, role, retimed(0.0) if retimed else now, retimed))
         return pieces
 
+    def _grouped(self, flow: Flow) -> tuple[_Group, Flow]:
+        """A flow's group, and the flow without the season that the group holds.
+
+        A gain that is 0 for a while must stay exactly 0, since R0 can feel the smallest leak. So factors of t alone
+        are kept exact, and a gain that has to be split numerically is not mixed with others.
+        """
+        rate, times = flow.rate, self._samples.points
+        if not self.setting.varies_in_time(rate):
+            return _Group(flow.role, flow.delay), flow
+        factors = rate.formula.factors()
+        season = np.broadcast_to(
+            product([item for item in factors if item.variables == {"t"}])({"t": times}), len(times)
+        )
+        rest = rate.part(product([item for item in factors if item.variables != {"t"}]), rate.signed)
+        if not (np.isfinite(season).all() and season.min() >= 0):
+            rest, season = rate, np.ones(len(times))
+        varies = self.setting.varies_in_time(rest)
+        if varies and flow.target is None:
+            return _PASSAGES, flow
+        return _Group(flow.role, flow.delay, tuple(season), flow if varies else None), replace(flow, rate=rest)
+
     def pieces(self, parts: Iterable[Part]) -> list[Piece]:
-        """Local parts with the same role and delay share their matrices."""
-        groups: dict[tuple[Role, Delay | None], list[Part]] = defaultdict(list)
+        """The pieces of some parts. Local ones share their matrices where they can."""
+        groups: dict[_Group, list[Part]] = defaultdict(list)
         pieces, movements = [], []
         for part in parts:
             if isinstance(part, Movement):
                 movements.append(part)
             elif isinstance(part, Form):
-                groups[part.role, None].append(part)
+                groups[_Group(part.role, alone=part)].append(part)
             elif part.kernel and not part.is_zero:
                 pieces += self._timed(Kernel(part, self).matrices(self._samples.points), part.role, part.delay)
             elif not part.is_zero:
-                groups[part.role, part.delay].append(part)
+                group, rest = self._grouped(part)
+                groups[group].append(rest)
         moving = [part for part in movements if part.diffusion or part.velocity]
         at_edges = [part for part in movements if part.velocity or part.rules]
-        passages = groups.pop(("passage", None), [])
+        passages = groups.pop(_PASSAGES, [])
         if self.quality.lean:
-            pieces += self._local_pieces([*moving, *passages], at_edges, "passage", None)
+            pieces += self._local_pieces([*moving, *passages], at_edges, _PASSAGES)
         else:
             # A matrix of its own keeps the round-off of movement out of R0.
-            pieces += self._local_pieces(passages, at_edges, "passage", None)
-            for piece in self._local_pieces(moving, [], "passage", None):
+            pieces += self._local_pieces(passages, at_edges, _PASSAGES)
+            for piece in self._local_pieces(moving, [], _PASSAGES):
                 matrix = piece.matrix.explicit()
                 pieces.append(replace(piece, matrix=Conservative(matrix.rows, matrix.columns, matrix.csr)))
-        return pieces + [piece for key, group in groups.items() for piece in self._local_pieces(group, [], *key)]
+        return pieces + [piece for group, members in groups.items() for piece in self._local_pieces(members, [], group)]
 
     @cached_property
     def mass(self) -> Callable[[], Sparse]:

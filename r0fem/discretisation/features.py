@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from r0fem.discretisation.cutting import crossings, label_changes, labels
+from r0fem.discretisation.cutting import crossings, jumps, label_changes, labels
 from r0fem.discretisation.grid import Grid
 from r0fem.discretisation.panels import misfit_matrix
 from r0fem.discretisation.points import Cells, at_reference, labelling
@@ -50,7 +50,7 @@ def breaks_along(coefficients: Iterable[Coefficient], name: str, low: float, hig
                 places = crossings(partial(_label_along, switch, used), 1, tried, 54)[1]
                 found.append(places if len(places) <= _MOST_BREAKS else places[:0])
             elif node.opaque:
-                found.append(_jumps(node, used, samples, others))
+                found.append(_jumps(node, used, low, high, others))
     return distinct(np.concatenate(found), low, high)
 
 
@@ -66,35 +66,27 @@ def distinct(places: Any, low: float, high: float) -> np.ndarray:
     return np.concatenate([[low], places[np.diff(places, prepend=-np.inf) > slack], [high]])
 
 
-def _jumps(function: Formula, along: str, samples: np.ndarray, others: Ranges) -> np.ndarray:
+def _jumps(function: Formula, along: str, low: float, high: float, others: Ranges) -> np.ndarray:
     """Where a user's function jumps on several lines at once, found from its values alone."""
-    ranges = {
-        name: others[name.removesuffix(SOURCE)] for name in function.variables if name.removesuffix(SOURCE) in others
-    }
+    ranges = _ranges_of(function, others)
     ranges.pop(along, None)
-    count = 12 if ranges else 1
-    lines = scatter(count, dict(sorted(ranges.items())))
+    found = []
+    for count, samples in ((8, 16384), (400, 800)) if ranges else ((1, 65536),):
+        lines = scatter(count, ranges)
 
-    def value(line: np.ndarray, x: np.ndarray) -> np.ndarray:
-        values = stand_ins(function, {name: others[line] for name, others in lines.items()} | {along: x})
-        return np.nan_to_num(
-            np.broadcast_to(function(values), np.broadcast_shapes(line.shape, x.shape)), posinf=0, neginf=0
-        )
+        def value(line: np.ndarray, x: np.ndarray, lines: dict[str, np.ndarray] = lines) -> np.ndarray:
+            values = stand_ins(function, {name: places[line] for name, places in lines.items()} | {along: x})
+            return np.broadcast_to(function(values), np.broadcast_shapes(line.shape, x.shape))
 
-    samples = samples.copy()
-    samples[[0, -1]] += np.array([1e-9, -1e-9]) * np.ptp(samples)
-    sampled = value(np.arange(count)[:, None], samples)
-    steps = np.pad(np.abs(np.diff(sampled)), ((0, 0), (1, 1)))
-    line, at = np.nonzero(steps[:, 1:-1] > 2 * np.maximum(steps[:, 2:], steps[:, :-2]) + 1e-12 * np.abs(sampled).max())
-    low, high, left, right = samples[at], samples[at + 1], sampled[line, at], sampled[line, at + 1]
-    for _ in range(50 if len(at) else 0):
-        middle = (low + high) / 2
-        there = value(line, middle)
-        lower = np.abs(there - left) > np.abs(right - there)
-        low, left = np.where(lower, low, middle), np.where(lower, left, there)
-        high, right = np.where(lower, middle, high), np.where(lower, there, right)
-    places = np.sort(high[np.abs(right - left) > 0.1 * steps[line, at + 1]])
-    return places if count == 1 else places[1:][np.diff(places) < 1e-13 * np.abs(samples).max()]
+        places = jumps(value, count, low + (high - low) * np.linspace(1e-9, 1 - 1e-9, samples))
+        found.append(places[1:][np.diff(places) < 1e-14 * max(abs(low), abs(high))] if ranges else places)
+    places = np.unique(np.concatenate(found))
+    return places if len(places) <= _MOST_BREAKS else places[:0]
+
+
+def _ranges_of(formula: Formula, ranges: Ranges) -> dict[str, tuple[float, float]]:
+    plain = {name: name.removesuffix(SOURCE) for name in sorted(formula.variables)}
+    return {name: ranges[axis] for name, axis in plain.items() if axis in ranges}
 
 
 def moving_switches(formulas: Iterable[Formula], axes: Collection[str]) -> list[Formula]:
@@ -218,12 +210,7 @@ def _unresolved(
                 axis=0
             )
         for index, formula in enumerate(formulas):
-            ranges = {
-                name: others[name.removesuffix(SOURCE)]
-                for name in sorted(formula.variables)
-                if name.removesuffix(SOURCE) in others
-            }
-            extra = {name: values[:, None, None] for name, values in scatter(6, ranges).items()}
+            extra = {name: values[:, None, None] for name, values in scatter(6, _ranges_of(formula, others)).items()}
             values = np.nan_to_num(formula(stand_ins(formula, extra | place)), posinf=0, neginf=0)
             values = np.broadcast_to(values, (6 if extra else 1, *points.shape)).reshape(-1, *counts, len(group))
             sizes[index, group] = np.abs(values).reshape(-1, len(group)).mean(axis=0)

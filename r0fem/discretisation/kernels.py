@@ -75,7 +75,7 @@ class Kernel:
             samples = (
                 on.setting.evaluate(self.parts[side], points, times[:, None, None]) for points in self._rules(side)
             )
-            chosen, factors = skeleton(samples, len(times), on.team, on.quality.accuracy)
+            chosen, factors = skeleton(samples, len(times), on.team, on.quality.separation)
         built: dict[str, Any] = {}
         for t, factor in zip(times[chosen], factors, strict=True):
             for side in moving if built else ("target", "source", "both"):

@@ -62,7 +62,7 @@ class Pencil:
             if weight := weights.get(piece.role):
                 product = self._product(piece.matrix, piece.timing)
                 products.append(replace(product, time=weight * product.time))
-        return Operator(self.layout, tuple(products), self.time.shares, self.coarsening)
+        return Operator(self.layout, tuple(products), self.time.shares, self.coarsening, self.time.stages)
 
     @cached_property
     def B(self) -> Operator:

@@ -23,6 +23,11 @@ class Quality:
         return degree + 2 - self.lean + _RICHER * self.richer_in_space
 
     @property
+    def separation(self) -> float:
+        """The accuracy of splitting a coefficient in space and time, which richer rules check too."""
+        return self.accuracy / (1000 if self.richer_in_time else 1)
+
+    @property
     def extra_times(self) -> int:
         """The sampled times in a step, beyond its nodes."""
         return _RICHER * self.richer_in_time

@@ -186,7 +186,9 @@ def _warn_unless_periodic(system: System, period: float) -> None:
         if not smooth or len(breaks_along([coefficient], "t", 0, period, every)) > 2:
             continue
         values = stand_ins(formula, scatter(16, every))
-        seam = np.array([[1e-9], [1e-3]]) * period
+        # A wave must go on smoothly. Anything else is meant for one period, and need only end where it starts.
+        waves = any(node.function in (np.sin, np.cos) and "t" in node.variables for node in formula.nodes)
+        seam = np.array([[0.0], [1e-3 * waves]]) * period
         try:
             size, first, later = (
                 np.abs(formula(values)).max(),

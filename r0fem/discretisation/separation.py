@@ -27,7 +27,7 @@ def skeleton(samples: Iterable[Any], count: int, team: Team, tol: float) -> tupl
     factors = np.zeros((rank, count))
     if rank:
         factors[:, order] = solve_triangular(triangle[:rank, :rank], triangle[:rank])
-    return order[:rank], factors
+    return order[:rank], factors * (np.abs(factors) > 1e-14)
 
 
 def _sketch(samples: Iterable[Any], count: int, seed: int) -> np.ndarray:

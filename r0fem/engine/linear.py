@@ -1,13 +1,14 @@
 """Linear solves, by the means that suit an operator's size and kind."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
+from r0fem.engine.marching import marching_inverse
 from r0fem.engine.multigrid import Inverse, averaged_inverse, uses_multigrid
 from r0fem.engine.operators import Operator
 from r0fem.engine.scipy_backend import Singular, downwind_order, superlu
@@ -20,6 +21,7 @@ _THIN_SIZE = 50
 _SWEEP_SIZE = 20_000
 _MULTIGRID_SIZE = 25_000
 _KRYLOV_BYTES = 1.5e9
+_STALLED = 50
 _ITERATIONS = 600
 
 
@@ -119,27 +121,31 @@ def gmres(
 
 
 class _Iteration:
-    """Preconditioned GMRES, which gives up multigrid for a factorisation when it stalls."""
+    """Preconditioned GMRES, which takes a stronger preconditioner each time that it stalls."""
 
     def __init__(self, operator: Operator, tol: float, scale: Any) -> None:
         self.operator, self.tol, self.scale = operator, max(tol, 1e-13), scale
-        self.multigrid = uses_multigrid(operator)
         self.approximate = preconditioner(operator)
+        self.marches = operator.shape[1] > operator.stages
+        self.multigrid = uses_multigrid(operator) and not self.marches
 
     def __call__(self, right_side: np.ndarray, transposed: bool) -> np.ndarray:
         def apply(vector: np.ndarray) -> np.ndarray:
             return self.approximate(self.operator.apply(vector, transposed), transposed)
 
         start, basis = self.approximate(right_side, transposed), basis_size(self.operator, 100)
-        limit, units = 60 if self.multigrid else _ITERATIONS, 1 / self.scale if transposed else self.scale
-        solution = gmres(apply, start, self.operator.layout, self.tol, basis, limit, units)
-        if solution is None and self.multigrid:
+        limit = _STALLED if self.multigrid or self.marches else _ITERATIONS
+        units = 1 / self.scale if transposed else self.scale
+        if (solution := gmres(apply, start, self.operator.layout, self.tol, basis, limit, units)) is not None:
+            return solution
+        if self.marches:
+            self.marches, self.approximate = False, marching_inverse(self.operator, partial(inverse, tol=self.tol / 10))
+        elif self.multigrid:
             notify("Multigrid stalled, so a direct solver took over. The result is as accurate, but took longer.")
             self.multigrid, self.approximate = False, preconditioner(self.operator, multigrid=False)
-            return self(right_side, transposed)
-        if solution is None:
+        else:
             raise np.linalg.LinAlgError("GMRES did not converge")
-        return solution
+        return self(right_side, transposed)
 
 
 def _shaped(solve: Inverse) -> Inverse:

@@ -66,12 +66,13 @@ class Product:
 
 @dataclass(frozen=True, eq=False)
 class Operator:
-    """A sum of products, acting on arrays of shape (local unknowns, time nodes)."""
+    """A sum of products, acting on arrays of shape (local unknowns, time nodes). A step has `stages` nodes."""
 
     layout: Layout
     products: tuple[Product, ...]
     time_weights: np.ndarray
     coarsening: Callable[[], Coarsening | None] = no_coarsening
+    stages: int = 1
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -126,7 +127,7 @@ class Operator:
 
     def coarser(self, step: Coarsening) -> Operator:
         projected = tuple(replace(item, space=item.space.projected(step.prolongation)) for item in self.products)
-        return Operator(step.prolongation.columns, projected, self.time_weights, step.next)
+        return replace(self, layout=step.prolongation.columns, products=projected, coarsening=step.next)
 
     @cached_property
     def entries(self) -> int:

@@ -11,6 +11,7 @@ import numpy as np
 
 from r0fem.discretisation.pencil import Pencil
 from r0fem.engine.linear import basis_size, gmres, preconditioner
+from r0fem.engine.multigrid import uses_multigrid
 from r0fem.engine.sparse import Sparse
 from r0fem.messages import notify
 from r0fem.methods.eigenpair import WELL_CONDITIONED, Eigenpair, balanced, certified, condition_number
@@ -86,7 +87,8 @@ class _Newton:
             inner = float(np.clip(max(size, vector_tol / max(size, 1e-300) / 20), 1e-4, 1e-2))
             step = gmres(jacobian, residual, self.pencil.layout, inner, basis_size(losses, 30), 80, units)
             if step is None:
-                notify("Multigrid stalled, so a slower solver took over. The result is as accurate.")
+                if uses_multigrid(losses):
+                    notify("Multigrid stalled, so a slower solver took over. The result is as accurate.")
                 return None
             vector -= step
             size = team.norm(step / units) / length

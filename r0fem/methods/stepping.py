@@ -12,7 +12,7 @@ from r0fem.discretisation.pencil import Pencil
 from r0fem.engine.eigen import leading
 from r0fem.engine.linear import inverse
 from r0fem.engine.multigrid import Inverse
-from r0fem.engine.operators import Operator, Product
+from r0fem.engine.operators import Product
 from r0fem.engine.sparse import Matrix
 from r0fem.methods.eigenpair import positive_start
 
@@ -78,9 +78,7 @@ class PeriodMap:
             products = tuple(replace(item, time=weight * item.time) if birth else item for item, birth in blocks)
             key = tuple((item.space, _fingerprint(item.time)) for item in products)
             if key not in made:
-                operator = Operator(
-                    pencil.layout, products, pencil.time.weights[: pencil.time.stages], pencil.coarsening
-                )
+                operator = replace(pencil.M, products=products, time_weights=pencil.time.weights[: pencil.time.stages])
                 made[key] = inverse(operator, self.tol)
             self.solvers.append(made[key])
 

@@ -160,6 +160,8 @@ class _Binder:
         for axis, ends in domain.axes.items():
             if not is_list(ends) or len(ends) != 2:
                 raise ModelError(f"axis {axis}: {quoted(ends)} is no interval. Give its two ends, as [0, 1].")
+            if any(isinstance(end, float) and np.isinf(end) for end in ends):
+                raise ModelError(f"axis {axis}: an end is infinite. Choose one beyond which hardly anybody is left.")
             low, high = (self.shape(end, f"axis {axis}") for end in ends)
             if not 1e-100 < high - low < 1e100 or high - low < 1e-9 * max(abs(low), abs(high)):
                 raise ModelError(f"axis {axis}: [{low:g}, {high:g}] has no usable length. Give the lower end first.")
@@ -310,7 +312,7 @@ class _Binder:
         if target in self.model.compartments:
             raise self.infection_as_flow(place, "S", target)
         rate = self.value(term.rate, f"{place}, rate", target)
-        self.inflows.append(Inflow(target, rate, self.inlet(term.on, place)[0]))
+        self.inflows.append(Inflow(place, target, rate, self.inlet(term.on, place)[0]))
 
     def add_gain(self, term: terms.Gain, place: str) -> None:
         source, target = self.ends(term, place)

@@ -27,6 +27,12 @@ _COMPARISONS = {
 }
 _ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
 _BINDING = {"or": 1, "and": 2, **dict.fromkeys(_COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "^": 8, "**": 8}
+_REMEDIES = {
+    ",": "Write decimals with a point.",
+    "=": "Compare with ==.",
+    "if": "Write where(test, a, b).",
+    "%": "Write mod(a, b).",
+}
 _NOT, _SIGN = 3, 7
 _SMOOTH: dict[str, Callable[..., Any]] = {
     **{
@@ -38,7 +44,7 @@ _SMOOTH: dict[str, Callable[..., Any]] = {
         for prefix in ("a", "arc")
     },
 }
-FUNCTIONS = ("where", "min", "max", "abs", *_SMOOTH)
+FUNCTIONS = ("where", "min", "max", "abs", "floor", "mod", *_SMOOTH)
 
 
 class Names(Protocol):
@@ -75,7 +81,7 @@ class _Parser:
     def unexpected(self) -> NoReturn:
         if not self.next:
             self.fail("the expression ends too early. Look for a missing bracket or operand.")
-        remedy = {",": "Write decimals with a point.", "=": "Compare with ==.", "if": "Write where(test, a, b)."}.get(
+        remedy = _REMEDIES.get(
             self.next, "Expressions hold numbers, names, calls and + - * / ^; write every product with *."
         )
         self.fail(f"{quoted(self.next)} is unexpected. {remedy}")
@@ -135,13 +141,22 @@ class _Parser:
                 self.fail(f"{name} has one argument. Give it two or more.")
             extreme = np.minimum if name == "min" else np.maximum
             return reduce(lambda first, second: apply(extreme, first, second, pieces=np.less), arguments)
-        if len(arguments) != (wanted := 3 if name == "where" else 1):
+        if len(arguments) != (wanted := {"where": 3, "mod": 2}.get(name, 1)):
             self.fail(f"{name} has {len(arguments)} argument(s). Give it {wanted}.")
         if name == "where":
             return where(*arguments)
+        if name == "floor":
+            return _floor(*arguments)
+        if name == "mod":
+            whole = apply(operator.mul, arguments[1], _floor(apply(operator.truediv, *arguments)))
+            return apply(operator.sub, arguments[0], whole)
         if name == "abs":
             return apply(np.abs, *arguments, pieces=lambda value: value < 0)
         return apply(_SMOOTH[name], *arguments)
+
+
+def _floor(argument: Formula) -> Formula:
+    return apply(np.floor, argument, pieces=lambda value: np.floor(np.clip(np.nan_to_num(value), -1e9, 1e9)))
 
 
 def where(test: Formula, chosen: Formula, otherwise: Formula) -> Formula:

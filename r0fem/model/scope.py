@@ -67,6 +67,8 @@ class Scope:
         return self.coefficient(stated, place, (), signed=True)
 
     def _why_not(self, name: str, allowed: Collection[str]) -> str:
+        if name == "t" and self.model.period is None and "period" in self.model.parameters:
+            return "depends on t, but `period` stands among the parameters. Move it above the file's first heading."
         if name == "t" and self.model.period is None:
             return "depends on t, but the model has no period. Add `period = ...`, or remove t."
         if name == "lag":
@@ -190,6 +192,8 @@ class _Names:
             return constant(np.pi) if name == "pi" else variable(name)
         if name in model.tables or name in FUNCTIONS:
             self.fail(f"{name} is a function. Give it its arguments, as in {name}(...).")
+        if name == "e":
+            self.fail("the name 'e' is unknown. For e^x, write exp(x).")
         if name in ("lon", "lat"):
             self.fail(f"{name} needs a place on the globe. Give the mesh a crs, or use an outline in degrees.")
         self.fail(f"the name {quoted(name)} is unknown. {suggestion(name, scope.names)}")

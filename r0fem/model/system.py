@@ -97,6 +97,7 @@ class Form:
 class Inflow:
     """A supply, inside the domain or through an edge."""
 
+    place: str
     target: str
     rate: Coefficient
     on: str | None

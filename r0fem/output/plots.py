@@ -221,6 +221,8 @@ def _sweep_map(axes: Any, grid: pd.DataFrame) -> None:
     crosses = bool(values.count()) and values.min() < 1 < values.max()
     style = {"cmap": "RdBu_r", "norm": TwoSlopeNorm(1)} if crosses else {"cmap": "viridis"}
     image = axes.pcolormesh(grid.columns, grid.index, values, shading="nearest", rasterized=True, **style)
-    axes.figure.colorbar(image, ax=axes, label="$R_0$").ax.set_yscale("linear")
+    bar = axes.figure.colorbar(image, ax=axes, label="$R_0$")
     if crosses:
+        ticks = np.interp(np.linspace(-1, 1, 5), [-1, 0, 1], [values.min(), 1, values.max()])
+        bar.set_ticks(ticks, labels=[f"{tick:.3g}" for tick in ticks])
         axes.clabel(axes.contour(grid.columns, grid.index, values, [1], colors="black"), fmt={1: "$R_0$ = 1"})

@@ -21,10 +21,10 @@ def trusted(value: float, error: float | None, tol: float = 0.0) -> str:
 
     Digits far beyond `tol` are left out.
     """
-    if error is None:
+    if error is None and not math.isnan(value):
         return f"{value:.7g}"
-    if error == 0 or not math.isfinite(value + error):
-        return f"{value:g}"
+    if not error or not math.isfinite(value + error):
+        return "undefined" if math.isnan(value) else f"{value:g}"
     place = math.ceil(math.log10(max(error, max(tol / 1000, 1e-13) * abs(value)) * 2))
     digits = math.floor(math.log10(abs(value))) - place + 1 if value else 0
     if digits < 2:
