@@ -31,6 +31,7 @@ if np.dtype(PETSc.ScalarType) != np.float64:
     raise ImportError("this PETSc is not built for real numbers in double precision")
 
 PREFIX = "r0fem_"
+_MUMPS_SINGULAR = (-6, -10)
 
 
 def _comm(layout: Layout) -> Any:
@@ -115,18 +116,18 @@ class _Factorisation:
             self.ksp.setFromOptions()
             with _failing_as("the factorisation"):
                 self.ksp.setUp()
-        if reason := max(matrix.rows.team.gather(preconditioner.getFailedReason()), key=abs):
-            kinds = PETSc.PC.FailedReason
-            singular = reason in (kinds.FACTOR_STRUCT_ZEROPIVOT, kinds.FACTOR_NUMERIC_ZEROPIVOT)
-            raise (Singular if singular else np.linalg.LinAlgError)(
-                f"the factorisation failed (PETSc's reason {reason})"
-            )
+        if preconditioner.getType() == "lu" and preconditioner.getFactorSolverType() == "mumps":
+            status = preconditioner.getFactorMatrix().getMumpsInfog(1)
+            if status < 0:
+                raise (Singular if status in _MUMPS_SINGULAR else np.linalg.LinAlgError)(f"MUMPS failed with {status}")
 
     def __call__(self, right_side: np.ndarray, transposed: bool) -> np.ndarray:
         self.right_side.array[:] = right_side
         (self.ksp.solveTranspose if transposed else self.ksp.solve)(self.right_side, self.solution)
-        if self.ksp.getConvergedReason() < 0:
-            raise np.linalg.LinAlgError(f"PETSc's linear solver failed (reason {self.ksp.getConvergedReason()})")
+        if (reason := self.ksp.getConvergedReason()) < 0:
+            # A factorisation that is not MUMPS tells of a zero pivot only now.
+            kind = Singular if reason == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED else np.linalg.LinAlgError
+            raise kind(f"PETSc's linear solver failed (reason {reason})")
         return self.solution.array_r.copy()
 
 
