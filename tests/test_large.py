@@ -9,13 +9,14 @@ from helpers import ROOT, SQUARE, example, single, triangles
 import r0fem
 from r0fem import Advection, Birth, Boundary, Diffusion, Loss
 from r0fem.engine import linear
+from r0fem.methods import direct, polish
 
 BASELINES = ROOT / "benchmarks/baselines"
 
 
 def factorised(monkeypatch, model, **options):
     with monkeypatch.context() as patch:
-        patch.setattr(linear, "_MULTIGRID_SIZE", 10**9)
+        patch.setattr(direct, "_POLISHED_FROM", 10**9)
         return r0fem.solve(model, **options)
 
 
@@ -70,6 +71,23 @@ def test_iterations_agree_with_factorisation(model, options, monkeypatch):
     for field in ("eigenfunction", "reproductive_value"):
         expected = getattr(exact, field)(name, **place)
         np.testing.assert_allclose(getattr(iterated, field)(name, **place), expected, atol=1e-4 * expected.max())
+
+
+@pytest.mark.parametrize(("diffusion", "stalls"), [(0.01, False), ([10, 1e-5], True)])
+def test_krylov_schur_with_multigrid_inside(diffusion, stalls, monkeypatch):
+    model = single(Diffusion("u", diffusion), Loss("u", 1), Birth("u", "u", "1 + x"), domain=SQUARE)
+    exact = r0fem.solve(model, cells=100, degree=1, tol=1e-9).r0
+    monkeypatch.setattr(linear, "_MULTIGRID_SIZE", 1000)
+    monkeypatch.setattr(polish, "_STEPS", 0)
+    result = r0fem.solve(model, cells=100, degree=1)
+    assert result.r0 == pytest.approx(exact, rel=1e-6)
+    assert any("direct solver took over" in warning for warning in result.warnings) == stalls
+
+
+def test_a_disease_free_state_on_a_large_mesh():
+    assert r0fem.solve(example("age-immunity-background"), cells=40).r0 == pytest.approx(
+        (1 - np.exp(-4)) ** 2 / 40, rel=1e-6
+    )
 
 
 def test_seasons_on_a_large_mesh(method):

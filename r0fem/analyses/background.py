@@ -34,6 +34,8 @@ from r0fem.methods.stepping import PeriodMap
 from r0fem.model.system import Flow, Form, Role, System
 
 _STEPS = 300
+_CHECKED_UNKNOWNS = 6000
+_CHECKED_CELLS = 400
 _WHOLE: dict[Role, float] = {"passage": 1.0, "production": -1.0, "birth": -1.0}
 
 
@@ -75,10 +77,21 @@ def _own_resolution(system: System, resolution: Resolution) -> Resolution:
     return resolution if seasonal else replace(resolution, time=STEADY)
 
 
+def _smaller(resolution: Resolution, compartments: tuple[str, ...]) -> Resolution | None:
+    """Where a large problem's uniqueness and stability are checked, and its start is found."""
+    if resolution.unknowns(compartments) <= _CHECKED_UNKNOWNS:
+        return None
+    if mesh := resolution.mesh.coarsened(int(_CHECKED_CELLS ** (1 / resolution.mesh.dim))):
+        return replace(resolution, mesh=mesh)
+    return replace(resolution, degree=2) if resolution.degree > 2 else None
+
+
 def disease_free(
     system: System, resolution: Resolution, team: Team, quality: Quality, known: DiseaseFree | None
 ) -> DiseaseFree:
     """Solve for the state. The first time, with none `known`, also make sure that it is unique and stable."""
+    if known is None and (smaller := _smaller(resolution, system.background.compartments)):
+        known = disease_free(system, smaller, team, quality, None)
     # Newton's method needs the coefficients split in time to nearly round-off.
     quality = replace(quality, accuracy=min(quality.accuracy, 1e-11))
     on = Discretisation(system, system.background, _own_resolution(system, resolution), team, quality)
@@ -211,7 +224,7 @@ class _Flow:
         slopes, exact = linearised(on)
         inertia = on.pencil_of([]).inertia(1 / pace, "passage")
         try:
-            solve = inverse(self._operator([*pieces, *on.pieces(slopes), inertia]), 1e-12)
+            solve = inverse(self._operator([*pieces, *on.pieces(slopes), inertia]), 1e-12, once=True)
             step = solve(-residual, False)
             if exact:
                 return step if np.isfinite(self.team.sum(step.sum())) else None
@@ -247,7 +260,8 @@ class _Flow:
         on, pieces, _ = self._at(vector)
         slopes, exact = linearised(on)
         rate = self._rate(pieces + on.pieces(slopes), vector)
-        if not rate:
+        only_losses = self.linear and all(piece.role == "passage" for piece in pieces) and not on.pencil_of([]).signed
+        if not rate or only_losses:
             return
         if on.time.steady:
             lags = [

@@ -26,7 +26,8 @@ from r0fem.discretisation.quality import Quality
 from r0fem.discretisation.resolution import Resolution, sample_points, sample_times
 from r0fem.discretisation.separation import skeleton
 from r0fem.discretisation.unknowns import Unknowns
-from r0fem.engine.sparse import Conservative, Matrix, Sparse
+from r0fem.engine.factored import Matrix
+from r0fem.engine.sparse import Conservative, Sparse
 from r0fem.engine.team import Team
 from r0fem.messages import ModelError, phase
 from r0fem.model.formula import Formula, product

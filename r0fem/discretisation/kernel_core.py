@@ -19,6 +19,7 @@ from r0fem.discretisation.cutting import crossings, cut_rules, label_changes, la
 from r0fem.discretisation.elements import Cube, gauss, lattice
 from r0fem.discretisation.kernel_panels import PanelChoice, candidate_nodes, coupled_switches, evaluate, variables_at
 from r0fem.discretisation.panels import Panels, gauss_basis
+from r0fem.engine.factored import Kronecker
 from r0fem.engine.sparse import Layout, Sparse
 from r0fem.model.coefficient import ZONE, Coefficient
 from r0fem.model.scope import SOURCE
@@ -56,32 +57,19 @@ class Core:
             Layout.even(on.team, int(np.prod([axis.size for axis in side]))) for side in (self.targets, self.sources)
         )
 
-    def matrices(self, t: float) -> tuple[Sparse, ...]:
-        """The factors of the core: one, or one for each axis."""
+    def matrix(self, t: float) -> Sparse | Kronecker:
+        team = self.on.team
         if self.anchor is None:
-            return (self._matrix(self.over, t),)
-        first, second = (self._matrix((axis,), t) for axis in self.over)
-        places = [np.array(place) for place in self.anchor]
-        first.csr.data /= evaluate(self.kernel, self.on, places, places, t)
-        return first, second
-
-    def _matrix(self, over: tuple[int, ...], t: float) -> Sparse:
-        """Along one axis of two the lines repeat each other, so one line is made and copied."""
-        if self.anchor is not None:
-            lines = [sp.identity(axis.size, format="csr") for axis in self.targets]
-            stride = self.targets[1].size if over == (0,) else 1
-            with self.on.team.together():
-                lines[over[0]] = self._rows(np.arange(lines[over[0]].shape[0]) * stride, over, t)[:, ::stride][
-                    :, : lines[over[0]].shape[0]
-                ]
-            width, first = self.targets[1].size, self.rows.start // self.targets[1].size
-            strips = sp.kron(lines[0][first : -(-self.rows.stop // width)], lines[1], format="csr")
-            return Sparse(
-                self.rows, self.columns, strips[self.rows.start - first * width : self.rows.stop - first * width]
-            )
-        with self.on.team.together():
-            rows = self._rows(np.arange(self.rows.start, self.rows.stop), over, t)
-        return Sparse(self.rows, self.columns, rows)
+            with team.together():
+                return Sparse(
+                    self.rows, self.columns, self._rows(np.arange(self.rows.start, self.rows.stop), self.over, t)
+                )
+        places, lines = [np.array(place) for place in self.anchor], []
+        with team.together():
+            for axis, stride in enumerate((self.targets[1].size, 1)):
+                count = self.targets[axis].size
+                lines.append(self._rows(np.arange(count) * stride, (axis,), t)[:, ::stride][:, :count])
+            return Kronecker(self.rows, lines[0] / evaluate(self.kernel, self.on, places, places, t)[()], lines[1])
 
     def _rows(self, rows: np.ndarray, over: tuple[int, ...], t: float) -> sp.csr_matrix:
         points, projection = list(self.targets), None

@@ -20,8 +20,9 @@ from r0fem.discretisation.kernel_panels import PanelChoice, choose_panels
 from r0fem.discretisation.panels import Panels
 from r0fem.discretisation.points import Points
 from r0fem.discretisation.separation import skeleton
+from r0fem.engine.factored import Factored, Kronecker, Matrix
 from r0fem.engine.scatter import RowSum
-from r0fem.engine.sparse import Factored, Matrix, Sparse
+from r0fem.engine.sparse import Sparse
 from r0fem.model.coefficient import Coefficient
 from r0fem.model.formula import Formula, product
 from r0fem.model.scope import SOURCE
@@ -79,7 +80,7 @@ class Kernel:
         built: dict[str, Any] = {}
         for t, factor in zip(times[chosen], factors, strict=True):
             for side in moving if built else ("target", "source", "both"):
-                built[side] = core.matrices(t) if side == "both" else self._moments(side, core, t)
+                built[side] = core.matrix(t) if side == "both" else self._moments(side, core, t)
             (left, totals), (right, _) = built["target"], built["source"]
             yield Factored(left, built["both"], right), (-scalar if dispersal else scalar) * factor
             if dispersal:
@@ -113,13 +114,10 @@ class Kernel:
                     _add_moments(rows, dofs[part], tested, numbers, values)
         return rows.matrix(), on.team.sum(totals)
 
-    def _leaving(self, core: Core, factors: tuple[Sparse, ...], totals: np.ndarray, t: float) -> Sparse:
+    def _leaving(self, core: Core, matrix: Sparse | Kronecker, totals: np.ndarray, t: float) -> Sparse:
         """The loss that balances the arrivals exactly."""
         on, name = self.on, self.flow.source
-        leaving = totals[core.rows.start : core.rows.stop]
-        for factor in factors:
-            leaving = factor.apply(leaving, transposed=True)
-        leaving = on.team.concatenate(leaving)
+        leaving = on.team.concatenate(matrix.apply(totals[core.rows.start : core.rows.stop], transposed=True))
 
         def integrands(points: Points) -> Iterator[Integrand]:
             numbers, values = _basis(core.sources, [np.broadcast_to(along, points.shape).ravel() for along in points.x])

@@ -10,8 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from r0fem.discretisation.timegrid import STEADY, TimeGrid, folded
+from r0fem.engine.factored import Matrix
 from r0fem.engine.operators import Coarsening, Operator, Product, no_coarsening
-from r0fem.engine.sparse import Layout, Matrix, Sparse
+from r0fem.engine.sparse import Layout, Sparse
 from r0fem.model.system import Role
 
 

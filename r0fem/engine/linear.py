@@ -19,7 +19,9 @@ _DENSE_SIZE = 260
 _EXPLICIT_ENTRIES = 400_000
 _THIN_SIZE = 50
 _SWEEP_SIZE = 20_000
-_MULTIGRID_SIZE = 25_000
+# A factorisation pays for itself over the many solves of an eigen-solve, but seldom for a single one.
+_MULTIGRID_SIZE = 1_500_000
+_SINGLE_SOLVE_SIZE = 25_000
 _KRYLOV_BYTES = 1.5e9
 _STALLED = 50
 _ITERATIONS = 600
@@ -40,12 +42,12 @@ def basis_size(operator: Operator, wanted: int) -> int:
     return int(np.clip(_KRYLOV_BYTES / (8 * operator.size / operator.layout.team.size), 6, wanted))
 
 
-def inverse(operator: Operator, tol: float, scale: Any = 1.0) -> Inverse:
+def inverse(operator: Operator, tol: float, scale: Any = 1.0, once: bool = False) -> Inverse:
     """The function (b, transposed) → A⁻¹ b. It and its making raise LinAlgError where they fail.
 
     An iteration measures its error in units of `scale`, and a transposed one in units of 1/scale.
     """
-    if not is_factorised(operator):
+    if not is_factorised(operator) or (once and operator.size > _SINGLE_SOLVE_SIZE and uses_multigrid(operator)):
         return _Iteration(operator, tol, scale)
     if len(operator.time_weights) == 1 or operator.layout.team.size > 1:
         return factorise(operator.explicit())
@@ -125,21 +127,32 @@ class _Iteration:
 
     def __init__(self, operator: Operator, tol: float, scale: Any) -> None:
         self.operator, self.tol, self.scale = operator, max(tol, 1e-13), scale
-        self.approximate = preconditioner(operator)
         self.marches = operator.shape[1] > operator.stages
         self.multigrid = uses_multigrid(operator) and not self.marches
+        self.exact = operator.is_autonomous and not uses_multigrid(operator)
+        step_entries = max(item.space.entries for item in operator.products) * operator.stages**2
+        if self.marches and not self.exact and step_entries <= _EXPLICIT_ENTRIES:
+            self._march()
+        else:
+            self.approximate = preconditioner(operator)
+
+    def _march(self) -> None:
+        self.marches, self.approximate = False, marching_inverse(self.operator, partial(inverse, tol=self.tol / 10))
 
     def __call__(self, right_side: np.ndarray, transposed: bool) -> np.ndarray:
         def apply(vector: np.ndarray) -> np.ndarray:
             return self.approximate(self.operator.apply(vector, transposed), transposed)
 
         start, basis = self.approximate(right_side, transposed), basis_size(self.operator, 100)
+        if self.exact:
+            # One refinement removes the round-off of diagonalising d/dt.
+            return 2 * start - apply(start)
         limit = _STALLED if self.multigrid or self.marches else _ITERATIONS
         units = 1 / self.scale if transposed else self.scale
         if (solution := gmres(apply, start, self.operator.layout, self.tol, basis, limit, units)) is not None:
             return solution
         if self.marches:
-            self.marches, self.approximate = False, marching_inverse(self.operator, partial(inverse, tol=self.tol / 10))
+            self._march()
         elif self.multigrid:
             notify("Multigrid stalled, so a direct solver took over. The result is as accurate, but took longer.")
             self.multigrid, self.approximate = False, preconditioner(self.operator, multigrid=False)

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from r0fem.engine.sparse import Conservative, Factored, Layout, Matrix, Sparse, combine
+from r0fem.engine.factored import Factored, Matrix
+from r0fem.engine.sparse import Conservative, Layout, Sparse, combine
 
 _DENSE_NODES = 96
 
@@ -142,6 +143,21 @@ class Operator:
             item.space.right.columns.size if isinstance(item.space, Factored) else self.size for item in self.products
         )
         return sum(widths) * len(self.time_weights)
+
+    @property
+    def is_autonomous(self) -> bool:
+        """Whether it equals its average over time, beside d/dt."""
+
+        def constant(item: Product) -> bool:
+            time = sp.csr_matrix(item.time)
+            return (
+                isinstance(item.space, Sparse)
+                and time.nnz == time.shape[0]
+                and bool(np.all(time.diagonal() == time[0, 0]))
+                and time[0, 0] != 0
+            )
+
+        return all(item.derivative or constant(item) for item in self.products)
 
     def averaged(self) -> Sparse:
         """The sparse products without d/dt, averaged over time."""

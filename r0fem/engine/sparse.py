@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -258,60 +257,3 @@ def combine(terms: list[tuple[float, Sparse]]) -> Sparse:
     for weight, matrix in rest if len(values) else ():
         values = daxpy(matrix.csr.data, values, a=weight)
     return first.with_values(values)
-
-
-@dataclass(frozen=True, eq=False)
-class Factored:
-    """The matrix L C Rᵀ, kept as its factors: a kernel between two coarse bases. C is the product of `core`."""
-
-    left: Sparse
-    core: tuple[Sparse, ...]
-    right: Sparse
-
-    @cached_property
-    def entries(self) -> int:
-        """A bound on the entries of the explicit matrix."""
-        return self.left.rows.size * self.right.rows.size
-
-    @cached_property
-    def dense(self) -> np.ndarray:
-        return self.explicit().dense
-
-    def apply(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
-        first, last = (self.left, self.right) if transposed else (self.right, self.left)
-        vectors = first.apply(vectors, transposed=True)
-        for factor in self.core if transposed else reversed(self.core):
-            vectors = factor.apply(vectors, transposed)
-        return last.apply(vectors)
-
-    def projected(self, prolongation: Sparse) -> Factored:
-        if prolongation not in self._projections:
-            left, right = (prolongation.times(side, transposed=True) for side in (self.left, self.right))
-            self._projections[prolongation] = Factored(left, self.core, right)
-        return self._projections[prolongation]
-
-    @cached_property
-    def _projections(self) -> dict[Sparse, Factored]:
-        return {}
-
-    def magnitudes(self, vectors: np.ndarray) -> np.ndarray:
-        return np.abs(self.apply(vectors))
-
-    def adjoint(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        image = self.apply(vectors, transposed=True)
-        return image, np.abs(image)
-
-    @cached_property
-    def _explicit(self) -> Sparse:
-        return reduce(
-            lambda product, factor: factor.times(product), (*self.core[::-1], self.left), self.right.transpose()
-        )
-
-    def explicit(self) -> Sparse:
-        return self._explicit
-
-    def whole(self) -> Factored:
-        return Factored(self.left.whole(), tuple(factor.whole() for factor in self.core), self.right.whole())
-
-
-Matrix = Sparse | Factored

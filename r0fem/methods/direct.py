@@ -24,9 +24,10 @@ from r0fem.methods.eigenpair import (
     condition_number,
     positive_start,
 )
-from r0fem.methods.polish import polished
+from r0fem.methods.polish import fine_scale, polished
 from r0fem.methods.survival import decaying_inverse
 
+_POLISHED_FROM = 25_000
 _ROUGH = 1e-2
 _SHIFTS = 8
 _BALANCINGS = 24
@@ -38,30 +39,32 @@ def direct(pencil: Pencil, tol: float, both: bool = True, with_gap: bool = False
     `levels` is a guess at the logarithm of the eigenfunction at each time node.
     """
     # On the way down from a large problem, a small one is still better started from a smaller one.
-    small = is_factorised(pencil.M) and not (with_gap and uses_multigrid(pencil.M))
-    step = None if small else pencil.coarsening()
+    polishes = uses_multigrid(pencil.M) and (with_gap or pencil.M.size > _POLISHED_FROM)
+    step = pencil.coarsening() if polishes or not is_factorised(pencil.M) else None
+    scale = np.exp(np.clip(levels, -340, 340))
     if step is not None:
         coarse = direct(pencil.coarser(step), tol, with_gap=True, levels=levels)
+        scale = fine_scale(coarse, step.prolongation)
         with phase(f"refining the eigenpair on {pencil.M.size:,} unknowns"):
-            pair = polished(pencil, coarse, step.prolongation, tol, both)
+            pair = polished(pencil, coarse, step.prolongation, scale, tol, both)
         if pair is not None:
             return pair
     with phase(f"Krylov-Schur on {pencil.M.size:,} unknowns"):
-        return _krylov(pencil, tol, with_gap, levels)
+        return _krylov(pencil, tol, with_gap, scale)
 
 
 def krylov_tolerance(tol: float) -> float:
     return float(np.clip(tol / 100, 1e-14, 1e-9))
 
 
-def _krylov(pencil: Pencil, tol: float, with_gap: bool, levels: Any) -> Eigenpair:
+def _krylov(pencil: Pencil, tol: float, with_gap: bool, scale: Any) -> Eigenpair:
     solve = decaying_inverse(pencil, krylov_tolerance(tol) / 10, lambda other: direct(other, 1e-10).value)
     start, team = positive_start(pencil.M), pencil.layout.team
     if not team.max(np.abs(pencil.B.apply(start))):
         return Eigenpair(pencil, 0.0, 0 * start, 0 * start, 1.0)
-    scale, factorised = np.ones(start.shape) * np.exp(np.clip(levels, -340, 340)), is_factorised(pencil.M)
-    for attempt in range(_BALANCINGS if factorised else _BALANCINGS // 4):
-        if not factorised and (attempt or np.any(levels)):
+    scale, factorised = np.ones(start.shape) * scale, is_factorised(pencil.M)
+    for _ in range(_BALANCINGS if factorised else _BALANCINGS // 4):
+        if not factorised and team.max(scale != 1):
             solve = inverse(pencil.M, krylov_tolerance(tol) / 10, scale)
         search = _Search(pencil, tol, scale, solve)
         pair, condition = search.run()

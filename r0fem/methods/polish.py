@@ -20,11 +20,13 @@ _STEPS = 10
 _SAFE_SHARE_OF_GAP = 0.3
 
 
-def polished(pencil: Pencil, coarse: Eigenpair, prolongation: Sparse, tol: float, both: bool) -> Eigenpair | None:
+def polished(
+    pencil: Pencil, coarse: Eigenpair, prolongation: Sparse, scale: Any, tol: float, both: bool
+) -> Eigenpair | None:
     """None if this is not safe. Unless `both`, the left vector stays the coarse one, which is enough for λ."""
     if coarse.error > 1e-2 * coarse.gap:
         return None
-    newton = _Newton(pencil, coarse, prolongation)
+    newton = _Newton(pencil, coarse, prolongation, scale)
     for transposed in (False, True) if both else (False,):
         found = newton.improve(transposed, tol, 10 * tol if both else tol**0.5)
         if found is None:
@@ -34,10 +36,10 @@ def polished(pencil: Pencil, coarse: Eigenpair, prolongation: Sparse, tol: float
     return replace(pair, error=pair.error + found[1])
 
 
-def _fine_scale(coarse: Eigenpair, prolongation: Sparse) -> Any:
+def fine_scale(coarse: Eigenpair, prolongation: Sparse) -> Any:
     """Units in which an error is equally important everywhere; 1 where any would do."""
     image = coarse.pencil.M.apply(coarse.left, transposed=True)
-    if condition_number(coarse.right, image, coarse.pencil.layout.team) < WELL_CONDITIONED:
+    if coarse.error >= 1 or condition_number(coarse.right, image, coarse.pencil.layout.team) < WELL_CONDITIONED:
         return 1.0
     logarithm = np.log(balanced(coarse.scale, coarse.right, image, coarse.pencil))
     weights = prolongation.magnitudes(np.ones(logarithm.shape))
@@ -45,10 +47,10 @@ def _fine_scale(coarse: Eigenpair, prolongation: Sparse) -> Any:
 
 
 class _Newton:
-    def __init__(self, pencil: Pencil, coarse: Eigenpair, prolongation: Sparse) -> None:
+    def __init__(self, pencil: Pencil, coarse: Eigenpair, prolongation: Sparse, scale: Any) -> None:
         self.pencil, self.coarse, self.team = pencil, coarse, pencil.layout.team
         self.vectors = [prolongation.apply(coarse.right), prolongation.apply(coarse.left)]
-        self.scale = _fine_scale(coarse, prolongation)
+        self.scale = scale
         self.approximate = preconditioner(pencil.M.minus(1 / (coarse.value * (1 + coarse.gap / 4)), pencil.B))
 
     def improve(self, transposed: bool, tol: float, vector_tol: float) -> tuple[float, float] | None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from r0fem.discretisation.pencil import Pencil
 from r0fem.messages import phase
-from r0fem.methods.direct import direct, krylov_tolerance
+from r0fem.methods.direct import direct
 from r0fem.methods.eigenpair import EPSILON, WELL_CONDITIONED, Eigenpair, balanced, certified, condition_number
 from r0fem.methods.scalar import increasing_root
 from r0fem.methods.stepping import PeriodMap
@@ -57,7 +57,7 @@ def forecast(pencil: Pencil) -> Seasons:
 
 def root(pencil: Pencil, tol: float, guess: float | None = None) -> Eigenpair:
     seasons = forecast(pencil)
-    period_map = PeriodMap(pencil, krylov_tolerance(tol) / 10)
+    period_map = PeriodMap(pencil, min(tol / 100, 1e-8))
     with phase(f"Root on {pencil.layout.size:,} unknowns and {pencil.time.count} steps"):
         search = _Search(period_map, tol, period_map.start())
         search.require_decay()
@@ -104,10 +104,15 @@ class _Search:
         zero = np.zeros(self.map.pencil.M.shape)
         return Eigenpair(self.map.pencil, 0.0, zero, zero, 1.0, "root")
 
+    def _left_start(self) -> np.ndarray:
+        """Near the left vector where space is nearly self-adjoint. One period gives it its form in time."""
+        right = np.abs(self.history) / self.scale
+        return self.map.backward((right / self.map.pencil.layout.team.max(right) + 1e-4) / self.scale)[0]
+
     def run(self, guess: float, slope: float) -> tuple[Eigenpair, float]:
         period_map, pencil, team = self.map, self.map.pencil, self.map.pencil.layout.team
         # The radius is found only as accurately as the next step of the root needs it.
-        tight = max(min(10 * krylov_tolerance(self.tol) * slope / guess, 1e-8), 1e-14)
+        tight = float(np.clip(self.tol / 10 * slope / guess, 1e-14, 1e-7))
 
         def function(weight: float) -> float:
             self.distance = abs(value := self.log_radius(weight, max(tight, min(1e-5, self.distance**3))))
@@ -121,7 +126,7 @@ class _Search:
         # At the root the levels close on themselves, and become the gauge of a periodic function.
         period_map.rises -= period_map.rises.mean()
         _, self.history = period_map.dominant(self.history, tight, self.scale)
-        _, self.final = period_map.dominant(period_map.start() / self.scale, tight, self.scale, transposed=True)
+        _, self.final = period_map.dominant(self._left_start(), tight, self.scale, transposed=True)
         right, left = period_map.trajectory(self.history)[:, period_map.memory :], period_map.backward(self.final)[1]
         gauged = replace(pencil, gauge=period_map.levels()[period_map.memory :])
         pair = certified(gauged, right, left, [1 / found[0]], method="root")

@@ -10,10 +10,10 @@ import scipy.sparse as sp
 
 from r0fem.discretisation.pencil import Pencil
 from r0fem.engine.eigen import leading
+from r0fem.engine.factored import Matrix
 from r0fem.engine.linear import inverse
 from r0fem.engine.multigrid import Inverse
 from r0fem.engine.operators import Product
-from r0fem.engine.sparse import Matrix
 from r0fem.methods.eigenpair import positive_start
 
 
