@@ -134,6 +134,11 @@ def test_small_and_reducible_pencils(births, losses, exact):
     assert result.converged and result.r0 == pytest.approx(exact, rel=1e-9)
 
 
+def test_a_pencil_with_a_narrow_peak():
+    result = r0fem.solve_pencil(lambda t: [[1 + 1000 * np.exp(-(((t - 0.3137) / 1e-3) ** 2))]], [[1]], period=1)
+    assert abs(result.r0 - 1 - np.sqrt(np.pi)) <= result.error
+
+
 def test_a_pencil_of_functions(method):
     def births(t):
         return np.array([[0, 30 if t < 0.37 else 4], [0, 0]])

@@ -30,7 +30,7 @@ from r0fem.methods.eigenpair import Eigenpair, positive_start
 from r0fem.methods.survival import Persists
 from r0fem.model.system import Role
 
-_SCANNED_TIMES = 1024
+_SCAN = np.linspace(1e-12, 1 - 1e-12, 1024)
 
 
 def solve_pencil(
@@ -90,6 +90,7 @@ class _Problem:
         self.period, self.team = period, team
         self.stated: dict[Role, tuple[str, Any]] = {"passage": ("M", losses), "birth": ("B", births)}
         self.size = 0
+        self.summaries: dict[tuple[Role, float], float] = {}
         self.layout = self.matrix("passage", 0.0).rows
         self.mass = self.converted("mass", sp.identity(self.size, format="csr") if mass is None else mass)
 
@@ -157,7 +158,7 @@ class _Problem:
         nodes = self.breaks(self.period)
         if options.steps:
             return self.checked(solve(TimeGrid(divided(nodes, options.steps), FIXED_TIME_DEGREE), None))
-        time = TimeGrid(divided(nodes, 4), 4)
+        time = self.resolved(TimeGrid(divided(nodes, 4), 4))
         pair, changes = solve(time, None), [1.0]
         # Two halvings in a row must agree, since a kink that no step knows of converges irregularly.
         while max(changes[-2:]) > options.tol / 2 and time.count < MOST_STEPS // 4:
@@ -167,18 +168,35 @@ class _Problem:
         pair, error = self.checked(pair)
         return pair, error + max(changes[-2:])
 
+    def summary(self, role: Role, times: np.ndarray) -> np.ndarray:
+        """At each time, one number that depends on all of a matrix's entries."""
+        weights = 2 + np.cos(np.arange(self.layout.start, self.layout.stop) ** 1.5)
+        for t in times.flat:
+            if (role, t) not in self.summaries:
+                self.summaries[role, t] = self.team.dot(weights**2, self.matrix(role, t).apply(weights))
+        return np.reshape([self.summaries[role, t] for t in times.flat], times.shape)
+
     def breaks(self, period: float) -> np.ndarray:
-        """The times at which a matrix jumps, from a scan of one number that depends on all its entries."""
-        found = [0.0, period]
-        weights = positive_start(self.pencil(STEADY).M)
+        """The ends of the period, and the times at which a matrix jumps."""
+        roles = filter(self.varies, self.stated)
+        found = [jumps(partial(lambda role, _, t: self.summary(role, t), role), 1, _SCAN * period) for role in roles]
+        return np.unique(np.concatenate([[0.0, period], *found]))
 
-        def summary(role: Role, _: np.ndarray, times: np.ndarray) -> np.ndarray:
-            products = (self.matrix(role, t).apply(weights) for t in times.flat)
-            return np.reshape([self.team.dot(weights**2, image) for image in products], times.shape)
-
+    def resolved(self, time: TimeGrid) -> TimeGrid:
+        """Halve the steps that would miss a peak which the scan has seen."""
+        scan = _SCAN * time.period
         for role in filter(self.varies, self.stated):
-            found += jumps(partial(summary, role), 1, np.linspace(1e-12, 1 - 1e-12, _SCANNED_TIMES) * period).tolist()
-        return np.unique(found)
+            values = self.summary(role, scan)
+            while True:
+                missed = (
+                    np.abs(time.evaluation(scan) @ self.summary(role, time.points) - values)
+                    > 1e-3 * np.abs(values).mean()
+                )
+                marked = np.isin(np.arange(time.count), time.panel_of(scan[missed])) & (time.widths > 2 * scan[1])
+                if not marked.any():
+                    break
+                time = time.refined(marked)
+        return time
 
     def checked(self, pair: Eigenpair) -> tuple[Eigenpair, float]:
         """The user's matrices need not be positive, and then the eigenvalue found may not be R0."""
@@ -195,9 +213,8 @@ def _aligned_entries(matrices: list[Sparse]) -> np.ndarray:
         (coo.row.astype(np.int64) * coo.shape[1] + coo.col, coo.data) for coo in (item.csr.tocoo() for item in matrices)
     ]
     union = np.unique(np.concatenate([keys for keys, _ in keyed]))
-    return np.array([np.bincount(np.searchsorted(union, keys), values, len(union) + 1) for keys, values in keyed])[
-        :, None
-    ]
+    aligned = [np.bincount(np.searchsorted(union, keys), values, len(union) + 1) for keys, values in keyed]
+    return np.array(aligned)[:, None]
 
 
 def _checked_steady(pair: Eigenpair, births: Sparse, losses: Sparse, team: Team) -> tuple[Eigenpair, float]:

@@ -122,7 +122,8 @@ def _warn_if_no_eigenvalue(outcome: Outcome) -> None:
         return
     schemes = [on.resolution.schemes[name] for name in on.population.compartments]
     kernels = any(isinstance(part, Flow) and part.kernel for part in on.population.parts)
-    undiffused = any(not on.population.movement(name).diffusion for name in on.population.compartments)
+    diffusions = (on.population.movement(name).diffusion for name in on.population.compartments)
+    undiffused = any(all(entry.is_zero for term in terms for entry in term.values()) for terms in diffusions)
     if not kernels and not any(any(scheme.moves) for scheme in schemes):
         notify("Nothing moves, so R0 is the largest local value, and in general no eigenvalue: its fields mean little.")
     elif outcome.concentrated and undiffused:

@@ -93,9 +93,10 @@ class Study:
 
         companion = self.options.needs_companion
         try:
-            resolution, checked = self._inherited(system, near), False
+            resolution, proxy = self._inherited(system, near), None
             if resolution is None:
-                resolution, checked = self._stepped(system, refine)
+                resolution, proxy = self._stepped(system, refine)
+            near, checked = proxy.level if proxy else near, proxy is not None and not proxy.obstacle
             drop, shapes = 1 if companion or resolution.degree < 4 else 2, self.options.fields and not solve
             goal = (tol or self.tol) / (1 + companion)
             outcome = control(
@@ -119,14 +120,14 @@ class Study:
         with self.team.together():
             return start.adopted(near.discretisation.resolution, system, self.tol)
 
-    def _stepped(self, system: System, refine: Refine) -> tuple[Resolution, bool]:
-        """The first resolution with suitable steps, and whether their quadrature is checked already.
+    def _stepped(self, system: System, refine: Refine) -> tuple[Resolution, Outcome | None]:
+        """The first resolution, with suitable steps.
 
-        A large fixed mesh finds its steps on a small one.
+        A large fixed mesh finds and checks its steps on a small one, whose outcome is given too.
         """
         resolution, budget = self.first_resolution, self.budget
         if not self.in_time:
-            return resolution, False
+            return resolution, None
         large = not self.in_space and budget.unknowns(resolution) > _LARGE
         small = resolution.mesh.coarsened(_PROXY_CELLS[resolution.mesh.dim]) if large and system.axes else None
         proxy = replace(resolution, mesh=small) if small else resolution
@@ -135,9 +136,9 @@ class Study:
             if time is not proxy.time and budget.fits(stepped := replace(proxy, time=time)):
                 proxy = stepped
         if small is None:
-            return proxy, False
+            return proxy, None
         outcome = control(refine, proxy, Demand(0.8 * self.tol, False, True, 2, budget.fits))
-        return replace(resolution, time=outcome.level.discretisation.time), not outcome.obstacle
+        return replace(resolution, time=outcome.level.discretisation.time), outcome
 
     def _at_own_degree(self, higher: Outcome, refine: Refine) -> Outcome:
         resolution = higher.level.discretisation.resolution

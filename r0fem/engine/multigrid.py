@@ -13,7 +13,8 @@ from r0fem.engine.scipy_backend import downwind_order, superlu
 from r0fem.engine.sparse import Sparse
 
 Inverse = Callable[[np.ndarray, bool], np.ndarray]
-COARSEST = 6000
+# Steady and periodic: a period factorises the coarsest level once for each frequency.
+_COARSEST = (6000, 2500)
 _SMOOTHING_STEPS = 2
 _SMOOTHED_RANGE = 6.0
 
@@ -40,7 +41,7 @@ def averaged_inverse(operator: Operator, factorise: Callable[[Sparse], Inverse],
 
 
 def uses_multigrid(operator: Operator) -> bool:
-    step = operator.coarsening() if operator.layout.size > COARSEST else None
+    step = operator.coarsening() if operator.layout.size > _COARSEST[operator.shape[1] > 1] else None
     return step is not None and step.smooths
 
 

@@ -51,11 +51,18 @@ class Product:
             reached = np.diff(time.indptr) > 0
         return (slice(None), time) if reached.all() else (np.flatnonzero(reached), time[reached])
 
+    @cached_property
+    def factors(self) -> np.ndarray | None:
+        """The diagonal of T, if T has nothing else and reaches every node."""
+        diagonal = self.time.diagonal()
+        entries = self.time.nnz if sp.issparse(self.time) else np.count_nonzero(self.time)
+        return diagonal if diagonal.all() and entries == len(diagonal) else None
+
     def add_to(self, total: np.ndarray, vectors: np.ndarray, transposed: bool) -> None:
         nodes, time = self.compact
-        if time.shape == (1, 1) and vectors.shape == total.shape and total.shape[1] == 1:
+        if self.factors is not None:
             image = self.space.apply(vectors, transposed)
-            image *= time[0, 0]
+            image *= self.factors
             total += image
         elif time.shape[0] == 0:
             return
@@ -147,17 +154,11 @@ class Operator:
     @property
     def is_autonomous(self) -> bool:
         """Whether it equals its average over time, beside d/dt."""
-
-        def constant(item: Product) -> bool:
-            time = sp.csr_matrix(item.time)
-            return (
-                isinstance(item.space, Sparse)
-                and time.nnz == time.shape[0]
-                and bool(np.all(time.diagonal() == time[0, 0]))
-                and time[0, 0] != 0
-            )
-
-        return all(item.derivative or constant(item) for item in self.products)
+        return all(
+            item.derivative
+            or (isinstance(item.space, Sparse) and item.factors is not None and not np.ptp(item.factors))
+            for item in self.products
+        )
 
     def averaged(self) -> Sparse:
         """The sparse products without d/dt, averaged over time."""

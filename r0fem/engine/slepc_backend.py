@@ -35,7 +35,8 @@ _MUMPS_SINGULAR = (-6, -10)
 
 
 def _comm(layout: Layout) -> Any:
-    return layout.team.comm or MPI.COMM_SELF
+    # petsc4py does not recognise a subclass.
+    return MPI.Intracomm(layout.team.comm or MPI.COMM_SELF)
 
 
 @contextmanager

@@ -5,7 +5,7 @@ With a period, M includes d/dt and a vector holds the whole period. A steady mod
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -86,6 +86,7 @@ class _Search:
     scale: np.ndarray
     solve: Inverse
     shift: float = np.inf
+    left_image: np.ndarray = field(init=False)
 
     def _leading(self, start: np.ndarray, tol: float, restarts: int, transposed: bool = False, count: int = 1) -> list:
         births, scale = self.pencil.B, self.scale
@@ -95,7 +96,11 @@ class _Search:
                 return births.apply(self.solve(vector / scale, True), transposed=True) * scale
             return self.solve(births.apply(vector * scale), False) / scale
 
-        options = {"basis": min(basis_size(births, 20), births.rank + count + 3), "restarts": restarts, "count": count}
+        options: dict[str, Any] = {
+            "basis": min(basis_size(births, 20), births.rank + count + 3),
+            "restarts": restarts,
+            "count": count,
+        }
         found = leading(apply, start, self.pencil.layout, tol, by_modulus=self.shift < np.inf, **options)
         return [(value / (1 + value / self.shift), vector) for value, vector in found]
 
@@ -165,9 +170,8 @@ def is_tied(pair: Eigenpair) -> bool:
     solve, team, births = near_resolvent(pair, 1e-9), pair.pencil.layout.team, pair.pencil.B
     if solve is None:
         return False
-    vector = pair.right * (10 * positive_start(births) - 9) + 1e-3 * team.max(np.abs(pair.right)) * positive_start(
-        births
-    )
+    uneven = positive_start(births)
+    vector = pair.right * (10 * uneven - 9) + 1e-3 * team.max(np.abs(pair.right)) * uneven
     for _ in range(2):
         vector = solve(births.apply(vector), False)
         vector /= team.dot(pair.left, pair.pencil.M.apply(vector))

@@ -26,6 +26,8 @@ def polished(
     """None if this is not safe. Unless `both`, the left vector stays the coarse one, which is enough for λ."""
     if coarse.error > 1e-2 * coarse.gap:
         return None
+    # An ill-conditioned eigenvalue needs both vectors, since the coarse left one may be far off.
+    both = both or np.ndim(scale) > 0
     newton = _Newton(pencil, coarse, prolongation, scale)
     for transposed in (False, True) if both else (False,):
         found = newton.improve(transposed, tol, 10 * tol if both else tol**0.5)
