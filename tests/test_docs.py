@@ -29,8 +29,8 @@ def test_the_code_of_a_page(page, tmp_path):
         if language == "toml":
             (tmp_path / re.findall(r"`(\w+\.toml)`", text[: block.start()])[-1]).write_text(code, "utf-8")
         script += [code] * (language == "python")
-        for session in code.split("$ ")[1:] if language == "console" else ():
-            command, *shown = session.strip().splitlines()
+        for exchange in code.split("$ ")[1:] if language == "console" else ():
+            command, *shown = exchange.strip().splitlines()
             done = run("r0fem", *shlex.split(command)[1:], cwd=tmp_path)
             assert (done.returncode, done.stderr) == (0, "")
             for line in shown:

@@ -96,7 +96,7 @@ def borrow(venv, python, variables):
     lines = [f"import os; os.environ.setdefault({name!r}, {value!r})" for name, value in variables.items()]
     folders = dict.fromkeys(str(Path(package).parent) for package in packages)
     # In a virtual environment, mpi4py may look for its MPI under the prefix that it came from.
-    libraries = sorted(Path(executable).parent.parent.glob("lib/libmpi.so*"))
+    libraries = sorted(Path(executable).parent.parent.glob("lib/libmpi.so.*"))
     lines += [f"import os; os.environ.setdefault('MPI4PY_LIBMPI', {str(path)!r})" for path in libraries[:1]]
     (site / "petsc.pth").write_text("\n".join([*lines, *folders, ""]))
     (venv / "bin/mpiexec").write_text(LAUNCHER.format(shlex.quote(launcher)))

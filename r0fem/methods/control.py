@@ -148,7 +148,8 @@ class _Step:
         if pair.error < 1:
             with phase("estimating the error"):
                 self._estimate(before)
-        logger.info("%10s  %.12g ± %.1e on %s", "", pair.value, self.error * pair.value, _sizes(level))
+        error = "" if fixed else f" ± {self.error * pair.value:.1e}"
+        logger.info("%10s  %.12g%s on %s", "", pair.value, error, _sizes(level))
 
     def _estimate(self, before: _Step | None) -> None:
         pair = self.level.pair
