@@ -24,9 +24,10 @@ _HUGE = 10**30
 
 def first_resolution(system: System, options: Options, budget: Budget) -> Resolution:
     """As the options fix it, or else the coarsest that sees every feature, at the highest degree that leaves room."""
-    _require_memory(system, options, budget)
-    breaks, dim = choose.find_breaks(system), len(system.axes)
+    dim = len(system.axes)
     cells = options.cells and options.cells * (dim // len(options.cells))
+    _require_memory(system, options, cells, budget)
+    breaks = choose.find_breaks(system)
     mesh = choose.first_mesh(system, breaks, cells)
     for _ in range(options.refine or 0):
         mesh = mesh.refined([np.ones_like(marks) for marks in mesh.refinable()])
@@ -45,12 +46,12 @@ def first_resolution(system: System, options: Options, budget: Budget) -> Resolu
     return resolution
 
 
-def _require_memory(system: System, options: Options, budget: Budget) -> None:
+def _require_memory(system: System, options: Options, counts: tuple[int, ...] | None, budget: Budget) -> None:
     """Refuse an impossible request before making its mesh."""
     dim, degree = len(system.axes), options.degree or FIXED_DEGREE
     cells = len(system.mesh.cells) / dim if system.mesh else 1.0
-    if options.cells:
-        cells = float(np.prod([float(min(count, _HUGE)) for count in options.cells * (dim // len(options.cells))]))
+    if counts is not None:
+        cells = float(np.prod([float(min(count, _HUGE)) for count in counts]))
     unknowns = cells * (2.0 ** min(options.refine or 0, 100) * degree) ** dim * len(system.infected.compartments)
     budget.require(unknowns, degree, 3 * min(options.steps, _HUGE) if options.steps else 1)
 

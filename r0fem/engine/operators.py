@@ -51,12 +51,15 @@ class Product:
             reached = np.diff(time.indptr) > 0
         return (slice(None), time) if reached.all() else (np.flatnonzero(reached), time[reached])
 
+    @property
+    def time_entries(self) -> int:
+        return int(self.time.nnz if sp.issparse(self.time) else np.count_nonzero(self.time))
+
     @cached_property
     def factors(self) -> np.ndarray | None:
         """The diagonal of T, if T has nothing else and reaches every node."""
         diagonal = self.time.diagonal()
-        entries = self.time.nnz if sp.issparse(self.time) else np.count_nonzero(self.time)
-        return diagonal if diagonal.all() and entries == len(diagonal) else None
+        return diagonal if diagonal.all() and self.time_entries == len(diagonal) else None
 
     def add_to(self, total: np.ndarray, vectors: np.ndarray, transposed: bool) -> None:
         nodes, time = self.compact
@@ -140,8 +143,7 @@ class Operator:
     @cached_property
     def entries(self) -> int:
         """About how many entries the explicit matrix has."""
-        counts = (item.time.nnz if sp.issparse(item.time) else np.count_nonzero(item.time) for item in self.products)
-        return max(item.space.entries * int(count) for item, count in zip(self.products, counts, strict=True))
+        return max(item.space.entries * item.time_entries for item in self.products)
 
     @property
     def rank(self) -> int:

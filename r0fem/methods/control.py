@@ -102,18 +102,16 @@ class _Patience:
         if step.error < max(self.error / 2, self.tol) and step.trusted:
             self.left, self.error = _PATIENCE, step.error
         else:
-            costly = size > _SMALL_SIZE and (not (step.trusted or step.solved) or step.solver_bound)
-            self.lose(_PATIENCE * step.limited)
-            self.lose(
-                _SETBACK
-                if costly
-                else 3
-                if size > max(1.8 * self.size, 10 * _SMALL_SIZE)
-                else 1
-                if size > _SMALL_SIZE
-                else 0.5
-            )
+            self.lose(_PATIENCE * step.limited + self._cost(step, size))
         self.size = size
+
+    def _cost(self, step: _Step, size: int) -> float:
+        """The patience that a level without progress takes."""
+        if size <= _SMALL_SIZE:
+            return 0.5
+        if step.solver_bound or not (step.trusted or step.solved):
+            return _SETBACK
+        return 3 if size > max(1.8 * self.size, 10 * _SMALL_SIZE) else 1
 
 
 def _contradicts(finer: Outcome, earlier: Outcome) -> bool:
