@@ -19,8 +19,18 @@ cases = {
 }
 
 
+# Smaller errors are partly round-off, which differs between processors, so no order is read from them.
+NOISE = 1e-11
+
+
 def error(model, exact, cells, degree):
-    return max(abs(r0fem.solve(model, cells=cells, degree=degree, tol=1e-9, fields=False).r0 / exact - 1), 1e-16)
+    return max(abs(r0fem.solve(model, cells=cells, degree=degree, tol=1e-11, fields=False).r0 / exact - 1), 1e-16)
+
+
+def order(errors):
+    """From the last halving of the cells whose errors stand clear of round-off."""
+    coarse, fine = [error for error in errors if error > NOISE][-2:]
+    return np.log2(coarse / fine)
 
 
 figure = Figure(figsize=(11, 3.6), dpi=150, layout="constrained")
@@ -30,7 +40,7 @@ for axes, (title, (model, exact)) in zip(by_size, cases.items(), strict=True):
     for degree in range(1, 5):
         errors = [error(model, exact, count, degree) for count in cells]
         axes.loglog(cells, errors, "o-", label=f"degree {degree}")
-        print(f"{title}, degree {degree}: order {np.log2(errors[2] / errors[3]):.1f}")
+        print(f"{title}, degree {degree}: order {order(errors):.1f}")
     axes.set(title=title, xlabel="cells along an axis")
     axes.set_xticks(cells, map(str, cells))
     axes.minorticks_off()

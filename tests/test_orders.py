@@ -9,9 +9,14 @@ import r0fem
 from r0fem import Advection, Birth, Boundary, Box, Diffusion, Loss
 from r0fem.discretisation.elements import ElementTriLagrange
 
+# Round-off moves R0 by some 1e-14, and differently on each processor. No order may be read from errors near that.
+NOISE = 1e-12
+
 
 def errors(model, exact, option, values, **options):
-    return np.array([abs(r0fem.solve(model, tol=1e-10, **{option: n}, **options).r0 / exact - 1) for n in values])
+    found = np.array([abs(r0fem.solve(model, tol=1e-10, **{option: n}, **options).r0 / exact - 1) for n in values])
+    assert found.min() > NOISE, "the test would measure round-off: choose coarser resolutions"
+    return found
 
 
 def order(*arguments, **options):
