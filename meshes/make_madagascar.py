@@ -5,7 +5,7 @@ from pathlib import Path
 import meshio
 import numpy as np
 
-from r0fem.model.outlines import mesh_outline
+from r0fem.data.outlines import mesh_outline
 
 here = Path(__file__).parent
 mesh = mesh_outline(here.parent / "examples/data/outline_madagascar.csv")

@@ -6,13 +6,14 @@ from r0fem.analyses.threshold import Threshold as Threshold
 from r0fem.api import solve as solve
 from r0fem.api import sweep as sweep
 from r0fem.api import threshold as threshold
+from r0fem.io.model_files import load as load
+from r0fem.io.plots import plot_sweep as plot_sweep
 from r0fem.messages import ModelError as ModelError
 from r0fem.messages import SolverError as SolverError
 from r0fem.model.domains import Box as Box
 from r0fem.model.domains import Mesh as Mesh
 from r0fem.model.domains import Outline as Outline
 from r0fem.model.model import Model as Model
-from r0fem.model.reader import load as load
 from r0fem.model.tables import Table as Table
 from r0fem.model.terms import Advection as Advection
 from r0fem.model.terms import Birth as Birth
@@ -24,4 +25,3 @@ from r0fem.model.terms import Production as Production
 from r0fem.model.terms import Supply as Supply
 from r0fem.model.terms import Transition as Transition
 from r0fem.model.terms import WeakForm as WeakForm
-from r0fem.output.plots import plot_sweep as plot_sweep

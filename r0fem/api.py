@@ -10,9 +10,9 @@ from r0fem.analyses.result import Result
 from r0fem.analyses.solve import analyse
 from r0fem.analyses.threshold import Threshold, find_threshold
 from r0fem.analyses.varied import Vary
+from r0fem.io.job import Job
 from r0fem.messages import warn
 from r0fem.model.model import Model
-from r0fem.output.job import Job
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -51,7 +51,7 @@ def solve(
     """
     job = Job.of(**locals())
     with job.reporting():
-        result, _ = analyse(job.model, job.options, job.team)
+        result, _ = analyse(job.model, job.options, job.comm)
         job.deliver(result)
     warn(result.warnings, result.converged)
     return result
@@ -81,7 +81,7 @@ def threshold(model: Model, vary: Vary, *, level: float = 1.0, **options: Any) -
     """
     job = Job.of(model, **options)
     with job.reporting():
-        found = find_threshold(job.model, vary, level, job.options, job.team)
+        found = find_threshold(job.model, vary, level, job.options, job.comm)
         job.deliver(found.result)
     warn(found.warnings, found.converged)
     return found

@@ -121,9 +121,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.environ["OMP_NUM_THREADS"] = "1"
     # Importing makes many objects and no garbage, so the collector would only cost time, now and at exit.
     gc.disable()
-    from r0fem.engine.team import abort_ranks, meet_ranks
+    from r0fem.io import commands
+    from r0fem.linalg.communicator import abort_ranks, meet_ranks
     from r0fem.messages import ModelError, SolverError
-    from r0fem.output import commands
 
     gc.freeze()
     gc.enable()

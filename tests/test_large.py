@@ -8,8 +8,8 @@ from helpers import ROOT, SQUARE, example, single, triangles
 
 import r0fem
 from r0fem import Advection, Birth, Boundary, Diffusion, Loss
-from r0fem.engine import linear
-from r0fem.methods import direct, polish
+from r0fem.eigen import direct, polish
+from r0fem.linalg import linear
 
 BASELINES = ROOT / "benchmarks/baselines"
 

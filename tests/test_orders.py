@@ -7,7 +7,7 @@ from helpers import example, single, stream_r0, triangles
 
 import r0fem
 from r0fem import Advection, Birth, Boundary, Box, Diffusion, Loss
-from r0fem.discretisation.elements import ElementTriLagrange
+from r0fem.spaces.elements import ElementTriLagrange
 
 # Round-off moves R0 by some 1e-14, and differently on each processor. No order may be read from errors near that.
 NOISE = 1e-12

@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 
 import r0fem
 from r0fem import Birth, Diffusion, Loss, Model, ModelError
-from r0fem.output import files
-from r0fem.output.text import trusted
+from r0fem.io import files
+from r0fem.io.text import trusted
 
 KINDS = [
     "greek-seir",

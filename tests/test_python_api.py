@@ -104,7 +104,7 @@ def chain(count=200):
 @pytest.mark.parametrize("kind", ["numpy", "scipy", "petsc"])
 def test_a_pencil_of_matrices(kind, engine):
     births, losses, exact = chain()
-    from r0fem.engine.slepc_backend import PETSc
+    from r0fem.linalg.slepc_backend import PETSc
 
     convert = {
         "numpy": sp.csr_matrix.toarray,

@@ -170,7 +170,7 @@ def main():
                 2,
                 venv / "bin/python",
                 "-c",
-                f"import r0fem.engine.slepc_backend; {IMPORTS}; assert MPI.COMM_WORLD.size == 2",
+                f"import r0fem.linalg.slepc_backend; {IMPORTS}; assert MPI.COMM_WORLD.size == 2",
             )
         except Unavailable as reason:
             reasons.append(f"  {name}: {reason}")

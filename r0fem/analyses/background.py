@@ -14,24 +14,24 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from r0fem.adapt.indicators import Estimator, Indicators
 from r0fem.analyses.linearisation import linearised
-from r0fem.discretisation.assembly import assemble_load
-from r0fem.discretisation.discretisation import Discretisation
-from r0fem.discretisation.functions import Function
-from r0fem.discretisation.indicators import Estimator, Indicators
-from r0fem.discretisation.panels import divided
-from r0fem.discretisation.pencil import Pencil, Piece
-from r0fem.discretisation.points import Points, located
-from r0fem.discretisation.quality import Quality
-from r0fem.discretisation.resolution import Resolution
-from r0fem.discretisation.timegrid import STEADY, TimeGrid
-from r0fem.engine.linear import factorise, gmres, inverse
-from r0fem.engine.operators import Operator
-from r0fem.engine.team import Team
+from r0fem.assembly.batched import assemble_load
+from r0fem.assembly.discretisation import Discretisation
+from r0fem.assembly.functions import Function
+from r0fem.assembly.pencil import KroneckerTerm, Pencil
+from r0fem.assembly.quality import Quality
+from r0fem.eigen.eigenpair import EPSILON
+from r0fem.eigen.stepping import PeriodMap
+from r0fem.linalg.communicator import Communicator
+from r0fem.linalg.linear import factorise, gmres, inverse
+from r0fem.linalg.operators import Operator
 from r0fem.messages import ModelError, notify, phase
-from r0fem.methods.eigenpair import EPSILON
-from r0fem.methods.stepping import PeriodMap
 from r0fem.model.system import Flow, Form, Role, System
+from r0fem.spaces.panels import divided
+from r0fem.spaces.points import Points, located
+from r0fem.spaces.resolution import Resolution
+from r0fem.spaces.timegrid import STEADY, TimeGrid
 
 _STEPS = 300
 _CHECKED_UNKNOWNS = 6000
@@ -56,8 +56,8 @@ class DiseaseFree:
         on, resolution = self.discretisation, self.resolution
         time = replace(resolution.time, degree=resolution.time.degree - 2) if estimator.in_time else resolution.time
         lower = replace(resolution, degree=resolution.degree - estimator.drop * estimator.in_space, time=time)
-        state = disease_free(on.system, lower, on.team, on.quality, self)
-        own = replace(estimator, unknowns=on.unknowns, time=on.time, in_time=estimator.in_time and not on.time.steady)
+        state = disease_free(on.system, lower, on.comm, on.quality, self)
+        own = replace(estimator, dofmap=on.dofmap, time=on.time, in_time=estimator.in_time and not on.time.steady)
         rough = own.roughness(self.vector / np.maximum(_sizes(on, self.vector), 1e-300), on.volumes)
         return state.functions, rough if own.in_time else replace(rough, time=np.zeros(resolution.time.count))
 
@@ -87,14 +87,14 @@ def _smaller(resolution: Resolution, compartments: tuple[str, ...]) -> Resolutio
 
 
 def disease_free(
-    system: System, resolution: Resolution, team: Team, quality: Quality, known: DiseaseFree | None
+    system: System, resolution: Resolution, comm: Communicator, quality: Quality, known: DiseaseFree | None
 ) -> DiseaseFree:
     """Solve for the state. The first time, with none `known`, also make sure that it is unique and stable."""
     if known is None and (smaller := _smaller(resolution, system.background.compartments)):
-        known = disease_free(system, smaller, team, quality, None)
+        known = disease_free(system, smaller, comm, quality, None)
     # Newton's method needs the coefficients split in time to nearly round-off.
     quality = replace(quality, accuracy=min(quality.accuracy, 1e-11))
-    on = Discretisation(system, system.background, _own_resolution(system, resolution), team, quality)
+    on = Discretisation(system, system.background, _own_resolution(system, resolution), comm, quality)
     with phase("finding the disease-free state"):
         flow = _Flow(on)
         warm = known if not system.initial else None
@@ -104,7 +104,7 @@ def disease_free(
         if known is None:
             vector, pace = flow.unique(vector, pace)
             flow.require_stable(vector)
-            if not team.max(vector):
+            if not comm.max(vector):
                 notify("The background dies out. If it should not, give it a supply or births.")
     return DiseaseFree(on, resolution, vector, pace)
 
@@ -112,9 +112,9 @@ def disease_free(
 def _sizes(on: Discretisation, vector: np.ndarray) -> np.ndarray:
     """For each unknown, the mean size of its compartment."""
     sizes, weights = np.empty((len(vector), 1)), np.abs(on.volumes)
-    for name in on.unknowns.spaces:
-        own = on.unknowns.own(name)
-        total, volume = on.team.sum(
+    for name in on.dofmap.spaces:
+        own = on.dofmap.own(name)
+        total, volume = on.comm.sum(
             np.array([np.sum(np.abs(vector[own]) @ on.time.shares * weights[own, 0]), weights[own].sum()])
         )
         sizes[own] = total / volume
@@ -125,7 +125,7 @@ class _Flow:
     """The equation F(S) = dS/dt + M(S) S − B(S) S − supply = 0."""
 
     def __init__(self, on: Discretisation) -> None:
-        self.on, self.team, population = on, on.team, on.population
+        self.on, self.comm, population = on, on.comm, on.population
         self.varying = [part for part in population.parts if any(item.densities for item in part.coefficients)]
         self.fixed = on.pieces([part for part in population.parts if part not in self.varying])
         self.linear = not any(item.densities for item in population.coefficients())
@@ -134,10 +134,10 @@ class _Flow:
     def refuse(self, cause: str) -> NoReturn:
         raise ModelError(f"background ({', '.join(self.on.population.compartments)}): {cause}")
 
-    def _operator(self, pieces: list[Piece]) -> Operator:
+    def _operator(self, pieces: list[KroneckerTerm]) -> Operator:
         return self.on.pencil_of(pieces).operator(_WHOLE, derivative=True)
 
-    def _at(self, vector: np.ndarray) -> tuple[Discretisation, list[Piece], np.ndarray]:
+    def _at(self, vector: np.ndarray) -> tuple[Discretisation, list[KroneckerTerm], np.ndarray]:
         """The discretisation with this state in its coefficients, its pieces, and F."""
         on = self.on
         if not self.linear:
@@ -149,7 +149,7 @@ class _Flow:
     def _projection(self, values: Mapping[str, Callable[[Points], Any]]) -> np.ndarray:
         on = self.on
         batches = ((name, points, value(points)) for points in on.cell_rules for name, value in values.items())
-        load, solve = assemble_load(batches, on.unknowns, on.time.size), factorise(on.mass())
+        load, solve = assemble_load(batches, on.dofmap, on.time.size), factorise(on.mass())
         return np.stack([solve(column, False) for column in np.ascontiguousarray(load.T)], axis=1)
 
     def projected(self, functions: Mapping[str, Function]) -> np.ndarray:
@@ -168,29 +168,29 @@ class _Flow:
     def start(self, level: np.ndarray | float) -> np.ndarray:
         """The given initial densities, and `level` for the other compartments."""
         on, initial = self.on, self.on.system.initial
-        vector = level * np.ones((on.unknowns.layout.local, on.time.size))
+        vector = level * np.ones((on.dofmap.layout.local, on.time.size))
         if initial:
             given = self._projection(
                 {name: partial(on.setting.evaluate, value, t=0.0) for name, value in initial.items()}
             )
             for name in initial:
-                vector[on.unknowns.own(name)] = given[on.unknowns.own(name)]
+                vector[on.dofmap.own(name)] = given[on.dofmap.own(name)]
         return vector
 
-    def _rate(self, pieces: list[Piece], vector: np.ndarray) -> float:
+    def _rate(self, pieces: list[KroneckerTerm], vector: np.ndarray) -> float:
         """The pace of the terms at an even density. Diffusion leaves that alone, so its stiffness sets a floor."""
         on, level = self.on, np.maximum(_sizes(self.on, vector), 1e-100) * np.ones(vector.shape)
         terms = [on.pencil_of([piece]).operator(_WHOLE) for piece in pieces]
         flows = sum(np.abs(term.apply(level)).sum() + 1e-5 * term.magnitudes(level).sum() for term in terms)
-        return float(self.team.sum(flows) / self.team.sum(np.abs(level * on.volumes).sum()))
+        return float(self.comm.sum(flows) / self.comm.sum(np.abs(level * on.volumes).sum()))
 
     def settled(self, vector: np.ndarray, pace: float | None = None) -> tuple[np.ndarray, float]:
-        team, last, peak = self.team, np.inf, _sizes(self.on, vector)
+        comm, last, peak = self.comm, np.inf, _sizes(self.on, vector)
         on, pieces, residual = self._at(vector)
         pace = pace or 0.25 / (self._rate(pieces, vector) or 1.0)
         for _ in range(_STEPS):
-            noise = team.sum(self._operator(pieces).magnitudes(vector).sum())
-            if team.sum(np.abs(residual).sum()) <= 4 * EPSILON * noise:
+            noise = comm.sum(self._operator(pieces).magnitudes(vector).sum())
+            if comm.sum(np.abs(residual).sum()) <= 4 * EPSILON * noise:
                 return vector, pace
             step = self._step(on, pieces, vector, residual, pace)
             after = None if step is None else _sizes(self.on, np.maximum(vector + step, 0))
@@ -199,8 +199,8 @@ class _Flow:
                 continue
             vector, peak = vector + step, np.maximum(peak, after)
             vector = vector * (after > 1e-15 * peak)
-            change = team.max(_sizes(self.on, step) / np.maximum(after, 1e-9 * peak + 1e-300))
-            if team.max(after) > 1e60:
+            change = comm.max(_sizes(self.on, step) / np.maximum(after, 1e-9 * peak + 1e-300))
+            if comm.max(after) > 1e60:
                 self.refuse("it grows without bound. Add a loss, such as one that rises with the density.")
             if change < 1e-11 and change < last:
                 return vector, pace
@@ -210,16 +210,16 @@ class _Flow:
 
     def _leaves_the_path(self, vector: np.ndarray, step: np.ndarray, residual: np.ndarray, after: np.ndarray) -> bool:
         """Too long a step runs against the dynamics, or wipes a compartment out, and ends at an unstable state."""
-        team, before = self.team, _sizes(self.on, vector)
-        alive = before > 1e-9 * team.max(before)
-        if team.max(alive & (after < 0.02 * before)):
+        comm, before = self.comm, _sizes(self.on, vector)
+        alive = before > 1e-9 * comm.max(before)
+        if comm.max(alive & (after < 0.02 * before)):
             return True
         relative = step * alive / np.maximum(before, 1e-300)
-        against = team.dot(relative, residual / np.maximum(before, 1e-100)) > 0 and team.max(np.abs(relative)) > 1e-3
-        return not self.linear and bool(against or team.max(alive & (after > 20 * before)))
+        against = comm.dot(relative, residual / np.maximum(before, 1e-100)) > 0 and comm.max(np.abs(relative)) > 1e-3
+        return not self.linear and bool(against or comm.max(alive & (after > 20 * before)))
 
     def _step(
-        self, on: Discretisation, pieces: list[Piece], vector: np.ndarray, residual: np.ndarray, pace: float
+        self, on: Discretisation, pieces: list[KroneckerTerm], vector: np.ndarray, residual: np.ndarray, pace: float
     ) -> np.ndarray | None:
         slopes, exact = linearised(on)
         inertia = on.pencil_of([]).inertia(1 / pace, "passage")
@@ -227,27 +227,27 @@ class _Flow:
             solve = inverse(self._operator([*pieces, *on.pieces(slopes), inertia]), 1e-12, once=True)
             step = solve(-residual, False)
             if exact:
-                return step if np.isfinite(self.team.sum(step.sum())) else None
+                return step if np.isfinite(self.comm.sum(step.sum())) else None
 
             def apply(direction: np.ndarray) -> np.ndarray:
-                small = 1e-7 * self.team.norm(vector) / (self.team.norm(direction) or 1.0) or 1e-7
+                small = 1e-7 * self.comm.norm(vector) / (self.comm.norm(direction) or 1.0) or 1e-7
                 change = (self._at(vector + small * direction)[2] - residual) / small
                 return solve(change + on.mass().apply(direction) / pace, False)
 
-            return gmres(apply, step, on.unknowns.layout, 1e-4, 40, 40)
+            return gmres(apply, step, on.dofmap.layout, 1e-4, 40, 40)
         except np.linalg.LinAlgError:
             return None
 
     def unique(self, vector: np.ndarray, pace: float) -> tuple[np.ndarray, float]:
         """Start again from far below and far above. Only the compartments with no initial density vary."""
-        on, team = self.on, self.team
+        on, comm = self.on, self.comm
         if set(on.system.initial) == set(on.population.compartments):
             return vector, pace
         sizes = _sizes(on, vector)
         for level in (np.where(sizes > 0, 1e-3 * sizes, 1e-3), np.where(sizes > 0, 30 * sizes, 1e9)):
             other = self.settled(self.start(level))[0]
-            scale = np.maximum(np.maximum(sizes, _sizes(on, other)), 1e-6 * team.max(sizes))
-            if team.max(_sizes(on, other - vector) > 1e-5 * scale):
+            scale = np.maximum(np.maximum(sizes, _sizes(on, other)), 1e-6 * comm.max(sizes))
+            if comm.max(_sizes(on, other - vector) > 1e-5 * scale):
                 missing = [name for name in on.population.compartments if name not in on.system.initial]
                 self.refuse(
                     "the disease-free state is not unique: it depends on where it starts. "

@@ -12,14 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from r0fem.discretisation.discretisation import Discretisation, mass_matrix
-from r0fem.discretisation.functions import Function
-from r0fem.discretisation.points import Points, located
-from r0fem.discretisation.unknowns import Unknowns
-from r0fem.engine.scipy_backend import superlu
-from r0fem.engine.team import Team
+from r0fem.adapt.assessment import Level
+from r0fem.assembly.discretisation import Discretisation, mass_matrix
+from r0fem.assembly.functions import Function
+from r0fem.linalg.communicator import Communicator
+from r0fem.linalg.scipy_backend import superlu
 from r0fem.messages import ModelError, quoted, suggestion
-from r0fem.methods.assessment import Level
+from r0fem.spaces.dofmap import DofMap
+from r0fem.spaces.points import Points, located
 
 _POINTS_PER_BATCH = 20_000
 
@@ -39,10 +39,10 @@ class Solution:
     @cached_property
     def _projection(self) -> tuple[dict[str | None, dict[str, Function]], float]:
         """B φ, unscaled, inside the domain (None) and on each edge, as discontinuous polynomials; and its total."""
-        system, team = self.system, Team("scipy")
-        on = Discretisation(system, system.infected, self.resolution, team, self._quality, self.background)
+        system, comm = self.system, Communicator("scipy")
+        on = Discretisation(system, system.infected, self.resolution, comm, self._quality, self.background)
         broken = on.mesh.space(on.degree, (False,) * on.mesh.dim, {})
-        on.tests = Unknowns(dict.fromkeys(on.unknowns.spaces, broken), team)
+        on.tests = DofMap(dict.fromkeys(on.dofmap.spaces, broken), comm)
         right = np.concatenate([function.values for function in self._right.values()]) * np.exp(self._gauge)
         births = [part for part in system.infected.couplings if part.role == "birth"]
         found, total = {}, 0.0
@@ -152,7 +152,7 @@ class Field:
             if isinstance(sides, tuple) and len(sides) == 1:
                 place = {system.axes[sides[0] // 2]: system.bounds[sides[0] // 2][sides[0] % 2], **place}
         if set(place) == {"lon", "lat"} and system.mesh is not None and system.mesh.crs is not None:
-            from r0fem.model.geography import transformer
+            from r0fem.data.geography import transformer
 
             return list(transformer(4326, system.mesh.crs)(place["lon"], place["lat"]))
         if set(place) != set(system.axes):

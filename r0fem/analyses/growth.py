@@ -9,22 +9,23 @@ from functools import partial
 
 import numpy as np
 
+from r0fem.adapt.assessment import Level
+from r0fem.adapt.control import Outcome
 from r0fem.analyses.study import Study
-from r0fem.discretisation.discretisation import Discretisation
-from r0fem.discretisation.pencil import Pencil
-from r0fem.methods.assessment import Level
-from r0fem.methods.control import Outcome
-from r0fem.methods.scalar import increasing_root
+from r0fem.assembly.discretisation import Discretisation
+from r0fem.assembly.pencil import Pencil
+from r0fem.eigen.scalar import increasing_root
 from r0fem.model.system import Role, System
 
 
 def discounted(rate: float, padding: float, pencil: Pencil) -> Pencil:
     """Delayed gains go into B, as does a negative rate, so that M still decays. `padding` is on both sides."""
     pieces = [
-        replace(piece, role="birth", timing=piece.retimed(rate)) if piece.retimed else piece for piece in pencil.pieces
+        replace(piece, role="birth", time_matrix=piece.retimed(rate)) if piece.retimed else piece
+        for piece in pencil.terms
     ]
     sides: tuple[tuple[float, Role], ...] = (max(rate, 0) + padding, "passage"), (max(-rate, 0) + padding, "birth")
-    return pencil.with_pieces(pieces + [pencil.inertia(amount, role) for amount, role in sides if amount])
+    return pencil.with_terms(pieces + [pencil.inertia(amount, role) for amount, role in sides if amount])
 
 
 class _Search:
@@ -34,9 +35,9 @@ class _Search:
         self.found: dict[Discretisation, tuple[float, float]] = {}
 
     def __call__(self, on: Discretisation, previous: Level | None) -> Level:
-        pencil, team, levels = on.pencil, on.team, [previous]
+        pencil, comm, levels = on.pencil, on.comm, [previous]
         ones = np.ones(pencil.M.shape)
-        pace = team.sum(np.abs(pencil.M.apply(ones)).sum()) / team.sum(np.abs(ones * pencil.volumes).sum())
+        pace = comm.sum(np.abs(pencil.M.apply(ones)).sum()) / comm.sum(np.abs(ones * pencil.volumes).sum())
         padding = 1e-3 * pace * self.barren
 
         def shortfall(rate: float) -> float:
@@ -56,7 +57,7 @@ class _Search:
         level, small = levels[0], 1e-6 * (abs(found[0]) + 1e-3 * pace)
         # The slope is the mean generation time. It is exact from the eigenfunctions, where a secant may be noise.
         nearby = replace(level, recast=partial(discounted, found[0] + np.copysign(small, found[0]), padding))
-        slope = abs(team.sum((nearby.defect_on(pencil) - level.defect_on(pencil)).sum())) / small
+        slope = abs(comm.sum((nearby.defect_on(pencil) - level.defect_on(pencil)).sum())) / small
         self.rate, self.slope = found[0], slope or found[1]
         self.found[on] = self.rate, self.slope
         return level

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from r0fem.discretisation.discretisation import Discretisation
+from r0fem.assembly.discretisation import Discretisation
 from r0fem.model.coefficient import Coefficient
-from r0fem.model.formula import Formula, apply, constant, product, variable
 from r0fem.model.scope import SOURCE
 from r0fem.model.system import Flow
+from r0fem.symbolic.expression import Expression, apply, constant, product, variable
 
 _STEP = 1e-5
 
@@ -60,7 +60,7 @@ def _slopes_of(flow: Flow, name: str, size: float) -> list[Flow]:
     return [replace(slope, target=target, rate=scaled(sign)) for target, sign in ends if target]
 
 
-def _slope(formula: Formula, name: str, size: float) -> Formula:
+def _slope(formula: Expression, name: str, size: float) -> Expression:
     names = sorted(formula.variables)
 
     def difference(*arguments: Any) -> Any:

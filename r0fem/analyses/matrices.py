@@ -10,25 +10,25 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from r0fem.analyses.budget import MOST_STEPS
+from r0fem.adapt.budget import MOST_STEPS
+from r0fem.adapt.first_mesh import FIXED_TIME_DEGREE
 from r0fem.analyses.options import Options
 from r0fem.analyses.result import Result
 from r0fem.analyses.solve import computing
-from r0fem.discretisation.cutting import jumps
-from r0fem.discretisation.panels import divided
-from r0fem.discretisation.pencil import Pencil, Piece
-from r0fem.discretisation.resolution import FIXED_TIME_DEGREE
-from r0fem.discretisation.separation import skeleton
-from r0fem.discretisation.timegrid import STEADY, TimeGrid
-from r0fem.engine.eigen import leading
-from r0fem.engine.linear import inverse
-from r0fem.engine.sparse import Layout, Sparse
-from r0fem.engine.team import Team, form_team
+from r0fem.assembly.pencil import KroneckerTerm, Pencil
+from r0fem.assembly.separation import interpolative_decomposition
+from r0fem.eigen.choice import dominant
+from r0fem.eigen.eigenpair import Eigenpair, positive_start
+from r0fem.eigen.survival import Persists
+from r0fem.linalg.communicator import Communicator, communicator
+from r0fem.linalg.eigen import leading
+from r0fem.linalg.linear import inverse
+from r0fem.linalg.sparse import Layout, Sparse, sparse_matrix
 from r0fem.messages import ModelError, SolverError, notify, quoted, warn
-from r0fem.methods.choice import dominant
-from r0fem.methods.eigenpair import Eigenpair, positive_start
-from r0fem.methods.survival import Persists
 from r0fem.model.system import Role
+from r0fem.spaces.panels import divided
+from r0fem.spaces.timegrid import STEADY, TimeGrid
+from r0fem.symbolic.crossings import jumps
 
 _SCAN = np.linspace(1e-12, 1 - 1e-12, 1024)
 
@@ -51,12 +51,12 @@ def solve_pencil(
     is by default the identity. Every rank passes the same NumPy or SciPy matrix; a PETSc one may be distributed.
     The vectors are in `right` and `left`, and `eigenfunction(t=...)` gives the first at any time.
     """
-    options, team = Options(tol=tol, method=method, steps=steps), form_team(engine, comm)
+    options, comm = Options(tol=tol, method=method, steps=steps), communicator(engine, comm)
     options.check_time(period is not None)
     if period is not None and not (isinstance(period, Real) and 0 < period < np.inf):
         raise ModelError(f"period: {quoted(period)} is not a positive number. Give the length of one cycle.")
-    with computing(team) as notices:
-        problem = _Problem(B, M, mass, period, team)
+    with computing(comm) as notices:
+        problem = _Problem(B, M, mass, period, comm)
         try:
             pair, error = problem.solved(options)
         except Persists:
@@ -73,9 +73,9 @@ def solve_pencil(
         error=None if steps else float(error * pair.value),
         converged=bool(error <= tol),
         method=pair.method,
-        engine=team.engine,
+        engine=comm.engine,
         unknowns=problem.layout.size,
-        ranks=team.size,
+        ranks=comm.size,
         warnings=notices,
         resolution={"steps": pair.pencil.time.count, "time_degree": pair.pencil.time.degree} if period else {},
         _tol=tol,
@@ -86,8 +86,8 @@ def solve_pencil(
 
 
 class _Problem:
-    def __init__(self, births: Any, losses: Any, mass: Any, period: float | None, team: Team) -> None:
-        self.period, self.team = period, team
+    def __init__(self, births: Any, losses: Any, mass: Any, period: float | None, comm: Communicator) -> None:
+        self.period, self.comm = period, comm
         self.stated: dict[Role, tuple[str, Any]] = {"passage": ("M", losses), "birth": ("B", births)}
         self.size = 0
         self.summaries: dict[tuple[Role, float], float] = {}
@@ -102,13 +102,13 @@ class _Problem:
         name, stated = self.stated[role]
         if self.varies(role) and self.period is None:
             raise ModelError(f"{name} is a function, but there is no period. Give period=..., or pass a matrix.")
-        with self.team.together():
+        with self.comm.together():
             stated = stated(float(t)) if self.varies(role) else stated
         return self.converted(name, stated)
 
     def converted(self, name: str, stated: Any) -> Sparse:
-        team, distributed = self.team, False
-        with team.together():
+        comm, distributed = self.comm, False
+        with comm.together():
             try:
                 if hasattr(stated, "getValuesCSR"):
                     (rows, size), distributed = stated.getSize(), stated.getComm().getSize() > 1
@@ -126,14 +126,14 @@ class _Problem:
                 raise ModelError(f"{name}: its shape is {rows} × {size}. Give square matrices of one size.")
             if np.iscomplexobj(csr.data) or not np.isfinite(csr.data).all():
                 raise ModelError(f"{name}: an entry is complex, infinite or NaN. Give real numbers.")
-            if distributed and stated.getComm().getSize() != team.size:
+            if distributed and stated.getComm().getSize() != comm.size:
                 raise ModelError(f"{name}: it lives on other ranks than the solve. Pass its communicator as comm.")
-        self.size, layout = size, Layout.even(team, size)
+        self.size, layout = size, Layout.even(comm, size)
         if distributed:
-            given = Layout.of_parts(team, csr.shape[0])
+            given = Layout.of_parts(comm, csr.shape[0])
             parcels = [csr[part] for part in layout.by_owner(np.arange(given.start, given.stop))]
-            csr = sp.vstack(team.exchange(parcels), format="csr")
-        return Sparse(layout, layout, (csr if distributed else csr[layout.start : layout.stop]).astype(float))
+            csr = sp.vstack(comm.exchange(parcels), format="csr")
+        return sparse_matrix(layout, layout, (csr if distributed else csr[layout.start : layout.stop]).astype(float))
 
     def pencil(self, time: TimeGrid) -> Pencil:
         pieces = []
@@ -141,9 +141,9 @@ class _Problem:
             matrices = [self.matrix(role, t) for t in (time.points if self.varies(role) else time.points[:1])]
             chosen, factors = np.zeros(1, int), np.ones((1, time.size))
             if len(matrices) > 1:
-                chosen, factors = skeleton([_aligned_entries(matrices)], time.size, self.team, 1e-13)
+                chosen, factors = interpolative_decomposition([_aligned_entries(matrices)], time.size, self.comm, 1e-13)
             pieces += [
-                Piece(matrices[at], role, time.multiplication(factor, time))
+                KroneckerTerm(matrices[at], role, time.multiplication(factor, time))
                 for at, factor in zip(chosen, factors, strict=True)
             ]
         volumes = self.mass.apply(np.ones((self.layout.local, 1)))
@@ -173,7 +173,7 @@ class _Problem:
         weights = 2 + np.cos(np.arange(self.layout.start, self.layout.stop) ** 1.5)
         for t in times.flat:
             if (role, t) not in self.summaries:
-                self.summaries[role, t] = self.team.dot(weights**2, self.matrix(role, t).apply(weights))
+                self.summaries[role, t] = self.comm.dot(weights**2, self.matrix(role, t).apply(weights))
         return np.reshape([self.summaries[role, t] for t in times.flat], times.shape)
 
     def breaks(self, period: float) -> np.ndarray:
@@ -200,11 +200,11 @@ class _Problem:
 
     def checked(self, pair: Eigenpair) -> tuple[Eigenpair, float]:
         """The user's matrices need not be positive, and then the eigenvalue found may not be R0."""
-        pencil, team = pair.pencil, self.team
+        pencil, comm = pair.pencil, self.comm
         if not pencil.time.steady:
-            nothing = all(piece.matrix.entries == 0 for piece in pencil.pieces if piece.role == "birth")
+            nothing = all(piece.matrix.entries == 0 for piece in pencil.terms if piece.role == "birth")
             return pair, 0.0 if nothing else pair.error if pair.is_positive else 1.0
-        return _checked_steady(pair, self.matrix("birth", 0.0), self.matrix("passage", 0.0), team)
+        return _checked_steady(pair, self.matrix("birth", 0.0), self.matrix("passage", 0.0), comm)
 
 
 def _aligned_entries(matrices: list[Sparse]) -> np.ndarray:
@@ -217,13 +217,13 @@ def _aligned_entries(matrices: list[Sparse]) -> np.ndarray:
     return np.array(aligned)[:, None]
 
 
-def _checked_steady(pair: Eigenpair, births: Sparse, losses: Sparse, team: Team) -> tuple[Eigenpair, float]:
+def _checked_steady(pair: Eigenpair, births: Sparse, losses: Sparse, comm: Communicator) -> tuple[Eigenpair, float]:
     from scipy.sparse.csgraph import connected_components
 
     pencil, layout = pair.pencil, births.rows
     solve = inverse(pencil.M, 1e-12)
     off_diagonal = (losses.diagonal() > 0) < (losses.csr > 0).sum(axis=1).A1
-    if not team.max(off_diagonal) and team.max(solve(np.ones(pencil.M.shape), False) <= 0):
+    if not comm.max(off_diagonal) and comm.max(solve(np.ones(pencil.M.shape), False) <= 0):
         raise Persists(True)
     if pair.error >= 1e-9 and layout.size <= 2000:
         # In a reducible pencil the eigenvalue may be defective, but each cycle's own is not.
@@ -231,12 +231,12 @@ def _checked_steady(pair: Eigenpair, births: Sparse, losses: Sparse, team: Team)
         count, labels = connected_components((whole[0] != 0) | (whole[1] != 0), connection="strong")
         blocks = [[matrix[np.ix_(labels == label, labels == label)] for matrix in whole] for label in range(count)]
         if count > 1 or not whole[0].any():
-            found = [_Problem(b, m, None, None, team.alone).solved(Options(tol=1e-10)) for b, m in blocks if b.any()]
+            found = [_Problem(b, m, None, None, comm.alone).solved(Options(tol=1e-10)) for b, m in blocks if b.any()]
             value, error = max(((part.value, error) for part, error in found), default=(0.0, 0.0))
             pair = replace(pair, value=value, error=error)
     if not births.entries:
         return pair, 0.0
-    if team.max(off_diagonal) or team.max(births.csr.data < 0):
+    if comm.max(off_diagonal) or comm.max(births.csr.data < 0):
         widest = leading(
             lambda vector: solve(pencil.B.apply(vector), False), positive_start(pencil.M), layout, 1e-4, by_modulus=True
         )
@@ -252,15 +252,15 @@ class _Vectors:
     """The eigenvectors as functions of t, scaled as a model's fields are."""
 
     def __init__(self, pair: Eigenpair) -> None:
-        pencil, team = pair.pencil, pair.pencil.layout.team
+        pencil, comm = pair.pencil, pair.pencil.layout.comm
         self.time = pencil.time
         levels = np.exp(
             np.zeros(self.time.size) if pencil.gauge is None else np.maximum(pencil.gauge - pencil.gauge.max(), -690)
         )
-        births = team.concatenate(pencil.B.apply(pair.right)) * levels
+        births = comm.concatenate(pencil.B.apply(pair.right)) * levels
         total = float(births.sum(axis=0) @ self.time.shares) or 1.0
-        self._new, self._right = births / total, team.concatenate(pair.right) * levels / total
-        self._left = team.concatenate(pair.left) / levels / self.time.shares * total / (pair.value or 1.0)
+        self._new, self._right = births / total, comm.concatenate(pair.right) * levels / total
+        self._left = comm.concatenate(pair.left) / levels / self.time.shares * total / (pair.value or 1.0)
 
     def _at(self, values: np.ndarray, t: Any) -> np.ndarray:
         if t is None:

@@ -6,8 +6,8 @@ from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
+from r0fem.eigen.choice import METHODS
 from r0fem.messages import ModelError, quoted, suggestion
-from r0fem.methods.choice import METHODS
 from r0fem.model.binding import is_list
 from r0fem.model.system import System
 

@@ -100,22 +100,22 @@ class Result:
 
     def plot(self, *fields: str) -> Figure:
         """A figure of the named fields, as "new_cases" or "control_map"; by default the main ones. Not collective."""
-        from r0fem.output.plots import plot_result
+        from r0fem.io.plots import plot_result
 
         return plot_result(self, fields)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write .vtu, .xdmf, .csv or .npz. The file appears whole or not at all, so any ranks may call this."""
-        from r0fem.output.files import save_result
+        from r0fem.io.files import save_result
 
         save_result(self, path)
 
     def __repr__(self) -> str:
-        from r0fem.output.text import describe
+        from r0fem.io.text import describe
 
         return describe(self)
 
     def _repr_html_(self) -> str:
-        from r0fem.output.text import as_html
+        from r0fem.io.text import as_html
 
         return as_html(self)

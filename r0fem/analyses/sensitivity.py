@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from r0fem.adapt.assessment import Level
 from r0fem.analyses.background import DiseaseFree
-from r0fem.discretisation.pencil import Pencil
-from r0fem.discretisation.resolution import Resolution, find_breaks
+from r0fem.assembly.pencil import Pencil
 from r0fem.messages import ModelError, collecting_notices, notify
-from r0fem.methods.assessment import Level
+from r0fem.model.breaks import find_breaks
 from r0fem.model.model import Model
 from r0fem.model.system import Form, Movement, Part, System
+from r0fem.spaces.resolution import Resolution
 
 _STEP = 2e-5
 # A parameter at the end of its range, such as a coverage of 1, has one side only.
@@ -103,8 +104,8 @@ def _defect(level: Level, system: System, resolution: Resolution, resettles: boo
     functions = state.varied(system, resolution) if resettles and isinstance(state, DiseaseFree) else None
     varied = on.varied(system, resolution, functions)
     pieces = varied.pieces([part for part in system.infected.parts if _identity(part) in parts])
-    pencil = Pencil(on.unknowns.layout, varied.time, tuple(pieces), varied.mass, on.volumes)
-    return float(on.team.sum(level.defect_on(pencil).sum()))
+    pencil = Pencil(on.dofmap.layout, varied.time, tuple(pieces), varied.mass, on.volumes)
+    return float(on.comm.sum(level.defect_on(pencil).sum()))
 
 
 def _moved(resolution: Resolution, system: System, name: str) -> Resolution:
@@ -126,7 +127,7 @@ def shares(level: Level) -> dict[str, float]:
     for part in births:
         share = 1.0
         if len(births) > 1:
-            pencil = replace(pair.pencil, pieces=tuple(on.pieces([part])))
-            share = on.team.dot(pair.left, pencil.B.apply(pair.right)) / pair.value
+            pencil = replace(pair.pencil, terms=tuple(on.pieces([part])))
+            share = on.comm.dot(pair.left, pencil.B.apply(pair.right)) / pair.value
         found[part.name or part.place] = found.get(part.name or part.place, 0.0) + share
     return found

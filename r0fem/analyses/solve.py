@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from r0fem.adapt.assessment import Level
+from r0fem.adapt.control import Outcome
 from r0fem.analyses import sensitivity
 from r0fem.analyses.fields import Solution
 from r0fem.analyses.growth import growth_rate as find_growth_rate
@@ -16,32 +18,30 @@ from r0fem.analyses.options import Options
 from r0fem.analyses.result import Result
 from r0fem.analyses.structure import lineages, targeted
 from r0fem.analyses.study import Study, Survives
-from r0fem.discretisation.discretisation import Discretisation
-from r0fem.engine.resources import one_thread
-from r0fem.engine.team import Team
+from r0fem.assembly.discretisation import Discretisation
+from r0fem.eigen.direct import is_tied
+from r0fem.linalg.communicator import Communicator
+from r0fem.linalg.resources import one_thread
 from r0fem.messages import SolverError, collecting_notices, notify, phase
-from r0fem.methods.assessment import Level
-from r0fem.methods.control import Outcome
-from r0fem.methods.direct import is_tied
 from r0fem.model.model import Model
 from r0fem.model.system import Flow, System
 
 
 @contextmanager
-def computing(team: Team) -> Iterator[list[str]]:
+def computing(comm: Communicator) -> Iterator[list[str]]:
     """The setting of a solve. The list then holds the warnings of all ranks."""
     with collecting_notices() as notices, one_thread(), np.errstate(all="ignore"):
         yield notices
-        notices[:] = dict.fromkeys(notice for part in team.gather(notices) for notice in part)
+        notices[:] = dict.fromkeys(notice for part in comm.allgather(notices) for notice in part)
 
 
-def analyse(model: Model, options: Options, team: Team, start: Level | None = None) -> tuple[Result, Level]:
+def analyse(model: Model, options: Options, comm: Communicator, start: Level | None = None) -> tuple[Result, Level]:
     """The result, and the level that a similar model may start from."""
     system = model._system
     aimed = None if options.target is None else targeted(system, options.target)
-    with computing(team) as notices:
+    with computing(comm) as notices:
         notices += system.warnings
-        study = Study(system, options, team)
+        study = Study(system, options, comm)
         leaders, whole = _leaders(study, system, start)
         outcome = leaders[0]
         converged = min(accepted(found, "R0", options.tol) for found in leaders)
@@ -68,9 +68,9 @@ def analyse(model: Model, options: Options, team: Team, start: Level | None = No
         error=float(max(found.error * found.value for found in leaders)) if options.estimates_error else None,
         converged=bool(converged),
         method=outcome.level.pair.method,
-        engine=team.engine,
-        unknowns=on.unknowns.layout.size,
-        ranks=team.size,
+        engine=comm.engine,
+        unknowns=on.dofmap.layout.size,
+        ranks=comm.size,
         warnings=notices,
         parameters=dict(system.constants),
         resolution=resolution | ({} if on.time.steady else {"steps": on.time.count, "time_degree": on.time.degree}),
@@ -97,7 +97,7 @@ def _barren(study: Study, system: System) -> Outcome:
     """R0 = 0 is proved, but the model is still assembled, to check its values and that it dies out."""
 
     def checked(on: Discretisation, previous: Level | None) -> Level:
-        pencil = on.pencil.with_pieces([piece for piece in on.pencil.pieces if piece.role != "birth"])
+        pencil = on.pencil.with_terms([piece for piece in on.pencil.terms if piece.role != "birth"])
         return Level(on, study.dominant(on, pencil, None))
 
     return Outcome(study.run(system, solve=checked).level, 0.0)
@@ -170,7 +170,7 @@ def _elasticities(model: Model, study: Study, leaders: list[Outcome]) -> dict[st
     def afresh(system: System) -> float:
         tol = min(study.tol, 1e-9 if len(system.axes) < 2 else 1e-7)
         options = replace(study.options, tol=tol, elasticities=False, fields=False)
-        return _leaders(Study(system, options, study.team), system)[0][0].value
+        return _leaders(Study(system, options, study.comm), system)[0][0].value
 
     found, *others = (sensitivity.elasticities(model, leader.level, afresh) for leader in leaders)
     disputed = [name for name in found if any(abs(other[name] - found[name]) > 1e-4 for other in others)]

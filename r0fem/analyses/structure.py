@@ -6,8 +6,8 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from r0fem.messages import ModelError, notify, quoted, suggestion
-from r0fem.model.formula import total
 from r0fem.model.system import Flow, Form, Movement, Population, System
+from r0fem.symbolic.expression import total
 
 
 def _links(population: Population) -> list[Flow | Form]:

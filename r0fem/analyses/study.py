@@ -8,22 +8,22 @@ from functools import cached_property
 
 import numpy as np
 
-from r0fem.analyses import start
+from r0fem.adapt import start
+from r0fem.adapt.assessment import Level
+from r0fem.adapt.budget import Budget
+from r0fem.adapt.control import Demand, Outcome, control
 from r0fem.analyses.background import DiseaseFree, disease_free
-from r0fem.analyses.budget import Budget
 from r0fem.analyses.options import Options
-from r0fem.discretisation.discretisation import Discretisation
-from r0fem.discretisation.pencil import Pencil
-from r0fem.discretisation.quality import Quality
-from r0fem.discretisation.resolution import Resolution
-from r0fem.engine.team import Team
+from r0fem.assembly.discretisation import Discretisation
+from r0fem.assembly.pencil import Pencil
+from r0fem.assembly.quality import Quality
+from r0fem.eigen.choice import dominant
+from r0fem.eigen.eigenpair import Eigenpair
+from r0fem.eigen.survival import Persists
+from r0fem.linalg.communicator import Communicator
 from r0fem.messages import ModelError, notify, phase
-from r0fem.methods.assessment import Level
-from r0fem.methods.choice import dominant
-from r0fem.methods.control import Demand, Outcome, control
-from r0fem.methods.eigenpair import Eigenpair
-from r0fem.methods.survival import Persists
 from r0fem.model.system import Flow, System
+from r0fem.spaces.resolution import Resolution
 
 Solve = Callable[[Discretisation, Level | None], Level]
 Refine = Callable[[Resolution, Level | None], Level]
@@ -38,10 +38,10 @@ class Survives(ModelError):
 class Study:
     """Everything here is collective."""
 
-    def __init__(self, system: System, options: Options, team: Team) -> None:
+    def __init__(self, system: System, options: Options, comm: Communicator) -> None:
         options.check_against(system)
-        self.system, self.options, self.team, self.tol = system, options, team, options.tol
-        self.budget = Budget.of(system, team, options.max_unknowns)
+        self.system, self.options, self.comm, self.tol = system, options, comm, options.tol
+        self.budget = Budget.of(system, comm, options.max_unknowns)
         self.in_space = bool(system.axes) and not options.fixes_space
         self.in_time = system.period is not None and options.steps is None
         self._state: DiseaseFree | None = None
@@ -49,7 +49,7 @@ class Study:
 
     @cached_property
     def first_resolution(self) -> Resolution:
-        with phase("making the first mesh"), self.team.together():
+        with phase("making the first mesh"), self.comm.together():
             return start.first_resolution(self.system, self.options, self.budget)
 
     def discretise(self, system: System, resolution: Resolution) -> Discretisation:
@@ -59,11 +59,11 @@ class Study:
             return latest
         quality = Quality(self.tol / 1000, lean=not self.in_space and mesh.dim == 2 and mesh.count > _LARGE)
         if system.background.compartments and not (state and state.resolution is resolution):
-            self._state = state = disease_free(system, resolution, self.team, quality, state)
-        on = Discretisation(system, system.infected, resolution, self.team, quality, state.functions if state else None)
-        used = on.rules_in_force | (state.discretisation.rules_in_force if state else set())
-        for rim in on.rims.values():
-            for rule in (rule for rule in rim.movement.rules if rule.place not in used):
+            self._state = state = disease_free(system, resolution, self.comm, quality, state)
+        on = Discretisation(system, system.infected, resolution, self.comm, quality, state.functions if state else None)
+        used = on.conditions_in_force | (state.discretisation.conditions_in_force if state else set())
+        for rim in on.boundaries.values():
+            for rule in (rule for rule in rim.movement.conditions if rule.place not in used):
                 notify(f"{rule.place} has no effect: nothing diffuses across {rule.on!r}, or later rules replace it.")
         self._latest = on
         return on
@@ -117,7 +117,7 @@ class Study:
             return near.discretisation.resolution
         if not self.options.estimates_error:
             return None
-        with self.team.together():
+        with self.comm.together():
             return start.adopted(near.discretisation.resolution, system, self.tol)
 
     def _stepped(self, system: System, refine: Refine) -> tuple[Resolution, Outcome | None]:
@@ -150,12 +150,12 @@ class Study:
     def _refusal(self, persists: Persists) -> Survives:
         on, witness = self._latest, persists.witness
         assert on is not None
-        names = list(on.unknowns.spaces)
+        names = list(on.dofmap.spaces)
         if (
-            all(self.team.gather(witness is not None and len(witness) == on.unknowns.layout.local))
+            all(self.comm.allgather(witness is not None and len(witness) == on.dofmap.layout.local))
             and witness is not None
         ):
-            sizes = [self.team.max(np.nan_to_num(witness[on.unknowns.own(name)])) for name in names]
+            sizes = [self.comm.max(np.nan_to_num(witness[on.dofmap.own(name)])) for name in names]
             names = [name for name, size in zip(names, sizes, strict=True) if size >= 1e-3 * max(sizes)]
         else:
             flows = (part for part in on.population.parts if isinstance(part, Flow))

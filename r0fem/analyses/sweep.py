@@ -14,7 +14,7 @@ from r0fem.analyses.options import Options
 from r0fem.analyses.structure import targeted
 from r0fem.analyses.study import Study
 from r0fem.analyses.varied import Continuation, Vary, varied_values
-from r0fem.engine.team import Team
+from r0fem.linalg.communicator import Communicator
 from r0fem.messages import ModelError, SolverError, collecting_notices
 from r0fem.model.model import Model
 
@@ -25,12 +25,12 @@ COLUMNS = ("r0", "error", "converged", "message")
 class Sweep:
     """The rows of a sweep, in order and as they finish, on every rank."""
 
-    def __init__(self, model: Model, vary: Vary, options: Options, team: Team) -> None:
+    def __init__(self, model: Model, vary: Vary, options: Options, comm: Communicator) -> None:
         system, self.values = model._system, varied_values(model, vary)
         options.check_against(system)
         if options.target is not None:
             targeted(system, options.target)
-        self.model, self.options, self.team = model, options, team
+        self.model, self.options, self.comm = model, options, comm
         self.extras = ["growth_rate"] * options.growth_rate + ["target_number"] * (options.target is not None)
         self.elasticities = [f"elasticity_{name}" for name in system.constants if options.elasticities]
         self.columns = [*self.values, *COLUMNS, *self.extras, *self.elasticities]
@@ -40,7 +40,7 @@ class Sweep:
     def _is_small(self) -> bool:
         try:
             with collecting_notices():
-                study = Study(self.model._system, self.options, self.team)
+                study = Study(self.model._system, self.options, self.comm)
                 return (
                     study.budget.unknowns(study.first_resolution) * study.first_resolution.time.size < _SHARED_UNKNOWNS
                 )
@@ -50,17 +50,17 @@ class Sweep:
     def __iter__(self) -> Iterator[dict[str, Any]]:
         from tqdm import tqdm
 
-        team = self.team
-        shared = team.size > 1 and self._is_small()
-        solver = Continuation(self.model, self.options, team.alone if shared else team)
+        comm = self.comm
+        shared = comm.size > 1 and self._is_small()
+        solver = Continuation(self.model, self.options, comm.alone if shared else comm)
         points = (dict(zip(self.values, point, strict=True)) for point in product(*self.values.values()))
-        hidden = team.rank > 0 or not sys.stderr.isatty()
+        hidden = comm.rank > 0 or not sys.stderr.isatty()
         with tqdm(total=prod(map(len, self.values.values())), disable=hidden, leave=False, unit="point") as bar:
-            while batch := list(islice(points, team.size if shared else 1)):
+            while batch := list(islice(points, comm.size if shared else 1)):
                 if shared:
-                    with team.together():
-                        mine = [self._row(solver, point) for point in batch[team.rank : team.rank + 1]]
-                    rows = [row for part in team.gather(mine) for row in part]
+                    with comm.together():
+                        mine = [self._row(solver, point) for point in batch[comm.rank : comm.rank + 1]]
+                    rows = [row for part in comm.allgather(mine) for row in part]
                 else:
                     rows = [self._row(solver, batch[0])]
                 bar.clear()

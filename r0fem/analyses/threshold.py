@@ -12,9 +12,9 @@ from r0fem.analyses.result import Result
 from r0fem.analyses.solve import analyse
 from r0fem.analyses.study import Survives
 from r0fem.analyses.varied import Continuation, Vary, varied_values
-from r0fem.engine.team import Team
+from r0fem.eigen.scalar import increasing_root
+from r0fem.linalg.communicator import Communicator
 from r0fem.messages import ModelError, SolverError, quoted
-from r0fem.methods.scalar import increasing_root
 from r0fem.model.model import Model
 
 _SCANNED = 7
@@ -33,18 +33,18 @@ class Threshold:
     result: Result
 
     def __repr__(self) -> str:
-        from r0fem.output.text import describe_threshold
+        from r0fem.io.text import describe_threshold
 
         return describe_threshold(self)
 
 
-def find_threshold(model: Model, vary: Vary, level: float, options: Options, team: Team) -> Threshold:
+def find_threshold(model: Model, vary: Vary, level: float, options: Options, comm: Communicator) -> Threshold:
     ((name, given),) = varied_values(model, vary, as_range=True).items()
     low, high = sorted(given)
     if not (isinstance(level, int | float | np.floating) and 0 < level < np.inf):
         raise ModelError(f"level: {quoted(level)} is not a positive number. Give the R0 to look for.")
     plain = replace(options, growth_rate=False, elasticities=False, target=None)
-    search = _Search(model, name, float(level), plain, team)
+    search = _Search(model, name, float(level), plain, comm)
     ends, sign = search.bracket(low, high)
     value, tol = (ends[0] + ends[1]) / 2, options.tol
     for _ in range(2):
@@ -57,7 +57,7 @@ def find_threshold(model: Model, vary: Vary, level: float, options: Options, tea
     last, error = search.results[value], min(search.uncertainty(value) / slope, high - low)
     converged = last.converged and error <= options.tol * max(abs(value), 1e-3 * (high - low))
     result = (
-        analyse(model.with_parameters(**{name: value}), options, team)[0]
+        analyse(model.with_parameters(**{name: value}), options, comm)[0]
         if options != replace(plain, fields=False)
         else last
     )
@@ -79,8 +79,8 @@ def find_threshold(model: Model, vary: Vary, level: float, options: Options, tea
 
 
 class _Search:
-    def __init__(self, model: Model, name: str, level: float, options: Options, team: Team) -> None:
-        self.name, self.level, self.solver = name, level, Continuation(model, options, team)
+    def __init__(self, model: Model, name: str, level: float, options: Options, comm: Communicator) -> None:
+        self.name, self.level, self.solver = name, level, Continuation(model, options, comm)
         self.results: dict[float, Result] = {}
         self.notes: list[str] = []
 

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from r0fem.adapt.assessment import Level
 from r0fem.analyses.options import Options
 from r0fem.analyses.result import Result
 from r0fem.analyses.solve import analyse
-from r0fem.engine.team import Team
+from r0fem.linalg.communicator import Communicator
 from r0fem.messages import ModelError, quoted, suggestion
-from r0fem.methods.assessment import Level
 from r0fem.model.model import Model
 
 Vary = Mapping[str, Any] | str | Sequence[str]
@@ -64,16 +64,16 @@ def _parsed(text: str, as_range: bool) -> Sequence[Any]:
 class Continuation:
     """Solves one model after another, each from the last one's resolution."""
 
-    def __init__(self, model: Model, options: Options, team: Team) -> None:
-        self.model, self.options, self.team = model, replace(options, fields=False), team
+    def __init__(self, model: Model, options: Options, comm: Communicator) -> None:
+        self.model, self.options, self.comm = model, replace(options, fields=False), comm
         self.level: Level | None = None
         self.count = 0
 
     def __call__(self, values: Mapping[str, float]) -> Result:
         # Refinement only adds cells, so now and then a point starts afresh.
         near, self.level, self.count = self.level if self.count % _FRESH_EVERY else None, None, self.count + 1
-        with self.team.together():
+        with self.comm.together():
             model = self.model.with_parameters(**values)
-        result, level = analyse(model, self.options, self.team, near)
+        result, level = analyse(model, self.options, self.comm, near)
         self.level = level if result.converged and result.r0 else None
         return result

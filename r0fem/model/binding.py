@@ -13,10 +13,10 @@ from r0fem.messages import ModelError, quoted, suggestion
 from r0fem.model import terms
 from r0fem.model.coefficient import ZONE, Coefficient
 from r0fem.model.domains import Box
-from r0fem.model.expressions import FUNCTIONS, KEYWORDS, NAME
 from r0fem.model.scope import SOURCE, Scope
-from r0fem.model.system import Delay, Flow, Form, Inflow, Movement, Population, Role, Rule, System
+from r0fem.model.system import Condition, Delay, Flow, Form, Inflow, Movement, Population, Role, System
 from r0fem.model.tables import Table
+from r0fem.symbolic.parser import FUNCTIONS, KEYWORDS, NAME
 
 if TYPE_CHECKING:
     from r0fem.model.model import Model
@@ -297,7 +297,9 @@ class _Binder:
         rate = None if term.rate is None else self.scope.coefficient(term.rate, f"{place}, rate", self.local)
         names = self.compartments if term.compartment is None else [self.compartment(term.compartment, place)]
         for name in names:
-            self.movements[name].rules.append(Rule(place, on, kind, rate, on != "all" and term.compartment is not None))
+            self.movements[name].conditions.append(
+                Condition(place, on, kind, rate, on != "all" and term.compartment is not None)
+            )
 
     def inlet(self, on: Any, place: str) -> tuple[str | None, str | None]:
         """The edge that a term enters through, and the axis that it lies across."""

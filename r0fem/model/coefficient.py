@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from r0fem.messages import ModelError
-from r0fem.model.formula import Formula, Values
+from r0fem.symbolic.expression import Expression, Values
 
 ZONE = "<zone>"
 _ROUND_OFF = 1e-12
@@ -19,7 +19,7 @@ _UNDERSHOOT = 1e-3
 class Coefficient:
     """`parameters` are the constant parameters that it depends on, and `densities` its background variables."""
 
-    formula: Formula
+    formula: Expression
     place: str
     text: str
     parameters: frozenset[str] = frozenset()
@@ -34,7 +34,7 @@ class Coefficient:
     def is_zero(self) -> bool:
         return self.formula.value == 0
 
-    def part(self, formula: Formula, signed: bool = True) -> Coefficient:
+    def part(self, formula: Expression, signed: bool = True) -> Coefficient:
         """A factor of this coefficient."""
         return replace(self, formula=formula, densities=self.densities & formula.variables, signed=signed)
 

@@ -9,8 +9,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from r0fem.data.meshdata import MeshData
 from r0fem.messages import ModelError, quoted
-from r0fem.model.meshdata import MeshData
 from r0fem.model.terms import Value
 
 
@@ -36,7 +36,7 @@ class Mesh:
 
     @cached_property
     def _data(self) -> MeshData:
-        from r0fem.model.meshfiles import from_skfem, read_mesh
+        from r0fem.data.meshfiles import from_skfem, read_mesh
 
         if isinstance(self.source, str | PathLike):
             return read_mesh(Path(self.source), self.crs)
@@ -53,6 +53,6 @@ class Outline:
 
     @cached_property
     def _data(self) -> MeshData:
-        from r0fem.model.outlines import mesh_outline
+        from r0fem.data.outlines import mesh_outline
 
         return mesh_outline(Path(self.file))

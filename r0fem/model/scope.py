@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
+from r0fem.data.meshdata import MeshData
 from r0fem.messages import ModelError, quoted, suggestion
 from r0fem.model.coefficient import ZONE, Coefficient
-from r0fem.model.expressions import FUNCTIONS, parse
-from r0fem.model.formula import Formula, apply, constant, variable
-from r0fem.model.meshdata import MeshData
+from r0fem.symbolic.expression import Expression, apply, constant, variable
+from r0fem.symbolic.parser import FUNCTIONS, parse
 
 if TYPE_CHECKING:
     from r0fem.model.model import Model
@@ -39,9 +39,9 @@ class Scope:
         self.degrees = ("lon", "lat") if mesh is not None and mesh.crs is not None else ()
         self.constants: dict[str, float] = {}
         self.warnings: list[str] = []
-        self._bound: dict[tuple[str, str], tuple[Formula, Uses]] = {}
+        self._bound: dict[tuple[str, str], tuple[Expression, Uses]] = {}
         self._binding: list[str] = []
-        self._places: dict[str, tuple[Formula, Formula]] = {}
+        self._places: dict[str, tuple[Expression, Expression]] = {}
 
     def coefficient(
         self, stated: Any, place: str, allowed: Collection[str], signed: bool = False, suffix: str = ""
@@ -83,7 +83,7 @@ class Scope:
         remedy = f"Use only constants and {', '.join(sorted(names))}." if names else "Use a constant."
         return f"depends on {'the region' if name == ZONE else name}, which it must not. {remedy}"
 
-    def parameter(self, name: str, suffix: str = "") -> tuple[Formula, Uses]:
+    def parameter(self, name: str, suffix: str = "") -> tuple[Expression, Uses]:
         if (name, suffix) not in self._bound:
             if name in self._binding:
                 circle = " -> ".join([*self._binding[self._binding.index(name) :], name])
@@ -97,7 +97,7 @@ class Scope:
             self._binding.pop()
         return self._bound[name, suffix]
 
-    def _leaf(self, name: str, stated: Any, uses: Uses, suffix: str) -> Formula:
+    def _leaf(self, name: str, stated: Any, uses: Uses, suffix: str) -> Expression:
         own = Uses()
         formula = self._formula(stated, f"parameter {name}", own, suffix)
         if formula.value is not None and not np.isfinite(formula.value):
@@ -109,7 +109,7 @@ class Scope:
         uses.infected |= own.infected
         return formula
 
-    def _by_region(self, name: str, stated: Mapping[str, Any], uses: Uses, suffix: str) -> Formula:
+    def _by_region(self, name: str, stated: Mapping[str, Any], uses: Uses, suffix: str) -> Expression:
         if self.mesh is None:
             raise ModelError(f"parameter {name}: it is given by region, but the domain is no mesh. Use where(...).")
         regions = [region for zone in self.mesh.zones for region in zone]
@@ -132,7 +132,7 @@ class Scope:
             return constant(0)
         return apply(_choose, variable(ZONE + suffix), *choices)
 
-    def _formula(self, stated: Any, place: str, uses: Uses, suffix: str) -> Formula:
+    def _formula(self, stated: Any, place: str, uses: Uses, suffix: str) -> Expression:
         names = _Names(self, place, stated, uses, suffix)
         if isinstance(stated, str):
             return parse(stated, names, place)
@@ -144,7 +144,7 @@ class Scope:
             return _from_function(stated, names, place)
         raise ModelError(f"{place}: {quoted(stated)} is no value. Give a number, or an expression in quotes.")
 
-    def degree(self, name: str, suffix: str) -> Formula:
+    def degree(self, name: str, suffix: str) -> Expression:
         assert self.mesh is not None
         if suffix not in self._places:
             both = apply(self.mesh.to_degrees, variable("x" + suffix), variable("y" + suffix))
@@ -172,7 +172,7 @@ class _Names:
     def knows(self, name: str) -> bool:
         return name == "lag" or name.removesuffix(SOURCE) in self.scope.names
 
-    def value(self, name: str) -> Formula:
+    def value(self, name: str) -> Expression:
         scope, model = self.scope, self.scope.model
         if name.endswith(SOURCE) and self.knows(name):
             return replace(self, suffix=SOURCE).value(name.removesuffix(SOURCE))
@@ -198,7 +198,7 @@ class _Names:
             self.fail(f"{name} needs a place on the globe. Give the mesh a crs, or use an outline in degrees.")
         self.fail(f"the name {quoted(name)} is unknown. {suggestion(name, scope.names)}")
 
-    def call(self, name: str, arguments: list[Formula]) -> Formula:
+    def call(self, name: str, arguments: list[Expression]) -> Expression:
         tables = self.scope.model.tables
         if name not in tables:
             if self.knows(name):
@@ -216,7 +216,7 @@ def _choose(zone: Any, *choices: Any) -> Any:
     return np.select([zone == index for index in range(len(choices))], choices)
 
 
-def _from_function(function: Callable[..., Any], names: _Names, place: str) -> Formula:
+def _from_function(function: Callable[..., Any], names: _Names, place: str) -> Expression:
     """A Python function gets, by the names of its arguments, whatever an expression could name."""
     try:
         signature = list(inspect.signature(function).parameters.values())

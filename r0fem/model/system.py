@@ -6,14 +6,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from r0fem.data.meshdata import MeshData
 from r0fem.model.coefficient import Coefficient
-from r0fem.model.meshdata import MeshData
 
 Role = Literal["birth", "production", "passage"]
 
 
 @dataclass(frozen=True)
-class Rule:
+class Condition:
     """A boundary condition. One that is not `insistent` reaches only where there is diffusion across the edge."""
 
     place: str
@@ -30,13 +30,13 @@ class Movement:
     compartment: str
     diffusion: list[dict[tuple[int, int], Coefficient]] = field(default_factory=list)
     velocity: list[dict[int, Coefficient]] = field(default_factory=list)
-    rules: list[Rule] = field(default_factory=list)
+    conditions: list[Condition] = field(default_factory=list)
 
     @property
     def coefficients(self) -> list[Coefficient]:
         terms: list[dict[Any, Coefficient]] = [*self.diffusion, *self.velocity]
         entries = [entry for term in terms for entry in term.values()]
-        return entries + [rule.rate for rule in self.rules if rule.rate]
+        return entries + [rule.rate for rule in self.conditions if rule.rate]
 
 
 @dataclass(frozen=True)
@@ -117,6 +117,18 @@ class Population:
     compartments: tuple[str, ...]
     parts: tuple[Part, ...]
     inflows: tuple[Inflow, ...] = ()
+
+    @property
+    def movements(self) -> list[Movement]:
+        return [part for part in self.parts if isinstance(part, Movement)]
+
+    @property
+    def flows(self) -> list[Flow]:
+        return [part for part in self.parts if isinstance(part, Flow)]
+
+    @property
+    def forms(self) -> list[Form]:
+        return [part for part in self.parts if isinstance(part, Form)]
 
     @property
     def couplings(self) -> list[Flow | Form]:

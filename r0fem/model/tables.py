@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from r0fem.data.interpolation import Gridded, Lookup, Scattered
+from r0fem.data.sheets import is_knot, read_sheet
 from r0fem.messages import ModelError, quoted, suggestion
-from r0fem.model.formula import Formula, apply
-from r0fem.model.interpolation import Gridded, Lookup, Scattered
-from r0fem.model.sheets import is_knot, read_sheet
+from r0fem.symbolic.expression import Expression, apply
 
 INTERPOLATIONS = ("linear", "cubic", "step", "nearest")
 
@@ -42,7 +42,7 @@ class Table:
     band: int | None = None
     decimal: str | None = None
 
-    def formula(self, name: str, arguments: list[Formula]) -> Formula:
+    def formula(self, name: str, arguments: list[Expression]) -> Expression:
         lookup = self.lookup
         if len(arguments) != lookup.inputs:
             raise ModelError(
@@ -69,7 +69,7 @@ class Table:
             return self._from_arrays()
         path = Path(self.file)
         if path.suffix.lower() in (".tif", ".tiff"):
-            from r0fem.model.geography import Raster
+            from r0fem.data.geography import Raster
 
             self._refuse("a GeoTIFF", "inputs", "output", "layout", "period", "decimal")
             return Raster(path, self.band or 1, self.interpolation)

@@ -1,0 +1,1 @@
+"""Error control: the first resolution, then estimate, mark and refine."""

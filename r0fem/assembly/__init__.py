@@ -1,0 +1,1 @@
+"""Weak forms, boundary conditions, integral operators, delays and cut cells."""

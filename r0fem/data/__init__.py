@@ -1,0 +1,1 @@
+"""Tables, meshes and maps, as read from the files that a model names."""

@@ -1,0 +1,111 @@
+"""Map projections and GeoTIFFs, by the libraries of the `geo` extra."""
+
+import warnings
+from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from r0fem.data.interpolation import Gridded, Lookup
+from r0fem.data.text import check_file
+from r0fem.messages import ModelError, quoted
+
+MAX_PIXELS = 200_000_000
+_COAST_PIXELS = 2
+
+
+def geo_library(name: str) -> Any:
+    try:
+        return import_module(name)
+    except (ImportError, OSError) as error:
+        raise ModelError(
+            f"this needs {name}, which cannot be imported ({error}). Install r0fem's extra `geo`: "
+            "run `make setup`, or `pip install '.[geo]'` in the clone."
+        ) from None
+
+
+def transformer(source: Any, target: Any) -> Callable[[Any, Any], tuple[np.ndarray, np.ndarray]]:
+    """The map from one coordinate system to another, easting or longitude first."""
+    pyproj = geo_library("pyproj")
+    try:
+        transform = pyproj.Transformer.from_crs(source, target, always_xy=True).transform
+    except (pyproj.exceptions.ProjError, TypeError, ValueError):
+        wrong = source if target == 4326 else target
+        raise ModelError(
+            f"crs = {quoted(wrong)} is no coordinate system. Give a PROJ string or an EPSG code."
+        ) from None
+
+    def apply(x: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
+        x, y = np.broadcast_arrays(x, y)
+        # One extra point keeps pyproj from treating a single one as a scalar.
+        first, second = transform(np.append(x, 0.0), np.append(y, 0.0))
+        return np.asarray(first)[:-1].reshape(x.shape), np.asarray(second)[:-1].reshape(x.shape)
+
+    return apply
+
+
+def equal_area_crs(lon: np.ndarray, lat: np.ndarray) -> str:
+    """Lambert's azimuthal projection, in kilometres, about the middle of these points."""
+    centre = np.degrees(np.angle(np.exp(1j * np.radians(lon)).mean()))
+    return f"+proj=laea +lon_0={centre:.1f} +lat_0={(lat.min() + lat.max()) / 2:.1f} +ellps=WGS84 +units=km"
+
+
+class Raster(Lookup):
+    """A band of a GeoTIFF as a function of (lon, lat).
+
+    Coastlines never match pixels, so a no-data pixel within two pixels of data takes the nearest value.
+    """
+
+    def __init__(self, path: Path, band: int, kind: str) -> None:
+        if kind == "cubic":
+            raise ModelError(f'{path}: a GeoTIFF has no cubic interpolation. Use "linear" or "nearest".')
+        values, self.to_pixels, crs = _read_band(path, band)
+        self.project = transformer(4326, crs.to_wkt())
+        pixels = ~self.to_pixels
+        self.middle_lon = pixels.c + pixels.a * values.shape[1] / 2 if crs.is_geographic else None
+        values = _filled(np.pad(values, _COAST_PIXELS, constant_values=np.nan), everywhere=kind == "nearest")
+        centres = [np.arange(count) + 0.5 - _COAST_PIXELS for count in values.shape]
+        self.grid = Gridded(centres, values, "linear" if kind == "linear" else "nearest")
+        self.anywhere = kind == "nearest"
+        self.reach = 'there is no data at that place. Give (lon, lat) in that order, or use interpolation = "nearest".'
+
+    def __call__(self, *point: Any) -> Any:
+        x, y = self.project(*point)
+        if self.middle_lon is not None:
+            # A raster may count longitudes from 0 to 360.
+            x = x - 360 * np.round((x - self.middle_lon) / 360)
+        matrix = self.to_pixels
+        pixel = matrix.d * x + matrix.e * y + matrix.f, matrix.a * x + matrix.b * y + matrix.c
+        inside = np.all(
+            [(at >= axis[0]) & (at <= axis[-1]) for at, axis in zip(pixel, self.grid.knots, strict=True)], 0
+        )
+        return np.where(inside | self.anywhere, self.grid(*pixel), np.nan)
+
+
+def _read_band(path: Path, band: int) -> tuple[np.ndarray, Any, Any]:
+    check_file(path, np.inf)
+    rasterio = geo_library("rasterio")
+    try:
+        with warnings.catch_warnings(action="ignore"), rasterio.open(path.resolve(), driver="GTiff") as file:
+            if file.crs is None:
+                raise ModelError(f"{path}: the GeoTIFF names no projection. Assign one, as with `rio edit-info --crs`.")
+            if band > file.count:
+                raise ModelError(f"{path}: there is no band {band}. Choose one from 1 to {file.count}.")
+            if file.width * file.height > MAX_PIXELS:
+                raise ModelError(f"{path}: there are more than {MAX_PIXELS:,} pixels. Crop or resample the file.")
+            values = file.read(band, masked=True).astype(float).filled(np.nan)
+            values = values * file.scales[band - 1] + file.offsets[band - 1]
+            if np.isnan(values).all():
+                raise ModelError(f"{path}: band {band} holds no data. Choose another band or file.")
+            return values, ~file.transform, file.crs
+    except rasterio.errors.RasterioError as error:
+        raise ModelError(f"{path}: this is not a readable GeoTIFF ({error}). Export it again.") from None
+
+
+def _filled(values: np.ndarray, everywhere: bool) -> np.ndarray:
+    from scipy.ndimage import distance_transform_edt
+
+    distance, nearest = distance_transform_edt(np.isnan(values), return_indices=True)
+    return np.where(everywhere | (distance < 1.5 * _COAST_PIXELS), values[tuple(nearest)], np.nan)

@@ -1,1 +1,0 @@
-"""Turns a model and a resolution into a pencil."""

@@ -1,0 +1,1 @@
+"""Model files, results, plots and the terminal."""

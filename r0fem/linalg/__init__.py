@@ -1,0 +1,1 @@
+"""Kronecker operators, linear solvers and multigrid. Only this package imports PETSc, SLEPc or MPI."""

@@ -1,1 +1,0 @@
-"""Eigen-solves of a pencil, time stepping and error control."""

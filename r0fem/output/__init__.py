@@ -1,1 +1,0 @@
-"""Plots, files and the terminal."""

@@ -1,0 +1,1 @@
+"""The factors of a space, their product, refinement and transfer between levels."""

@@ -1,0 +1,40 @@
+"""The one loop that halves cells until something is resolved."""
+
+from collections.abc import Callable
+from typing import Generic, NamedTuple, Protocol, Self, TypeVar
+
+import numpy as np
+
+Marks = TypeVar("Marks", np.ndarray, list[np.ndarray], contravariant=True)
+
+
+class Bisectable(Protocol[Marks]):
+    """A factor, which takes one array of marks, or a product, which takes one for each factor."""
+
+    def refined(self, marks: Marks, /) -> Self: ...
+
+
+Mesh = TypeVar("Mesh", bound=Bisectable)
+
+
+class Bisection(NamedTuple, Generic[Mesh]):
+    """The last affordable mesh, and whether nothing on it is left unresolved."""
+
+    mesh: Mesh
+    resolved: bool
+
+
+def bisect_until_resolved(
+    mesh: Mesh,
+    unresolved: Callable[[Mesh], np.ndarray | list[np.ndarray]],
+    affordable: Callable[[Mesh], bool] = lambda mesh: True,
+) -> Bisection[Mesh]:
+    """Halve the cells that `unresolved` marks, until it marks none or the next mesh is not `affordable`."""
+    while True:
+        marks = unresolved(mesh)
+        if not np.concatenate(marks, axis=None).any():
+            return Bisection(mesh, resolved=True)
+        finer = mesh.refined(marks)
+        if not affordable(finer):
+            return Bisection(mesh, resolved=False)
+        mesh = finer

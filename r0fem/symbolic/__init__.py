@@ -1,0 +1,1 @@
+"""Expressions as trees of named operations: parse, evaluate, differentiate, find breakpoints."""
