@@ -6,7 +6,7 @@ from helpers import SQUARE, UNIT, assert_meets, example, single, triangles
 from scipy.integrate import solve_bvp, solve_ivp
 
 import r0fem
-from r0fem import Advection, Birth, Boundary, Box, Diffusion, Loss, ModelError, Supply, Transition
+from r0fem import Advection, Birth, Boundary, Box, Diffusion, Loss, ModelError, Supply, Transition, WeakForm
 
 
 def counting(*terms, background=("S",), domain=None, **more):
@@ -133,3 +133,9 @@ def test_an_undershoot_is_not_a_negative_rate():
         Birth("u", "u", "sqrt(S)", kernel=1),
     )
     assert_meets(single(*terms, domain=Box(a=(0, 1)), background=["S"]), 1 / 30, 1e-4)
+
+
+def test_an_elasticity_follows_a_parameter_through_a_form_in_the_background():
+    deaths = WeakForm("S", "S", lambda u, v, w: w.mu * u * v, part="M")
+    model = counting(Supply("S", 3), Diffusion("S", 1), deaths, domain=UNIT, parameters={"mu": 2})
+    assert assert_meets(model, 1.5, elasticities=True).elasticities["mu"] == pytest.approx(-1, rel=1e-6)

@@ -10,7 +10,7 @@ from helpers import SQUARE, UNIT, assert_meets, example, single, triangles
 from skfem.helpers import dot, grad
 
 import r0fem
-from r0fem import Advection, Birth, Boundary, Diffusion, Loss, ModelError, Table, WeakForm
+from r0fem import Advection, Birth, Boundary, Box, Diffusion, Loss, ModelError, Supply, Table, WeakForm
 
 pytestmark = pytest.mark.quick
 
@@ -94,6 +94,44 @@ def test_a_weak_form_of_place_and_time(method):
 def test_bad_forms_are_refused(terms, words):
     with pytest.raises(ModelError, match=words):
         r0fem.solve(single(Loss("u", 1), *terms))
+
+
+@pytest.mark.parametrize(
+    ("rate", "model", "words"),
+    [
+        (lambda w: w.t, {}, "uses w.t, but the model has no period. Add"),
+        (lambda w: w["t"], {}, "no period"),
+        (lambda w: w.get("t", 1), {}, "no period"),
+        (lambda w: getattr(w, "t", 1), {}, "no period"),
+        (lambda w: w.h, {"parameters": {"h": 2}}, "size of the cell.*its own h.*Rename"),
+        (lambda w: w.h, {"domain": Box(h=(0, 1))}, "its own h"),
+        (lambda w: w.x[0], {"parameters": {"x": 2}, "domain": Box(a=(0, 1))}, "coordinates.*its own x"),
+        (lambda w: w.beta, {"parameters": {"beta": "1 + x"}}, "beta is (no|not) constant"),
+        (lambda w: w.bata, {"parameters": {"beta": 2}}, "Did you mean 'beta'"),
+        (lambda w: 2 + 1j, {}, "complex"),
+    ],
+)
+def test_w_never_stands_for_something_else(rate, model, words):
+    with pytest.raises(ModelError, match=f"^weakform 1: .*{words}"):
+        r0fem.solve(single(Loss("u", 1), WeakForm("u", "u", lambda u, v, w: rate(w) * u * v), **model))
+
+
+def test_a_density_called_h_is_not_the_size_of_the_cell():
+    terms = Supply("h", 2), Loss("h", 1), Loss("u", 1), WeakForm("u", "u", lambda u, v, w: w.h * u * v)
+    with pytest.raises(ModelError, match="its own h"):
+        r0fem.solve(single(*terms, background=["h"]))
+
+
+def test_a_form_in_a_steady_background_has_no_time():
+    terms = Supply("S", 1), WeakForm("S", "S", lambda u, v, w: w.t * u * v, part="M"), Birth("u", "u", "S")
+    with pytest.raises(ModelError, match="no period"):
+        r0fem.solve(single(Loss("u", 1), *terms, background=["S"]))
+
+
+def test_names_that_a_form_does_not_use_do_no_harm():
+    form = WeakForm("u", "u", lambda u, v, w: w.values * w["items"] * w.get("absent", 0.5) * u * v)
+    parameters = {"h": 1, "values": 2, "items": 3, "shape": "1 + x"}
+    assert_meets(single(Diffusion("u", "h"), Loss("u", 1), form, parameters=parameters), 3)
 
 
 def chain(count=200):

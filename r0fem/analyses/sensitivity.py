@@ -1,26 +1,38 @@
-"""Elasticities and shares, from the two eigenfunctions: d ln λ = z·(dB/λ − dM) u where z·M u = 1."""
+"""Elasticities and shares, by first-order perturbation of the eigenvalue.
+
+With the right and left eigenfunctions u and z, scaled so that z·M u = 1,
+
+    d ln λ = z·(dB/λ − dM) u.
+
+So an elasticity is the derivative of the residual z·(B/λ − M) u, with λ, u and z held fixed, and needs no further
+eigen-solve. Only the parts that a parameter enters are assembled again.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from r0fem.adapt.assessment import Level
 from r0fem.analyses.background import DiseaseFree
-from r0fem.assembly.pencil import Pencil
-from r0fem.messages import ModelError, collecting_notices, notify
+from r0fem.analyses.differences import FiniteDifference
+from r0fem.assembly.pencil import KroneckerTerm, Pencil
+from r0fem.messages import collecting_notices, notify
 from r0fem.model.breaks import find_breaks
 from r0fem.model.model import Model
-from r0fem.model.system import Form, Movement, Part, System
+from r0fem.model.system import Part, Population, System
 from r0fem.spaces.resolution import Resolution
 
-_STEP = 2e-5
-# A parameter at the end of its range, such as a coverage of 1, has one side only.
-_STENCILS = ((-1, 0, 1), (0, 1, 2), (-2, -1, 0))
+# The residual is accurate to round-off, and second-order differences are best with a step near the cube root of that.
+_OF_RESIDUALS = FiniteDifference(step=2e-5)
+# On a large fixed mesh, one first-order difference with a shorter step is accurate enough, and half the work.
+_OF_LEAN_RESIDUALS = FiniteDifference(step=1e-6, stencils=((0, 1), (-1, 0)))
+# R0 itself is only as accurate as its solve, so it needs a longer step.
+_OF_SOLVES = FiniteDifference(step=2e-4)
+
 Solver = Callable[[System], float]
 
 
@@ -28,106 +40,139 @@ class _BreaksPart(Exception):
     """Jumps that shared a node have come apart, so no mesh with the same unknowns fits both models."""
 
 
-def elasticities(model: Model, level: Level, solve: Solver) -> dict[str, float]:
-    """d ln R0 / d ln p for each constant parameter, by differences of the terms that p enters.
+def elasticities(model: Model, solved: Level, solve: Solver) -> dict[str, float]:
+    """d ln R0 / d ln p for each constant parameter p.
 
     Only where p moves one of two jumps that coincide does `solve` find R0 afresh.
     """
-    found, unchanged = {}, cache(partial(_defect, level, model._system, level.discretisation.resolution, False))
+    perturbation = _Perturbation(model, solved)
+    found = {}
     for name, value in model._system.constants.items():
+        # The varied models' warnings would only repeat the model's own.
         with collecting_notices():
             try:
-                found[name] = _from_eigenfunctions(model, level, name, unchanged) if value else 0.0
+                found[name] = perturbation.elasticity(name) if value else 0.0
             except _BreaksPart:
-                found[name] = _derivative(model, name, 10 * _STEP, lambda systems: [np.log(solve(s)) for s in systems])
+                found[name] = _OF_SOLVES.derivative(model, name, partial(_log_r0s, solve))
         if np.isnan(found[name]):
             notify(f"The elasticity to {name} is undefined: R0 jumps or kinks at its value.")
     return found
 
 
-def _derivative(
-    model: Model, name: str, step: float, values: Callable[[list[System]], list[float]], stencils: Any = _STENCILS
-) -> float:
-    """The derivative in ln p of `values`, or NaN where neighbouring differences disagree."""
-    system = model._system
-    for offsets in stencils:
-        try:
-            models = [
-                model.with_parameters(**{name: system.constants[name] * np.exp(step * at)}) if at else model
-                for at in offsets
-            ]
-            slopes = np.diff(values([other._system for other in models])) / step
-        except ModelError:
-            continue
-        if not np.ptp(slopes) <= 1e-2 * np.abs(slopes).max() + 1e-3 or np.abs(slopes).max() > 0.01 / step:
-            return np.nan
-        return float(np.polyval(np.polyfit(np.array(offsets[1:]) - 0.5, slopes, len(slopes) - 1), 0))
-    return np.nan
+def _log_r0s(solve: Solver, systems: list[System]) -> list[float]:
+    return [np.log(solve(system)) for system in systems]
 
 
-def _from_eigenfunctions(model: Model, level: Level, name: str, unchanged: Callable[[frozenset[str]], float]) -> float:
-    resolution, own = level.discretisation.resolution, model._system
+class _Perturbation:
+    """The residuals of one solved model's eigenfunctions in models with other parameters."""
 
-    def defects(systems: list[System]) -> list[float]:
-        moved = {system: _moved(resolution, system, name) for system in systems if system is not own}
-        resettles, parts = _reach(level, name, any(other is not resolution for other in moved.values()))
-        return [unchanged(parts) if s is own else _defect(level, s, moved[s], resettles, parts) for s in systems]
+    def __init__(self, model: Model, solved: Level) -> None:
+        self.model = model
+        self.solved = solved
+        self.discretisation = solved.discretisation
+        # The model's own residual, by the parts that it takes in. Many parameters enter the same ones.
+        self._own_residuals: dict[frozenset[str], float] = {}
 
-    # On a large fixed mesh, one difference is accurate enough and half the work.
-    if level.discretisation.quality.lean:
-        return _derivative(model, name, _STEP / 20, defects, ((0, 1), (-1, 0)))
-    return _derivative(model, name, _STEP, defects)
+    def elasticity(self, name: str) -> float:
+        difference = _OF_LEAN_RESIDUALS if self.discretisation.quality.lean else _OF_RESIDUALS
+        return difference.derivative(self.model, name, partial(self._residuals, name))
+
+    def _residuals(self, name: str, systems: list[System]) -> list[float]:
+        """For models that differ in the parameter `name`, the residuals of the parts that it changes."""
+        own = self.model._system
+        resolution = self.discretisation.resolution
+        moved = {system: _following_breaks(resolution, system, name) for system in systems if system is not own}
+        moves_nodes = any(other is not resolution for other in moved.values())
+        moves_state = self.solved.background is not None and (moves_nodes or self._enters_background(name))
+        labels = self._changed_parts(name, moves_nodes, moves_state)
+
+        residuals = []
+        for system in systems:
+            if system is own:
+                residuals.append(self._own_residual(labels))
+            else:
+                residuals.append(self._residual(system, moved[system], labels, moves_state))
+        return residuals
+
+    def _enters_background(self, name: str) -> bool:
+        system = self.discretisation.system
+        if system.background.forms:
+            return True
+        coefficients = (*system.background.coefficients(), *system.initial.values())
+        return any(name in coefficient.parameters for coefficient in coefficients)
+
+    def _changed_parts(self, name: str, moves_nodes: bool, moves_state: bool) -> frozenset[str]:
+        infected = self.discretisation.system.infected
+        # A user's form may take any parameter from `w`.
+        labels = {form.place for form in infected.forms}
+        for label, part in _labelled(infected):
+            enters = any(name in coefficient.parameters for coefficient in part.coefficients)
+            reads_state = any(coefficient.densities for coefficient in part.coefficients)
+            if moves_nodes or enters or (moves_state and reads_state):
+                labels.add(label)
+        return frozenset(labels)
+
+    def _own_residual(self, labels: frozenset[str]) -> float:
+        if labels not in self._own_residuals:
+            resolution = self.discretisation.resolution
+            self._own_residuals[labels] = self._residual(self.model._system, resolution, labels, moves_state=False)
+        return self._own_residuals[labels]
+
+    def _residual(self, system: System, resolution: Resolution, labels: frozenset[str], moves_state: bool) -> float:
+        """z·(B/λ − M) u for some parts of a model, and for d/dt."""
+        if not labels:
+            return 0.0
+        state = self.solved.background
+        densities = None
+        if moves_state:
+            assert isinstance(state, DiseaseFree)
+            densities = state.varied(system, resolution)
+        own = self.discretisation
+        varied = own.varied(system, resolution, densities)
+        terms = varied.pieces(part for label, part in _labelled(system.infected) if label in labels)
+        return _total_residual(
+            self.solved, Pencil(own.dofmap.layout, varied.time, tuple(terms), varied.mass, own.volumes)
+        )
 
 
-def _identity(part: Part) -> str:
-    return part.compartment if isinstance(part, Movement) else part.place
+def _total_residual(solved: Level, pencil: Pencil) -> float:
+    return float(solved.discretisation.comm.sum(solved.defect_on(pencil).sum()))
 
 
-def _reach(level: Level, name: str, reshaped: bool) -> tuple[bool, frozenset[str]]:
-    """Whether a parameter changes the disease-free state, and which parts it changes."""
-    system = level.discretisation.system
-    background = (*system.background.coefficients(), *system.initial.values())
-    resettles = level.background is not None and (reshaped or any(name in item.parameters for item in background))
-
-    def changes(part: Part) -> bool:
-        enters = any(name in item.parameters or (resettles and item.densities) for item in part.coefficients)
-        return reshaped or enters or isinstance(part, Form)
-
-    return resettles, frozenset(_identity(part) for part in system.infected.parts if changes(part))
+def _labelled(population: Population) -> list[tuple[str, Part]]:
+    """Each part, with a label that it keeps when parameters change."""
+    movements = [(movement.compartment, movement) for movement in population.movements]
+    couplings = [(coupling.place, coupling) for coupling in population.couplings]
+    return [*movements, *couplings]
 
 
-def _defect(level: Level, system: System, resolution: Resolution, resettles: bool, parts: frozenset[str]) -> float:
-    """z·(B/λ − M) u for some parts of a model, and for d/dt."""
-    on, state = level.discretisation, level.background
-    if not parts:
-        return 0.0
-    functions = state.varied(system, resolution) if resettles and isinstance(state, DiseaseFree) else None
-    varied = on.varied(system, resolution, functions)
-    pieces = varied.pieces([part for part in system.infected.parts if _identity(part) in parts])
-    pencil = Pencil(on.dofmap.layout, varied.time, tuple(pieces), varied.mass, on.volumes)
-    return float(on.comm.sum(level.defect_on(pencil).sum()))
-
-
-def _moved(resolution: Resolution, system: System, name: str) -> Resolution:
-    """The resolution with its nodes following the ends and the breaks."""
-    if name not in system.shaping and all(len(places) == 2 for places in resolution.breaks.values()):
+def _following_breaks(resolution: Resolution, system: System, name: str) -> Resolution:
+    """The resolution with its nodes following the ends and the breaks that the parameter `name` moves."""
+    only_ends = all(len(places) == 2 for places in resolution.breaks.values())
+    if only_ends and name not in system.shaping:
         return resolution
     breaks = find_breaks(system)
     if any(len(breaks[axis]) != len(places) for axis, places in resolution.breaks.items()):
         raise _BreaksPart
-    same = all(np.array_equal(breaks[axis], places) for axis, places in resolution.breaks.items())
-    return resolution if same else resolution.stretched(system, breaks)
+    if all(np.array_equal(breaks[axis], places) for axis, places in resolution.breaks.items()):
+        return resolution
+    return resolution.stretched(system, breaks)
 
 
-def shares(level: Level) -> dict[str, float]:
+def shares(solved: Level) -> dict[str, float]:
     """Each birth's part of z·B u, by its name or else its place. They add up to 1."""
-    on, pair = level.discretisation, level.pair
-    births = [part for part in on.population.couplings if part.role == "birth"]
+    discretisation = solved.discretisation
+    births = [part for part in discretisation.population.couplings if part.role == "birth"]
     found: dict[str, float] = {}
-    for part in births:
-        share = 1.0
-        if len(births) > 1:
-            pencil = replace(pair.pencil, terms=tuple(on.pieces([part])))
-            share = on.comm.dot(pair.left, pencil.B.apply(pair.right)) / pair.value
-        found[part.name or part.place] = found.get(part.name or part.place, 0.0) + share
+    for birth in births:
+        share = 1.0 if len(births) == 1 else _share(solved, discretisation.pieces([birth]))
+        label = birth.name or birth.place
+        found[label] = found.get(label, 0.0) + share
     return found
+
+
+def _share(solved: Level, terms: list[KroneckerTerm]) -> float:
+    """z·B u / λ, for the B of some terms."""
+    pair = solved.pair
+    births = replace(pair.pencil, terms=tuple(terms)).B
+    return solved.discretisation.comm.dot(pair.left, births.apply(pair.right)) / pair.value

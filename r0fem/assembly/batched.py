@@ -1,105 +1,188 @@
-"""Batched assembly: a whole batch of element matrices is one dense matrix product."""
+"""Batched assembly: the element matrices of a whole batch of cells are one dense matrix product.
+
+scikit-fem calls a form for each pair of basis functions. Here the form's entries (see `tracing.py`) are pulled back to
+the reference cell, and multiplied by a table of the products of its basis functions.
+"""
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
+from skfem import BilinearForm, LinearForm
 
+from r0fem.assembly.tracing import VALUE, Entries, Fields, Index, Values, accumulate, contract
 from r0fem.linalg.scatter import RowSum, condensed, vector_sum
 from r0fem.linalg.sparse import Sparse
 from r0fem.spaces.dofmap import DofMap
 from r0fem.spaces.points import Points
 
-VALUE = 0
+# Some of a cell's basis functions.
+Selection = np.ndarray | slice
+_ALL = slice(None)
 
 
-@dataclass(frozen=True)
-class Integrand:
-    """The sum of entries[a, b] × ∂_a v × ∂_b u, where ∂_0 is the value and ∂_k the derivative along axis k − 1.
-
-    v tests `target` at `test`, and u is `source` at `trial`: the same places, perhaps seen from another cell.
-    """
+class Block(NamedTuple):
+    """v tests `target` at `test`, and u is `source` at `trial`: the same places, perhaps seen from another cell."""
 
     target: str
     source: str
     test: Points
     trial: Points
-    entries: dict[tuple[int, int], Any]
+
+
+@dataclass(frozen=True)
+class Integrand:
+    """Σ entries[a, b] ∂_a v ∂_b u."""
+
+    block: Block
+    entries: Entries
+
+
+@dataclass(frozen=True)
+class LoadIntegrand:
+    """Σ entries[a] ∂_a v, where v tests `target`."""
+
+    target: str
+    points: Points
+    entries: Entries
+
+
+class _ElementMatrices(NamedTuple):
+    """`values` is shaped as (cells, tests, trials), for the basis functions that take part."""
+
+    tests: Selection
+    trials: Selection
+    values: np.ndarray
+
+
+def integrands(
+    forms: tuple[BilinearForm, ...], fields: Fields, target: str, source: str, sides: Sequence[Points]
+) -> Iterator[Integrand]:
+    """A sum of forms at some points. Between cells, `sides` holds the points as each of the two cells sees them."""
+    dim = sides[0].mesh.dim
+    for of_u, of_v in product(range(len(sides)), repeat=2):
+        block = Block(target, source, test=sides[of_v], trial=sides[of_u])
+        yield Integrand(block, contract(forms, fields, dim, (of_u, of_v)))
+
+
+def load_integrand(form: LinearForm, fields: Fields, target: str, points: Points) -> LoadIntegrand:
+    return LoadIntegrand(target, points, contract((form,), fields, points.mesh.dim))
 
 
 def assemble(batches: Iterable[Iterable[Integrand]], tests: DofMap, trials: DofMap) -> Sparse:
-    """The matrix of the integrands on this rank's cells, summed over the ranks."""
-    rows = RowSum(tests.layout, trials.layout)
+    """The matrix of each rank's integrands, summed over the ranks."""
+    matrix = RowSum(tests.layout, trials.layout)
     with tests.comm.together():
         for batch in batches:
-            merged: dict[Any, dict[tuple[int, int], Any]] = defaultdict(dict)
-            for integrand in batch:
-                sums = merged[integrand.target, integrand.source, integrand.test, integrand.trial]
-                for index, entry in _on_reference(integrand):
-                    sums[index] = sums[index] + entry if index in sums else entry
-            for (target, source, test, trial), entries in merged.items():
-                if entries:
-                    tested, tried, values = _element_matrices(entries, test, trial, tests.degree)
-                    targets = tests.of_cells(target, test.cells)
-                    same = tests is trials and target == source and test is trial
-                    sources = targets if same else trials.of_cells(source, trial.cells)
-                    rows.add_blocks(targets[:, tested], sources[:, tried], values)
-    return rows.matrix()
+            for block, entries in _merged(batch).items():
+                local = _element_matrices(entries, block.test, block.trial, tests.degree)
+                rows = tests.of_cells(block.target, block.test.cells)
+                on_diagonal = tests is trials and block.target == block.source and block.test is block.trial
+                columns = rows if on_diagonal else trials.of_cells(block.source, block.trial.cells)
+                matrix.add_blocks(rows[:, local.tests], columns[:, local.trials], local.values)
+    return matrix.matrix()
 
 
-def _on_reference(integrand: Integrand) -> Iterator[tuple[tuple[int, int], np.ndarray]]:
-    """The entries for derivatives on the reference cell."""
-
-    def chain(index: int, points: Points) -> list[tuple[int, Any]]:
-        if index == VALUE:
-            return [(VALUE, None)]
-        return [(a + 1, row[index - 1]) for a, row in enumerate(points.inverse) if row[index - 1] is not None]
-
-    for (a, b), entry in integrand.entries.items():
-        if np.any(entry):
-            for row, left in chain(a, integrand.test):
-                for column, right in chain(b, integrand.trial):
-                    scaled = entry if left is None else entry * left
-                    yield (row, column), scaled if right is None else scaled * right
-
-
-def _element_matrices(entries: dict[tuple[int, int], Any], test: Points, trial: Points, degree: int) -> Any:
-    """The test and trial functions that take part, and their matrices (cells × tests × trials)."""
-    derivatives = any(any(index) for index in entries)
-    tests, trials = test.table(degree, derivatives), trial.table(degree, derivatives)
-    weighted = {index: entry * test.measure for index, entry in entries.items()}
-    if not test.standard:
-        products = (
-            (tests[a] * (entry * test.rule)).transpose(2, 0, 1) @ trials[b].transpose(2, 1, 0)
-            for (a, b), entry in weighted.items()
-        )
-        return slice(None), slice(None), sum(products)
-    tested, tried = _active(tests, {a for a, _ in entries}), _active(trials, {b for _, b in entries})
-    tables = []
-    for (a, b), entry in weighted.items():
-        left, right = tests[a, tested, :, 0].T * test.rule, trials[b, tried, :, 0].T
-        tables.append((left.T @ right)[None] if len(entry) == 1 else left[:, :, None] * right[:, None])
-    table = np.concatenate(tables)
-    values = np.concatenate(list(weighted.values())).T @ table.reshape(len(table), -1)
-    return tested, tried, values.reshape(-1, *table.shape[1:])
-
-
-def _active(table: np.ndarray, used: set[int]) -> Any:
-    active = table[sorted(used)].any(axis=(0, 2, 3))
-    return slice(None) if active.all() else np.flatnonzero(active)
-
-
-def assemble_load(batches: Iterable[tuple[str, Points, Any]], tests: DofMap, nodes: int) -> np.ndarray:
-    """The vectors ∫ f v, from batches (compartment, points, f), where f has one leading entry for each time node."""
+def assemble_load(batches: Iterable[LoadIntegrand], tests: DofMap, times: int) -> np.ndarray:
+    """The vectors (own unknowns, times) of each rank's integrands, summed over the ranks."""
     parts = []
     with tests.comm.together():
-        for name, points, density in batches:
-            weighted = np.broadcast_to(density * points.measure * points.rule, (nodes, *points.shape))
-            table = points.table(tests.degree, derivatives=False)[VALUE]
-            local = table[..., 0] @ weighted if points.standard else np.einsum("iqc,tqc->tic", table, weighted)
-            parts.append(condensed(tests.of_cells(name, points.cells).T.ravel(), local.reshape(nodes, -1)))
-    return vector_sum(parts, tests.layout, nodes)
+        for integrand in batches:
+            rows = tests.of_cells(integrand.target, integrand.points.cells).T.ravel()
+            for (derivative,), entry in _pulled_back(integrand.entries, [integrand.points]):
+                local = _element_vectors(derivative, entry, integrand.points, tests.degree, times)
+                parts.append(condensed(rows, local.reshape(times, -1)))
+    return vector_sum(parts, tests.layout, times)
+
+
+def _merged(batch: Iterable[Integrand]) -> dict[Block, Entries]:
+    """Each block's entries on the reference cell, summed, so that its element matrices are made only once."""
+    merged: dict[Block, Entries] = defaultdict(dict)
+    for integrand in batch:
+        block = integrand.block
+        for index, entry in _pulled_back(integrand.entries, [block.test, block.trial]):
+            accumulate(merged[block], index, entry)
+    return merged
+
+
+def _pulled_back(entries: Entries, points: Sequence[Points]) -> Iterator[tuple[Index, Values]]:
+    """The entries that are not 0, for derivatives on the reference cell. `points` has those of v, then those of u."""
+    for index, entry in entries.items():
+        if not np.any(entry):
+            continue
+        for choice in product(*map(_chain_rule, index, points)):
+            scaled = entry
+            for _, factor in choice:
+                if factor is not None:
+                    scaled = scaled * factor
+            yield tuple(derivative for derivative, _ in choice), scaled
+
+
+def _chain_rule(derivative: int, points: Points) -> list[tuple[int, Values | None]]:
+    """∂/∂x_k = Σ_a (∂ξ_a/∂x_k) ∂/∂ξ_a, as pairs of a reference derivative and its factor. A value needs no factor."""
+    if derivative == VALUE:
+        return [(VALUE, None)]
+    column = [row[derivative - 1] for row in points.inverse]
+    return [(axis + 1, factor) for axis, factor in enumerate(column) if factor is not None]
+
+
+def _element_matrices(entries: Entries, test: Points, trial: Points, degree: int) -> _ElementMatrices:
+    derivatives = any(index != (VALUE, VALUE) for index in entries)
+    tests = test.table(degree, derivatives)
+    trials = trial.table(degree, derivatives)
+    scaled = {index: entry * test.measure for index, entry in entries.items()}
+    if test.standard:
+        return _with_one_rule(scaled, tests[..., 0], trials[..., 0], test.rule)
+    return _with_own_rules(scaled, tests, trials, test.rule)
+
+
+def _with_one_rule(
+    entries: dict[Index, np.ndarray], tests: np.ndarray, trials: np.ndarray, weights: np.ndarray
+) -> _ElementMatrices:
+    """All cells share the bases (derivatives, functions, points) and the weights (points, 1)."""
+    active_tests = _active(tests, {a for a, _ in entries})
+    active_trials = _active(trials, {b for _, b in entries})
+    tables = []
+    for (a, b), entry in entries.items():
+        weighted_tests = tests[a, active_tests].T * weights
+        trial_values = trials[b, active_trials].T
+        if len(entry) == 1:
+            # The entry is constant in each cell, so the sum over the points is taken once for all cells.
+            tables.append((weighted_tests.T @ trial_values)[None])
+        else:
+            tables.append(weighted_tests[:, :, None] * trial_values[:, None])
+    table = np.concatenate(tables)  # (entries × points, tests, trials)
+    coefficients = np.concatenate(list(entries.values()))  # (entries × points, cells)
+    values = coefficients.T @ table.reshape(len(table), -1)
+    return _ElementMatrices(active_tests, active_trials, values.reshape(-1, *table.shape[1:]))
+
+
+def _with_own_rules(
+    entries: dict[Index, np.ndarray], tests: np.ndarray, trials: np.ndarray, weights: np.ndarray
+) -> _ElementMatrices:
+    """Each cut cell has its own bases (derivatives, functions, points, cells) and weights (points, cells)."""
+    values = np.zeros((tests.shape[-1], tests.shape[1], trials.shape[1]))
+    for (a, b), entry in entries.items():
+        weighted_tests = tests[a] * (entry * weights)
+        values = values + weighted_tests.transpose(2, 0, 1) @ trials[b].transpose(2, 1, 0)
+    return _ElementMatrices(_ALL, _ALL, values)
+
+
+def _active(basis: np.ndarray, derivatives: set[int]) -> Selection:
+    """The functions for which these derivatives are not all 0. On a facet, the values of most are."""
+    active = basis[sorted(derivatives)].any(axis=(0, 2))
+    return _ALL if active.all() else np.flatnonzero(active)
+
+
+def _element_vectors(derivative: int, entry: Values, points: Points, degree: int, times: int) -> np.ndarray:
+    """∫ entry ∂v, shaped as (times, functions, cells)."""
+    weighted = np.broadcast_to(entry * points.measure * points.rule, (times, *points.shape))
+    basis = points.table(degree, derivative != VALUE)[derivative]
+    if points.standard:
+        return basis[..., 0] @ weighted
+    return np.einsum("iqc,tqc->tic", basis, weighted)

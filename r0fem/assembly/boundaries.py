@@ -1,24 +1,78 @@
-"""Which condition holds at each point of the boundary, and its weak form."""
+"""Which condition holds at each point of the boundary, whether it can hold there, and the fields of its forms.
+
+With J = (c u − D grad u)·n for the outward flux, the kinds are
+
+    no-flux      J = 0                   no term
+    open         J = max(c·n, 0) u       boundary_outflow
+    neumann      D grad u·n = 0          boundary_outflow; the flow must not enter
+    robin        J = rate × u            robin
+    dirichlet    u = 0                   held by the space; or boundary_outflow and nitsche
+
+A later condition replaces an earlier one. One that is not `insistent` reaches only where there is diffusion across the
+edge. Where none reaches, the default holds: no-flux where there is such diffusion, and open elsewhere.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from r0fem.assembly.batched import VALUE, Integrand
-from r0fem.assembly.forms import PRODUCT, Transport
-from r0fem.assembly.functions import Setting
+from r0fem.assembly.crossing import Crossing, Mask, anywhere_on_facet
+from r0fem.assembly.functions import Setting, Times
+from r0fem.assembly.tracing import Field, Fields, Values
 from r0fem.messages import ModelError, notify
+from r0fem.model.coefficient import Coefficient
 from r0fem.model.system import Condition, Movement
 from r0fem.spaces.grid import Facets
 from r0fem.spaces.points import Cells, Points, in_cells
 
-_DEFAULT = -1
+_DEFAULT = "default"
 _NO_CELLS = np.empty(0, int)
+
+# Gauss points along each axis of a facet: for checks, the middle and one towards each end; for grading a mesh, fewer.
+_CHECKED_POINTS = 3
+_GRADING_POINTS = 2
+# Between cells, each of the two adds its share of the penalty. On the boundary, one cell adds both.
+_NITSCHE_SHARES = 2
+# A polynomial can follow the layer exp(c x / D) up to a cell Péclet number c h / D of this many times its degree.
+_PECLET_PER_DEGREE = 2
+# A smaller component of a unit normal is round-off.
+_ROUND_OFF = 1e-12
+
+
+class Survey(NamedTuple):
+    """The facets on which the space must be 0, and the places of the conditions that are in force somewhere."""
+
+    fixed: Facets
+    in_force: set[str]
+
+
+@dataclass(frozen=True)
+class _InForce:
+    """At each point, the position among `conditions` of the one that holds; or one past the last, for the default."""
+
+    conditions: Collection[Condition]
+    positions: np.ndarray
+
+    def of_kind(self, *kinds: str) -> Mask:
+        all_kinds = [*(condition.kind for condition in self.conditions), _DEFAULT]
+        return np.array([kind in kinds for kind in all_kinds])[self.positions]
+
+    @property
+    def closed(self) -> Mask:
+        """Where a flow cannot carry anyone out freely, given that there is diffusion across the edge."""
+        return self.of_kind("no-flux", "robin", _DEFAULT)
+
+    def each(self) -> Iterator[tuple[Condition, Mask]]:
+        """The stated conditions that hold at some of the points, and where."""
+        for position, condition in enumerate(self.conditions):
+            here = self.positions == position
+            if here.any():
+                yield condition, here
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,157 +84,168 @@ class BoundaryConditions:
     by_form: bool
 
     @cached_property
-    def named(self) -> dict[str, Facets]:
-        return {rule.on: self.mesh.facets(rule.on) for rule in self.movement.conditions}
+    def _edges(self) -> dict[str, Facets]:
+        return {condition.on: self.mesh.facets(condition.on) for condition in self.movement.conditions}
 
-    def _transport(self, setting: Setting, points: Points, t: Any) -> tuple[Transport, Any, Any]:
-        """The transport on the edge, where it diffuses across, and the least speed that counts as a flow.
+    def _at(self, setting: Setting, points: Points, side: int, t: Times) -> tuple[Crossing, _InForce]:
+        """The movement and the conditions at points on one side of some cells."""
+        crossing = Crossing.at(self.movement, self.by_form, setting, points, t)
+        conditions = self.movement.conditions
+        positions = np.full((1, 1), len(conditions))
+        for position, condition in enumerate(conditions):
+            on_edge = np.isin(points.cells, self._edges[condition.on].get(side, _NO_CELLS))
+            reaches = on_edge & (crossing.diffuses | condition.insistent)
+            positions = np.where(reaches, position, positions)
+        return crossing, _InForce(conditions, positions)
 
-        A coefficient such as x (1 − x) is not quite 0 just inside the edge, but far smaller than in mid-cell.
-        """
-        edge = Transport.at(self.movement, setting, points, t)
-        middle = Transport.at(self.movement, setting, in_cells(self.mesh, points.cells, 1), t)
-        nudge = sum(self.mesh.nudge(axis, points.height) * np.abs(normal) for axis, normal in enumerate(points.normal))
-        noise = 1e-12 + 100 * nudge / points.height
+    def fields(self, setting: Setting, points: Points, side: int, t: Times, degree: int, strong: bool) -> Fields:
+        """The fields of the forms boundary_outflow, robin and nitsche. A `strong` space holds dirichlet by itself."""
+        crossing, in_force = self._at(setting, points, side, t)
+        self._check(crossing, in_force)
+        transport = crossing.transport
 
-        def size(entries: Any) -> Any:
-            return sum(np.abs(entry).max(axis=-2, keepdims=True) if np.ndim(entry) else abs(entry) for entry in entries)
+        rate: Values = 0.0
+        for condition, here in in_force.each():
+            if condition.rate is not None:
+                rate = rate + _robin_rate(condition.rate, here, setting, points, t)
 
-        inner = sum(
-            size([entry]) * abs(points.normal[a] * points.normal[b]) for (a, b), entry in middle.diffusion.items()
-        )
-        diffuses = self.by_form | (
-            edge.across > np.minimum(noise, 0.01) * inner + 1e-20 * size(edge.diffusion.values())
-        )
-        return edge, diffuses, noise * size(middle.velocity.values())
+        lets_out = in_force.of_kind("open", "neumann") | (in_force.of_kind(_DEFAULT) & ~crossing.diffuses)
+        penalty: Values = 0.0
+        conormal = {}
+        dirichlet = in_force.of_kind("dirichlet")
+        if not strong and dirichlet.any():
+            lets_out = lets_out | dirichlet
+            penalty = np.where(dirichlet, _NITSCHE_SHARES * transport.penalty(degree), 0.0)
+            conormal = {axis: np.where(dirichlet, entry, 0.0) for axis, entry in transport.conormal.items()}
 
-    def _in_force(self, points: Points, side: int, diffuses: Any) -> Any:
-        """The number of the rule at each point."""
-        chosen: Any = np.full((1, 1), _DEFAULT)
-        for number, rule in enumerate(self.movement.conditions):
-            on_edge = np.isin(points.cells, self.named[rule.on].get(side, _NO_CELLS))
-            chosen = np.where(on_edge & (diffuses | rule.insistent), number, chosen)
-        return chosen
+        return {
+            "outflow": Field.scalar(np.where(lets_out, transport.outflow, 0.0)),
+            "rate": Field.scalar(rate),
+            "penalty": Field.scalar(penalty),
+            "conormal": Field.vector(conormal),
+        }
 
-    def integrands(
-        self, setting: Setting, points: Points, side: int, t: Any, degree: int, strong: bool
-    ) -> Iterator[Integrand]:
-        """The outward flux. A Dirichlet condition is weak (Nitsche's) unless the space holds it `strong`."""
-        transport, diffuses, slack = self._transport(setting, points, t)
-        name, chosen, outflow = self.movement.compartment, self._in_force(points, side, diffuses), transport.outflow
-        leaves, enters, leaving = outflow > slack, outflow < -slack, np.maximum(outflow, 0)
-        if np.any((chosen == _DEFAULT) & diffuses & leaves):
+    def _check(self, crossing: Crossing, in_force: _InForce) -> None:
+        name = self.movement.compartment
+        if np.any(in_force.of_kind(_DEFAULT) & crossing.diffuses & crossing.leaves):
             notify(
                 f"The flow of {name} runs into an edge that is closed by default, so it piles up there. "
                 'To let it leave, add a boundary of kind "neumann" or "open"; to confirm, one of kind "no-flux".'
             )
-        entries = {PRODUCT: ((chosen == _DEFAULT) & ~diffuses) * leaving}
-        for number, rule in enumerate(self.movement.conditions):
-            here = chosen == number
-            _check(rule, name, here & ~diffuses, here & leaves, here & enters)
-            if rule.kind in ("open", "neumann"):
-                entries[PRODUCT] = entries[PRODUCT] + here * leaving
-            elif rule.rate is not None:
-                entries[PRODUCT] = entries[PRODUCT] + _robin_rate(rule, setting, points, side, t, here)
-            elif rule.kind == "dirichlet" and not strong:
-                entries[PRODUCT] = entries[PRODUCT] + here * (leaving + 2 * transport.penalty(degree))
-                for axis, entry in transport.conormal.items():
-                    for index in ((VALUE, axis + 1), (axis + 1, VALUE)):
-                        entries[index] = entries.get(index, 0.0) - here * entry
-        yield Integrand(name, name, points, points, entries)
+        for condition, here in in_force.each():
+            _check_condition(condition, here, crossing, name)
 
-    def check_inlet(self, edge: str, place: str, setting: Setting, times: Any) -> None:
+    def check_inlet(self, edge: str, place: str, setting: Setting, times: Times) -> None:
         """Refuse an inflow through an edge from which nobody could get into the domain."""
-        name, open_somewhere = self.movement.compartment, False
-        deadly = np.array([rule.kind == "dirichlet" for rule in self.movement.conditions] + [False])
+        name = self.movement.compartment
+        gets_in = False
         for side, cells in self.mesh.facets(edge).items():
-            if (self.mesh.neighbours(cells, side)[0] >= 0).any():
+            if self._is_inner(cells, side).any():
                 raise ModelError(f"{place}: the curve {edge!r} runs inside the mesh. An inflow needs an outer edge.")
-            points = in_cells(self.mesh, cells, 3, side)
-            transport, diffuses, slack = self._transport(setting, points, times)
-            if np.any(deadly[self._in_force(points, side, diffuses)] & diffuses):
+            points = in_cells(self.mesh, cells, _CHECKED_POINTS, side)
+            crossing, in_force = self._at(setting, points, side, times)
+            if np.any(in_force.of_kind("dirichlet") & crossing.diffuses):
                 raise ModelError(
                     f'{place}: {name} enters through {edge!r}, where dirichlet holds it at 0. Make that edge "no-flux".'
                 )
-            open_somewhere |= bool(np.any(diffuses | (transport.outflow < -slack)))
-        if not open_somewhere:
+            if np.any(crossing.diffuses | crossing.enters):
+                gets_in = True
+        if not gets_in:
             raise ModelError(
                 f"{place}: {name} is to enter through {edge!r}, but neither flows in nor diffuses there. "
                 "Add its advection (ageing is velocity 1), or name the edge where its flow starts."
             )
 
-    def pile_ups(self, setting: Setting, times: Any, degree: int) -> Iterator[tuple[int, np.ndarray]]:
+    def pile_ups(self, setting: Setting, times: Times, degree: int) -> Iterator[tuple[int, np.ndarray]]:
         """By side, the cells too wide for the layer in which a flow piles up against a closed edge."""
-        closed = np.array([rule.kind in ("no-flux", "robin") for rule in self.movement.conditions] + [True])
-        for side, cells in self.mesh.facets(None).items() if self.movement.velocity and self.movement.diffusion else ():
-            points = in_cells(self.mesh, cells, 2, side)
-            transport, diffuses, _ = self._transport(setting, points, times)
-            wide = transport.outflow * points.height > 2 * degree * transport.across
-            wide = wide & diffuses & closed[self._in_force(points, side, diffuses)]
-            yield side, cells[wide.reshape(-1, len(cells)).any(axis=0)]
+        if not (self.movement.velocity and self.movement.diffusion):
+            return
+        for side, cells in self.mesh.facets(None).items():
+            points = in_cells(self.mesh, cells, _GRADING_POINTS, side)
+            crossing, in_force = self._at(setting, points, side, times)
+            transport = crossing.transport
+            drift = transport.normal_velocity * points.height
+            too_wide = drift > _PECLET_PER_DEGREE * degree * transport.normal_diffusion
+            yield side, cells[anywhere_on_facet(too_wide & crossing.diffuses & in_force.closed, points)]
 
-    def survey(self, setting: Setting, times: Any, continuous: Any) -> tuple[Facets, set[str]]:
-        """The facets that the space must hold at 0, and the rules that are in force somewhere."""
-        fixed: Facets = {}
-        used: set[str] = set()
-        rules = self.movement.conditions
-        for side in range(self.mesh.shape.sides):
-            cells = np.unique(
-                np.concatenate([_NO_CELLS, *(facets.get(side, _NO_CELLS) for facets in self.named.values())])
-            )
-            if not len(cells):
-                continue
-            points = in_cells(self.mesh, cells, 3, side)
-            chosen = self._in_force(points, side, self._transport(setting, points, times)[1])
-            chosen = np.broadcast_to(chosen, np.broadcast_shapes(np.shape(chosen), points.shape)).reshape(
-                -1, len(cells)
-            )
-            inner = self.mesh.neighbours(cells, side)[0] >= 0
-            held = np.zeros(len(cells), bool)
-            for number in np.unique(chosen[chosen != _DEFAULT]):
-                rule, here = rules[number], (chosen == number).any(axis=0)
-                used.add(rule.place)
-                strong = rule.kind == "dirichlet" and continuous(side)
-                held |= here & strong
-                if (here & inner).any() and not strong:
+    def retains(self, setting: Setting, times: Times, axis: int, direction: float) -> bool:
+        """Whether a drift along `axis`, with the sign of `direction`, could pile up against the boundary.
+
+        It could at an outer facet that faces downstream, is closed, and has diffusion across it. Each facet is sampled
+        at a few points, so the mesh must resolve the diffusion.
+        """
+        for side, cells in self.mesh.facets(None).items():
+            points = in_cells(self.mesh, cells, _CHECKED_POINTS, side)
+            crossing, in_force = self._at(setting, points, side, times)
+            downstream = points.normal[axis] * np.sign(direction) > _ROUND_OFF
+            if np.any(downstream & crossing.diffuses & in_force.closed):
+                return True
+        return False
+
+    def survey(self, setting: Setting, times: Times, continuous_across: Callable[[int], bool]) -> Survey:
+        """Look at the edges with conditions. A space holds dirichlet on the sides that it is continuous across."""
+        survey = Survey({}, set())
+        for side, cells in self._facets_with_conditions().items():
+            points = in_cells(self.mesh, cells, _CHECKED_POINTS, side)
+            _, in_force = self._at(setting, points, side, times)
+            fixed = np.zeros(len(cells), bool)
+            for condition, here in in_force.each():
+                survey.in_force.add(condition.place)
+                reached = anywhere_on_facet(here, points)
+                if condition.kind == "dirichlet" and continuous_across(side):
+                    fixed |= reached
+                elif self._is_inner(cells[reached], side).any():
                     raise ModelError(
-                        f"{rule.place}: the curve {rule.on!r} runs inside the mesh, where only a dirichlet rule on a "
-                        "diffusing compartment can hold. Use an outer edge."
+                        f"{condition.place}: the curve {condition.on!r} runs inside the mesh, where only a dirichlet "
+                        "rule on a diffusing compartment can hold. Use an outer edge."
                     )
-            if held.any():
-                fixed[side] = cells[held]
-        return fixed, used
+            if fixed.any():
+                survey.fixed[side] = cells[fixed]
+        return survey
+
+    def _facets_with_conditions(self) -> Facets:
+        found = {}
+        for side in range(self.mesh.shape.sides):
+            cells = [facets[side] for facets in self._edges.values() if len(facets.get(side, _NO_CELLS))]
+            if cells:
+                found[side] = np.unique(np.concatenate(cells))
+        return found
+
+    def _is_inner(self, cells: np.ndarray, side: int) -> np.ndarray:
+        neighbours, _ = self.mesh.neighbours(cells, side)
+        return neighbours >= 0
 
 
-def _robin_rate(rule: Condition, setting: Setting, points: Points, side: int, t: Any, here: Any) -> Any:
-    """The rate need only be valid on its own edge."""
-    used = (
-        np.broadcast_to(here, np.broadcast_shapes(np.shape(here), points.shape))
-        .reshape(-1, len(points.cells))
-        .any(axis=0)
-    )
-    if not used.any() or rule.rate is None or points.standard is None:
-        return 0.0
-    some = in_cells(points.mesh, points.cells[used], points.standard[0], side)
-    rate = setting.evaluate(rule.rate, some, t)
-    spread = np.zeros(np.shape(rate)[:-2] + points.shape)
-    spread[..., used] = rate
-    return here * spread
+def _robin_rate(rate: Coefficient, here: Mask, setting: Setting, points: Points, t: Times) -> np.ndarray:
+    """The rate where its condition holds, and 0 elsewhere. It need not be valid on other facets, so it sees none."""
+    assert points.standard is not None
+    reached = anywhere_on_facet(here, points)
+    own_points = in_cells(points.mesh, points.cells[reached], *points.standard)
+    own_values = setting.evaluate(rate, own_points, t)
+    values = np.zeros(np.shape(own_values)[:-2] + points.shape)
+    values[..., reached] = own_values
+    return np.where(here, values, 0.0)
 
 
-def _check(rule: Condition, name: str, still: Any, leaves: Any, enters: Any) -> None:
-    if rule.kind == "neumann" and np.any(enters):
+def _check_condition(condition: Condition, here: Mask, crossing: Crossing, name: str) -> None:
+    """Refuse a condition that cannot hold, or would do nothing, at some of the points where it is in force."""
+    kind = condition.kind
+    without_diffusion = here & ~crossing.diffuses
+    if kind == "neumann" and np.any(here & crossing.enters):
         raise ModelError(
-            f"{rule.place}: the flow of {name} enters through {rule.on!r}, where neumann would create individuals. "
-            'Use "no-flux", "open" or "dirichlet" there.'
+            f"{condition.place}: the flow of {name} enters through {condition.on!r}, where neumann would create "
+            'individuals. Use "no-flux", "open" or "dirichlet" there.'
         )
-    if rule.kind != "open" and np.any(still & leaves):
+    if kind != "open" and np.any(without_diffusion & crossing.leaves):
         raise ModelError(
-            f"{rule.place}: {name} flows out through {rule.on!r} with no diffusion across it, so {rule.kind} "
+            f"{condition.place}: {name} flows out through {condition.on!r} with no diffusion across it, so {kind} "
             'cannot hold. Use "open", or add diffusion.'
         )
-    if np.any(still & (~enters | (rule.kind == "robin"))) and rule.kind in ("dirichlet", "robin"):
+    idle_robin = kind == "robin" and np.any(without_diffusion)
+    # Where a flow enters, dirichlet holds even without diffusion: nobody comes in.
+    idle_dirichlet = kind == "dirichlet" and np.any(without_diffusion & ~crossing.enters)
+    if idle_robin or idle_dirichlet:
         raise ModelError(
-            f"{rule.place}: {name} does not diffuse across {rule.on!r}, so {rule.kind} would do nothing. "
+            f"{condition.place}: {name} does not diffuse across {condition.on!r}, so {kind} would do nothing. "
             "Remove the rule, or add diffusion."
         )

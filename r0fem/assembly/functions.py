@@ -4,77 +4,135 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
+from r0fem.assembly.tracing import Values
 from r0fem.model.coefficient import Coefficient
 from r0fem.model.scope import SOURCE
+from r0fem.model.system import System
 from r0fem.spaces.points import Points, Space
 from r0fem.spaces.timegrid import TimeGrid
+
+# One time, or several shaped as (times, 1, 1), which gives values a leading axis.
+Times = np.ndarray | float
+
+# From just inside a cell to its facet, a continuous coefficient changes about as much as over an equal step further
+# in. One that changes this many times as much jumps on the facet.
+_JUMP_RATIO = 10
 
 
 @dataclass(frozen=True, eq=False)
 class Function:
-    """A whole compartment: `values` has a row for each unknown and a column for each time node."""
+    """A whole compartment: `values` is shaped as (unknowns, time nodes)."""
 
     space: Space
     time: TimeGrid
     values: np.ndarray
 
-    def nodal(self, points: Points, columns: Any = None) -> np.ndarray:
-        """The values (time nodes, points, cells); `columns` (time nodes × k) combines the time nodes first."""
-        dofs = self.space.dofs(points.cells)
-        local = (
-            self.values[dofs] * (dofs >= 0)[..., None] if len(self.values) else np.zeros((*dofs.shape, self.time.size))
-        )
-        local = local if columns is None else local @ columns
-        table = points.table(self.space.degree, derivatives=False)[0]
-        return table[..., 0].T @ local.T if table.shape[-1] == 1 else np.einsum("iqc,cit->tqc", table, local)
+    def at(self, points: Points, t: Times) -> np.ndarray:
+        """The values (points, cells) at one time, or (times, points, cells) at several.
 
-    def at(self, points: Points, t: Any) -> np.ndarray:
-        """The values at one time, or at times shaped as (times, 1, 1), or at one time for each of single points."""
+        With one point in each cell, `t` may also be shaped as (1, cells), to give each point a time of its own.
+        """
         if self.time.steady:
-            return self.nodal(points)[0]
-        numbers, basis = self.time.basis(np.ravel(t))
+            return self._interpolated(self._in_cells(points), points)[0]
         if np.ndim(t) == 2:
-            return (self.nodal(points)[numbers, 0, np.arange(len(numbers))[:, None]] * basis).sum(axis=1)[None]
-        columns = np.zeros((self.time.size, len(numbers)))
-        columns[numbers, np.arange(len(numbers))[:, None]] = basis
-        values = self.nodal(points, columns)
+            return self._at_own_times(points, np.ravel(t))
+        values = self._at_times(points, np.ravel(t))
         return values if np.ndim(t) else values[0]
+
+    def _at_times(self, points: Points, times: np.ndarray) -> np.ndarray:
+        nodes, basis = self.time.basis(times)
+        interpolation = np.zeros((self.time.size, len(times)))
+        interpolation[nodes, np.arange(len(times))[:, None]] = basis
+        return self._interpolated(self._in_cells(points) @ interpolation, points)
+
+    def _at_own_times(self, points: Points, times: np.ndarray) -> np.ndarray:
+        nodes, basis = self.time.basis(times)
+        at_all_nodes = self._interpolated(self._in_cells(points), points)
+        in_own_step = at_all_nodes[nodes, 0, np.arange(len(times))[:, None]]
+        return (in_own_step * basis).sum(axis=1)[None]
+
+    def _in_cells(self, points: Points) -> np.ndarray:
+        """The nodal values (cells, functions, time nodes). A node that is held at 0 has the number -1."""
+        dofs = self.space.dofs(points.cells)
+        if not len(self.values):
+            return np.zeros((*dofs.shape, self.time.size))
+        local = self.values[dofs]
+        local[dofs < 0] = 0.0
+        return local
+
+    def _interpolated(self, local: np.ndarray, points: Points) -> np.ndarray:
+        """From nodal values (cells, functions, times) to values (times, points, cells)."""
+        basis = points.table(self.space.degree, derivatives=False)[0]
+        same_in_all_cells = basis.shape[-1] == 1
+        if same_in_all_cells:
+            return basis[..., 0].T @ local.T
+        return np.einsum("iqc,cit->tqc", basis, local)
 
 
 @dataclass(frozen=True)
 class Setting:
-    """The axes, and the disease-free densities. A density that is not known yet counts as 1."""
+    """What the names in a coefficient or a user's form stand for.
+
+    `background` holds the disease-free densities; one that is not known yet counts as 1. `varying` names the
+    parameters and the densities that are no constants.
+    """
 
     axes: tuple[str, ...]
     constants: Mapping[str, float] = field(default_factory=dict)
     background: Mapping[str, Function] = field(default_factory=dict)
+    varying: frozenset[str] = frozenset()
+    has_period: bool = True
 
-    def variables(self, points: Points, t: Any, densities: Collection[str], source: bool = False) -> dict[str, Any]:
-        values = points.place(self.axes) | (points.place(self.axes, SOURCE) if source else {}) | {"t": t}
+    @classmethod
+    def of(cls, system: System, background: Mapping[str, Function] | None = None) -> Setting:
+        parameters = {name.partition(".")[0] for name in system.constants}
+        varying = parameters.difference(system.values).union(system.background.compartments)
+        has_period = system.period is not None
+        return cls(system.axes, dict(system.values), background or {}, frozenset(varying), has_period)
+
+    def variables(
+        self, points: Points, t: Times, densities: Collection[str], source: bool = False
+    ) -> dict[str, Values]:
+        """The place, the time and some densities. With `source`, the points also stand for a kernel's source."""
+        variables: dict[str, Values] = {**points.place(self.axes), "t": t}
+        if source:
+            variables |= points.place(self.axes, SOURCE)
         for name in densities:
             function = self.background.get(name.removesuffix(SOURCE))
-            values[name] = np.float64(1) if function is None else function.at(points, t)
-        return values
+            variables[name] = np.float64(1) if function is None else function.at(points, t)
+        return variables
 
-    def evaluate(self, coefficient: Coefficient, points: Points, t: Any) -> Any:
-        """A coefficient at points, which also stand for a kernel's source."""
+    def evaluate(self, coefficient: Coefficient, points: Points, t: Times) -> np.ndarray:
+        """A coefficient at points, which also stand for a kernel's source. A constant gives a NumPy scalar."""
         if not coefficient.variables:
             return coefficient({})
-        source = any(name.endswith(SOURCE) for name in coefficient.variables)
-        variables = self.variables(points, t, coefficient.densities, source)
+        at_source = any(name.endswith(SOURCE) for name in coefficient.variables)
+        variables = self.variables(points, t, coefficient.densities, at_source)
         values = coefficient(variables)
-        if points.on_facet is None or not coefficient.signed or not coefficient.variables.intersection(self.axes):
-            return values
-        # Unless it jumps here, both cells must see one velocity, and a flow that stalls must see exactly 0.
-        exact = coefficient.formula(variables | dict(zip(self.axes, points.on_facet, strict=True)))
-        deeper = {axis: 2 * inner - on for axis, inner, on in zip(self.axes, points.x, points.on_facet, strict=True)}
-        slope = np.abs(coefficient.formula(variables | deeper) - values)
-        return np.where(np.abs(exact - values) <= 10 * slope, exact, values)
+        if points.on_facet is not None and coefficient.signed and coefficient.variables.intersection(self.axes):
+            return self._on_facet(coefficient, points, variables, values)
+        return values
+
+    def _on_facet(
+        self, coefficient: Coefficient, points: Points, variables: dict[str, Values], inside: np.ndarray
+    ) -> np.ndarray:
+        """The value on the facet itself, or the one just `inside` the cell where the coefficient jumps there.
+
+        Both cells must see one velocity, and a flow that stalls on the facet must see exactly 0.
+        """
+        assert points.on_facet is not None
+        on_facet = dict(zip(self.axes, points.on_facet, strict=True))
+        deeper = {axis: 2 * x - on_facet[axis] for axis, x in zip(self.axes, points.x, strict=True)}
+        exact = coefficient.formula(variables | on_facet)
+        smooth_change = np.abs(coefficient.formula(variables | deeper) - inside)
+        continuous = np.abs(exact - inside) <= _JUMP_RATIO * smooth_change
+        return np.where(continuous, exact, inside)
 
     def varies_in_time(self, coefficient: Coefficient) -> bool:
-        moving = any(not function.time.steady for function in self.background.values())
-        return "t" in coefficient.variables or (moving and bool(coefficient.densities))
+        if "t" in coefficient.variables:
+            return True
+        seasonal_background = any(not function.time.steady for function in self.background.values())
+        return seasonal_background and bool(coefficient.densities)

@@ -2,27 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from r0fem.assembly.batched import Integrand, assemble
+from r0fem.assembly import forms
+from r0fem.assembly.batched import Integrand, assemble, integrands
 from r0fem.assembly.boundaries import BoundaryConditions
-from r0fem.assembly.forms import PRODUCT
 from r0fem.assembly.functions import Function, Setting
 from r0fem.assembly.quadrature import CellRules
 from r0fem.assembly.quality import Quality
+from r0fem.assembly.tracing import Field, Values
 from r0fem.linalg.communicator import Communicator
 from r0fem.linalg.sparse import Sparse
 from r0fem.messages import ModelError
-from r0fem.model.features import moving_switches, same_switches, spatial_switches
-from r0fem.model.system import Flow, Inflow, Part, Population, System
+from r0fem.model.features import same_switches, spatial_switches
+from r0fem.model.system import Flow, Inflow, Population, System
 from r0fem.spaces.dofmap import DofMap
+from r0fem.spaces.panels import Panels
 from r0fem.spaces.points import Points, Space, batched
 from r0fem.spaces.resolution import Resolution, sample_points, sample_times
 from r0fem.symbolic.expression import Expression
+
+# Two models' switches are compared in this many cells. A parameter that moves a switch changes its sides nearly
+# everywhere, so a few are enough.
+_COMPARED_CELLS = 50
+# A sample has this many points along each axis of a cell: many on a mesh of few cells, and otherwise few.
+_DENSE_SAMPLE = 8
+_SPARSE_SAMPLE = 2
 
 
 class Integrator:
@@ -41,70 +50,109 @@ class Integrator:
         background: Mapping[str, Function] | None = None,
         like: Self | None = None,
     ) -> None:
-        self.system, self.population, self.resolution = system, population, resolution
-        self.comm, self.quality, self.order = comm, quality, quality.points(resolution.degree)
-        self.mesh, self.degree, self.time = resolution.mesh, resolution.degree, resolution.time
+        self.system = system
+        self.population = population
+        self.resolution = resolution
+        self.comm = comm
+        self.quality = quality
+        self.mesh = resolution.mesh
+        self.degree = resolution.degree
+        self.time = resolution.time
+        self.setting = Setting.of(system, background)
+        # The quadrature points along an axis of a cell.
+        self.order = quality.points(resolution.degree)
+        # A few times, shaped as (times, 1, 1), at which to check coefficients.
         self.sample_times = sample_times(resolution.time)
-        self.setting = Setting(system.axes, system.values, background or {})
+
         self.boundaries = {
             name: BoundaryConditions(population.movement(name), self.mesh, resolution.schemes[name].by_form)
             for name in population.compartments
         }
+        # The places of the boundary conditions that hold somewhere. They are found as the spaces are made.
         self.conditions_in_force: set[str] = set()
-        self.dofmap: DofMap = (
-            like.dofmap if like else DofMap({name: self._space(name) for name in self.boundaries}, comm)
-        )
-        self.tests = self.dofmap
+        # Each kernel's panels, by its place. The kernels fill this in.
         self.panel_choices: dict[str, Any] = like.panel_choices if like else {}
-        self._like = like if like and like.mesh is self.mesh else None
+        self.dofmap: DofMap = like.dofmap if like else self._new_dofmap()
+        # The test functions. A caller may put others here, to project a term onto them.
+        self.tests = self.dofmap
+        # Whatever depends on the mesh alone is borrowed from this one.
+        self._on_same_mesh = like if like and like.mesh is self.mesh else None
+
+    def _new_dofmap(self) -> DofMap:
+        return DofMap({name: self._space(name) for name in self.population.compartments}, self.comm)
 
     def _space(self, name: str) -> Space:
+        """A compartment's space, which is 0 where it can hold a Dirichlet condition."""
         continuous = self.resolution.schemes[name].continuous
-        across = self.mesh.space(self.degree, continuous, {}).continuous_across
-        fixed, used = self.boundaries[name].survey(self.setting, self.sample_times, across)
-        self.conditions_in_force |= used
-        flows = [part for part in self.population.parts if isinstance(part, Flow) and not part.is_zero]
-        inlets: list[Flow | Inflow] = [*flows, *self.population.inflows]
-        for inlet in inlets:
-            if inlet.on and inlet.target == name:
-                self.boundaries[name].check_inlet(inlet.on, inlet.place, self.setting, self.sample_times)
-        space = self.mesh.space(self.degree, continuous, fixed)
+        unconstrained = self.mesh.space(self.degree, continuous, {})
+        survey = self.boundaries[name].survey(self.setting, self.sample_times, unconstrained.continuous_across)
+        self.conditions_in_force |= survey.in_force
+        self._check_inlets(name)
+        space = self.mesh.space(self.degree, continuous, survey.fixed)
         if not space.size:
             raise ModelError(f"cells: the Dirichlet edges leave {name} no unknowns. Use more cells or a higher degree.")
         return space
 
+    def _check_inlets(self, name: str) -> None:
+        flows = [flow for flow in self.population.flows if not flow.is_zero]
+        gains: list[Flow | Inflow] = [*flows, *self.population.inflows]
+        for gain in gains:
+            if gain.on and gain.target == name:
+                self.boundaries[name].check_inlet(gain.on, gain.place, self.setting, self.sample_times)
+
+    @cached_property
+    def time_rule(self) -> Panels:
+        """The quadrature in time: the time nodes themselves, or a richer rule."""
+        return self.time.samples(self.quality.extra_times)
+
     @cached_property
     def _switches(self) -> list[Expression]:
+        """Where coefficients may jump or kink inside cells, at all times alike."""
         return spatial_switches(self.population.coefficients(), self.system.axes, self.mesh.is_tensor_grid)
 
     @cached_property
     def cell_rules(self) -> CellRules:
-        like = self._like
-        if (
-            like
-            and like.order == self.order
-            and same_switches(self._switches, like._switches, self.sample(50).place(self.system.axes))
-        ):
-            return like.cell_rules
-        return self._rules([], 0.0)
+        """The quadrature in this rank's cells, which follows the coefficients' jumps."""
+        lender = self._on_same_mesh
+        if lender and lender.order == self.order:
+            place = self.sample(_COMPARED_CELLS).place(self.system.axes)
+            if same_switches(self._switches, lender._switches, place):
+                return lender.cell_rules
+        return self.cell_rules_at([], 0.0)
 
-    def _rules(self, moving: list[Expression], t: float) -> CellRules:
+    def cell_rules_at(self, moving: list[Expression], t: float) -> CellRules:
+        """As `cell_rules`, but also following some switches that move, where they are at the time t."""
         return CellRules(self.mesh, self.dofmap.own_cells, self.order, self.system.axes, self._switches + moving, t)
 
-    def _moving_switches(self, parts: Sequence[Part]) -> list[Expression]:
-        return moving_switches((item.formula for part in parts for item in part.coefficients), self.system.axes)
-
-    def _own(self, cells: np.ndarray) -> np.ndarray:
+    def facet_rules(self, cells: np.ndarray, side: int) -> Iterator[Points]:
+        """The quadrature on one side of those of `cells` that are this rank's."""
         share = self.comm.share(self.mesh.count)
-        return cells[(cells >= share.start) & (cells < share.stop)]
+        own = cells[(cells >= share.start) & (cells < share.stop)]
+        return batched(self.mesh, own, self.order, side)
 
     def edge_rules(self, name: str) -> Iterator[Points]:
+        """The quadrature on this rank's part of an edge."""
         for side, cells in self.mesh.facets(name).items():
-            yield from batched(self.mesh, self._own(cells), self.order, side)
+            yield from self.facet_rules(cells, side)
 
     def weighted_mass(self, name: str, rate: Callable[[Points], np.ndarray]) -> Sparse:
-        batches = ([Integrand(name, name, points, points, {PRODUCT: rate(points)})] for points in self.cell_rules)
+        """The matrix of ∫ rate u v, for one compartment."""
+        batches = (_reactions([name], rate(points), points) for points in self.cell_rules)
         return assemble(batches, self.tests, self.dofmap)
 
     def sample(self, most: int) -> Points:
-        return sample_points(self.mesh, most, 8 if self.mesh.count * 8**self.mesh.dim < 8 * most else 2)
+        """Points in at most `most` cells spread over the mesh, the same on every rank."""
+        few_cells = self.mesh.count * _DENSE_SAMPLE**self.mesh.dim < _DENSE_SAMPLE * most
+        return sample_points(self.mesh, most, _DENSE_SAMPLE if few_cells else _SPARSE_SAMPLE)
+
+
+def mass_matrix(dofmap: DofMap, rules: Iterable[Points]) -> Sparse:
+    """The matrix of ∫ u v for all compartments, over cells or over facets."""
+    batches = (_reactions(dofmap.spaces, 1.0, points) for points in rules)
+    return assemble(batches, dofmap, dofmap)
+
+
+def _reactions(names: Iterable[str], rate: Values, points: Points) -> Iterator[Integrand]:
+    fields = {"rate": Field.scalar(rate)}
+    for name in names:
+        yield from integrands((forms.reaction,), fields, name, name, [points])

@@ -2,7 +2,11 @@
 
 from dataclasses import dataclass
 
-_RICHER = 3
+# A richer rule has this many more Gauss points, and so is exact for six more degrees. Its own error is then negligible
+# beside that of the ordinary rule, which it checks.
+_RICHER_POINTS = 3
+# For the same reason, richer rules split coefficients in space and time this many times as accurately.
+_RICHER_SEPARATION = 1000
 
 
 @dataclass(frozen=True)
@@ -20,14 +24,20 @@ class Quality:
 
     def points(self, degree: int) -> int:
         """The quadrature points along an axis of a cell."""
-        return degree + 2 - self.lean + _RICHER * self.richer_in_space
+        # degree + 1 points integrate u v exactly, and one more leaves room for a coefficient.
+        count = degree + 1 if self.lean else degree + 2
+        if self.richer_in_space:
+            count += _RICHER_POINTS
+        return count
 
     @property
     def separation(self) -> float:
-        """The accuracy of splitting a coefficient in space and time, which richer rules check too."""
-        return self.accuracy / (1000 if self.richer_in_time else 1)
+        """The accuracy of splitting a coefficient in space and time."""
+        if self.richer_in_time:
+            return self.accuracy / _RICHER_SEPARATION
+        return self.accuracy
 
     @property
     def extra_times(self) -> int:
         """The sampled times in a step, beyond its nodes."""
-        return _RICHER * self.richer_in_time
+        return _RICHER_POINTS if self.richer_in_time else 0

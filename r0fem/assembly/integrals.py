@@ -1,0 +1,195 @@
+"""Integrals of forms, and how they become Kronecker terms: (matrix in space) ⊗ (matrix in time).
+
+Integrals are grouped so that as many as possible share their matrices. A group's fields are then separated into a few
+products of a function of space and a function of time, and each product is assembled in one pass over the mesh.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from skfem import BilinearForm, LinearForm
+
+from r0fem.assembly.batched import Integrand, LoadIntegrand, assemble, assemble_load, integrands, load_integrand
+from r0fem.assembly.delays import Lags, timing
+from r0fem.assembly.functions import Times
+from r0fem.assembly.integrator import Integrator
+from r0fem.assembly.pencil import KroneckerTerm
+from r0fem.assembly.regions import Batch, Region
+from r0fem.assembly.separation import interpolative_decomposition
+from r0fem.assembly.tracing import Fields
+from r0fem.linalg.factored import Matrix
+from r0fem.linalg.sparse import conservative
+from r0fem.model.coefficient import Coefficient
+from r0fem.model.features import moving_switches
+from r0fem.model.system import Delay, Role
+from r0fem.symbolic.expression import Expression
+
+NO_SEASON = (1.0,)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Integral:
+    """season(t) × the integral over `region` of the sum of `forms`, with u the `source` and v testing the `target`.
+
+    fields(batch, t) gives what the forms find in `w`.
+    """
+
+    forms: tuple[BilinearForm, ...]
+    fields: Callable[[Batch, Times], Fields]
+    region: Region
+    target: str
+    source: str
+    role: Role
+    # All that the fields are made from, which tells whether they vary in time and where they jump. None if unknown.
+    coefficients: Sequence[Coefficient] | None
+    delay: Delay | None = None
+    # A factor that is kept exact, at the points of the integrator's time rule.
+    season: tuple[float, ...] = NO_SEASON
+    # If given, the integral shares a matrix only with those that have the same owner.
+    owner: Hashable = None
+    # It only moves individuals: with its fellows, it gives 0 for v = 1.
+    conserves: bool = False
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Load:
+    """The integral over `region` of a linear form, with v testing the `target`."""
+
+    form: LinearForm
+    fields: Callable[[Batch, Times], Fields]
+    region: Region
+    target: str
+
+
+class _Group(NamedTuple):
+    """What integrals must have in common to share their matrices."""
+
+    role: Role
+    delay: Delay | None
+    season: tuple[float, ...]
+    owner: Hashable
+    conserves: bool
+
+
+def assemble_integrals(integrals: Iterable[Integral], integrator: Integrator) -> list[KroneckerTerm]:
+    groups: dict[_Group, list[Integral]] = defaultdict(list)
+    for integral in integrals:
+        # A matrix of its own keeps the round-off of movement out of R0. A lean discretisation saves the memory.
+        conserves = integral.conserves and not integrator.quality.lean
+        groups[_Group(integral.role, integral.delay, integral.season, integral.owner, conserves)].append(integral)
+
+    terms = []
+    for group, members in groups.items():
+        terms += kronecker_terms(_matrices(group, members, integrator), group.role, group.delay, integrator)
+    return terms
+
+
+def _matrices(group: _Group, integrals: list[Integral], integrator: Integrator) -> Iterator[tuple[Matrix, np.ndarray]]:
+    """A group's matrices in space, each with its factor at the points of the time rule."""
+    moving = _moving_switches(integrals, integrator)
+    chosen, factors = _separated(integrals, moving, integrator)
+    for t, factor in zip(integrator.time_rule.points[chosen], factors, strict=True):
+        regions = [(region.at(moving, t), members) for region, members in _by_region(integrals)]
+        matrix = assemble(_batches(regions, integrator, t), integrator.tests, integrator.dofmap)
+        if group.conserves:
+            matrix = conservative(matrix)
+        yield matrix, factor * np.array(group.season)
+
+
+def _separated(
+    integrals: list[Integral], moving: list[Expression], integrator: Integrator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Some points j of the time rule, and factors f (chosen, all), for which A(t_i) = Σ_j f[j, i] A(t_j)."""
+    times = integrator.time_rule.points
+    count = len(times)
+    if moving:
+        # The quadrature itself changes with time, so each time needs its own matrix.
+        return np.arange(count), np.eye(count)
+    if count == 1 or not any(_varies_in_time(integral, integrator) for integral in integrals):
+        return np.zeros(1, int), np.ones((1, count))
+    batches = _batches(_by_region(integrals), integrator, times[:, None, None])
+    entries = (entry for batch in batches for integrand in batch for entry in integrand.entries.values())
+    return interpolative_decomposition(filter(np.any, entries), count, integrator.comm, integrator.quality.separation)
+
+
+def _varies_in_time(integral: Integral, integrator: Integrator) -> bool:
+    if integral.coefficients is None:
+        return True
+    return any(map(integrator.setting.varies_in_time, integral.coefficients))
+
+
+def _moving_switches(integrals: list[Integral], integrator: Integrator) -> list[Expression]:
+    """The jumps that travel through the domain with time."""
+    coefficients = dict.fromkeys(coefficient for integral in integrals for coefficient in integral.coefficients or ())
+    return moving_switches((coefficient.formula for coefficient in coefficients), integrator.system.axes)
+
+
+def _by_region(integrals: list[Integral]) -> list[tuple[Region, list[Integral]]]:
+    regions: dict[Region, list[Integral]] = defaultdict(list)
+    for integral in integrals:
+        regions[integral.region].append(integral)
+    return list(regions.items())
+
+
+def _batches(
+    regions: list[tuple[Region, list[Integral]]], integrator: Integrator, t: Times
+) -> Iterator[Iterator[Integrand]]:
+    for region, integrals in regions:
+        for batch in region.batches(integrator):
+            yield _integrands(integrals, batch, t)
+
+
+def _integrands(integrals: list[Integral], batch: Batch, t: Times) -> Iterator[Integrand]:
+    for integral in integrals:
+        yield from integrands(integral.forms, integral.fields(batch, t), integral.target, integral.source, batch.views)
+
+
+def kronecker_terms(
+    matrices: Iterable[tuple[Matrix, np.ndarray]], role: Role, delay: Delay | None, integrator: Integrator
+) -> list[KroneckerTerm]:
+    """The terms of matrices in space, each with a factor that is given at the points of the time rule."""
+    time = integrator.time
+    # The terms of one delay share its matrices.
+    delay_matrix = cache(Lags(delay, time).matrix) if delay else None
+    terms = []
+    for matrix, factor in matrices:
+        multiplication = time.multiplication(np.array(factor, float), integrator.time_rule)
+        if delay and delay_matrix:
+            retimed = partial(_delayed, multiplication, delay_matrix, delay.of_rate)
+            terms.append(KroneckerTerm(matrix, role, retimed(0.0), retimed))
+        else:
+            terms.append(KroneckerTerm(matrix, role, multiplication))
+    return terms
+
+
+def _delayed(
+    multiplication: sp.csr_matrix, delay_matrix: Callable[[float], sp.csr_matrix], of_rate: bool, growth: float
+) -> sp.csr_matrix:
+    """The time matrix of a delayed term, for a solution that grows as exp(growth × t)."""
+    return timing(multiplication, delay_matrix(growth), of_rate)
+
+
+def assemble_loads(loads: Iterable[Load], integrator: Integrator) -> np.ndarray:
+    """The sum of some loads, shaped as (own unknowns, time nodes)."""
+    time = integrator.time
+    rule = integrator.time_rule
+    sampled = assemble_load(
+        _load_integrands(loads, integrator, rule.points[:, None, None]), integrator.tests, rule.size
+    )
+    if rule is time:
+        return sampled
+    # The L2 projection onto the steps' polynomials, whose mass matrix is diagonal.
+    return (sampled * rule.weights) @ time.evaluation(rule.points) / time.weights
+
+
+def _load_integrands(loads: Iterable[Load], integrator: Integrator, t: Times) -> Iterator[LoadIntegrand]:
+    for load in loads:
+        for batch in load.region.batches(integrator):
+            yield load_integrand(load.form, load.fields(batch, t), load.target, batch.points)

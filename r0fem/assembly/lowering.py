@@ -1,0 +1,182 @@
+"""Each kind of part says what it is made of: integrals of the forms in `forms.py`, or Kronecker terms outright.
+
+To add a kind, write its form, and register a function with `lower` that states its integrals. Seasons, delays, MPI,
+transposes and error control follow from those.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial, singledispatch
+
+import numpy as np
+
+from r0fem.assembly import forms
+from r0fem.assembly.functions import Times
+from r0fem.assembly.integrals import NO_SEASON, Integral, Load, kronecker_terms
+from r0fem.assembly.integrator import Integrator
+from r0fem.assembly.kernels import Kernel
+from r0fem.assembly.pencil import KroneckerTerm
+from r0fem.assembly.regions import Batch, BetweenCells, InCells, OnBoundary
+from r0fem.assembly.tracing import Field, Fields, Values
+from r0fem.assembly.transport import Transport
+from r0fem.assembly.user_forms import form_fields
+from r0fem.model.coefficient import Coefficient
+from r0fem.model.system import Flow, Form, Inflow, Movement
+from r0fem.symbolic.expression import product
+
+Lowered = Iterator[Integral | KroneckerTerm]
+
+# Keeps 0/0 out of a weight, where neither cell diffuses across a facet.
+_TINY = 1e-300
+
+
+@singledispatch
+def lower(part: object, integrator: Integrator) -> Lowered:
+    """The integrals and the Kronecker terms that a part adds to the pencil."""
+    raise TypeError(f"{type(part).__name__} has no lowering. Register one with `lower`.")
+
+
+@lower.register
+def _lower_movement(movement: Movement, integrator: Integrator) -> Lowered:
+    """−div(D grad u − c u): in the cells, between them where u is discontinuous, and on the boundary."""
+    name = movement.compartment
+    integral = partial(Integral, target=name, source=name, role="passage", coefficients=movement.coefficients)
+    if movement.diffusion or movement.velocity:
+        yield integral(
+            forms=(forms.transport,),
+            fields=partial(_transport_fields, movement, integrator),
+            region=InCells(),
+            conserves=True,
+        )
+        space = integrator.dofmap.spaces[name]
+        broken_sides = [side for side in range(integrator.mesh.shape.sides) if not space.continuous_across(side)]
+        yield integral(
+            forms=(forms.upwind_flux, forms.interior_penalty),
+            fields=partial(_facet_fields, movement, integrator),
+            region=BetweenCells(tuple(broken_sides)),
+            conserves=True,
+        )
+    if movement.velocity or movement.conditions:
+        yield integral(
+            forms=(forms.boundary_outflow, forms.robin, forms.nitsche),
+            fields=partial(_boundary_fields, name, integrator),
+            region=OnBoundary(),
+        )
+
+
+def _transport_fields(movement: Movement, integrator: Integrator, batch: Batch, t: Times) -> Fields:
+    transport = Transport.at(movement, integrator.setting, batch.points, t)
+    return {"D": Field.matrix(transport.diffusion), "c": Field.vector(transport.velocity)}
+
+
+def _facet_fields(movement: Movement, integrator: Integrator, batch: Batch, t: Times) -> Fields:
+    """In the average of the two cells' fluxes, each is weighted by the other's diffusion across the facet."""
+    assert batch.across is not None
+    own = Transport.at(movement, integrator.setting, batch.points, t)
+    penalty: Values = 0.0
+    conormal = {}
+    if own.diffusion:
+        other = Transport.at(movement, integrator.setting, batch.across, t)
+        weight = other.normal_diffusion / np.maximum(own.normal_diffusion + other.normal_diffusion, _TINY)
+        penalty = weight * own.penalty(integrator.degree)
+        conormal = {axis: weight * entry for axis, entry in own.conormal.items()}
+    return {"outflow": Field.scalar(own.outflow), "penalty": Field.scalar(penalty), "conormal": Field.vector(conormal)}
+
+
+def _boundary_fields(name: str, integrator: Integrator, batch: Batch, t: Times) -> Fields:
+    assert batch.side is not None
+    strong = integrator.dofmap.spaces[name].continuous_across(batch.side)
+    return integrator.boundaries[name].fields(
+        integrator.setting, batch.points, batch.side, t, integrator.degree, strong
+    )
+
+
+@lower.register
+def _lower_flow(flow: Flow, integrator: Integrator) -> Lowered:
+    if flow.is_zero:
+        return
+    if flow.kernel:
+        matrices = Kernel(flow, integrator).matrices(integrator.time_rule.points)
+        yield from kronecker_terms(matrices, flow.role, flow.delay, integrator)
+    else:
+        yield from _lower_local_flow(flow, integrator)
+
+
+def _lower_local_flow(flow: Flow, integrator: Integrator) -> Lowered:
+    """rate × source enters the target. A passage stands in M, where what leaves counts as positive.
+
+    A gain that is 0 for a while must stay exactly 0, since R0 can feel the smallest leak. So factors of t alone are
+    kept exact, and a gain that has to be separated numerically is not mixed with others.
+    """
+    setting = integrator.setting
+    season, rate = split_season(flow.rate, integrator)
+    owner = None
+    if setting.varies_in_time(rate):
+        if flow.target is None:
+            # A mere loss can be separated together with all the others.
+            season = NO_SEASON
+            rate = flow.rate
+        else:
+            owner = flow
+
+    def reaction(target: str, sign: float) -> Integral:
+        return Integral(
+            forms=(forms.reaction,),
+            fields=lambda batch, t: {"rate": Field.scalar(sign * setting.evaluate(rate, batch.points, t))},
+            region=InCells(),
+            target=target,
+            source=flow.source,
+            role=flow.role,
+            coefficients=[rate],
+            delay=flow.delay,
+            season=season,
+            owner=owner,
+        )
+
+    is_passage = flow.role == "passage"
+    if is_passage:
+        yield reaction(flow.source, 1.0)
+    if flow.target is not None:
+        yield reaction(flow.target, -1.0 if is_passage else 1.0)
+
+
+def split_season(rate: Coefficient, integrator: Integrator) -> tuple[tuple[float, ...], Coefficient]:
+    """A rate's factors of t alone, at the points of the time rule; and the rest of it."""
+    if "t" not in rate.variables:
+        return NO_SEASON, rate
+    times = integrator.time_rule.points
+    factors = rate.formula.factors()
+    of_time = product([factor for factor in factors if factor.variables == {"t"}])
+    season = np.broadcast_to(of_time({"t": times}), times.shape)
+    if not (np.isfinite(season).all() and season.min() >= 0):
+        # Only the whole rate can tell whether it is valid.
+        return NO_SEASON, rate
+    rest = product([factor for factor in factors if factor.variables != {"t"}])
+    return tuple(season), rate.part(rest, rate.signed)
+
+
+@lower.register
+def _lower_form(form: Form, integrator: Integrator) -> Lowered:
+    """A user's form, about which nothing is known before it is traced."""
+    schemes = integrator.resolution.schemes
+    yield Integral(
+        forms=(forms.first_order,),
+        fields=lambda batch, t: form_fields(form, integrator.setting, schemes, batch.points, t),
+        region=InCells(),
+        target=form.target,
+        source=form.source,
+        role=form.role,
+        coefficients=None,
+        owner=form,
+    )
+
+
+def lower_inflow(inflow: Inflow, integrator: Integrator) -> Load:
+    """An inflow depends on no source, so it adds to the right side and not to the pencil."""
+    return Load(
+        form=forms.load,
+        fields=lambda batch, t: {"f": Field.scalar(integrator.setting.evaluate(inflow.rate, batch.points, t))},
+        region=OnBoundary(inflow.on) if inflow.on else InCells(),
+        target=inflow.target,
+    )
