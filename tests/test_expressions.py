@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 from helpers import single
 from hypothesis import given, settings
@@ -103,8 +104,11 @@ TOKENS = st.sampled_from(WORDS.split())
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_any_text_gives_a_result_or_a_model_error(text):
     try:
-        result = r0fem.solve(single(r0fem.Diffusion("u", 1), Loss("u", 1), Birth("u", "u", text)), cells=2)
+        model = single(r0fem.Diffusion("u", 1), Loss("u", 1), Birth("u", "u", text))
+        result = r0fem.solve(model, cells=2)
     except ModelError as error:
         assert "birth 1" in str(error)
     else:
-        assert result.r0 >= 0
+        # With a loss of 1 and closed edges, R0 is a weighted mean of the birth rate.
+        rate = model._system.infected.flows[-1].rate.formula({"x": np.linspace(0, 1, 1001)})
+        assert np.nanmin(rate) * (1 - 1e-9) <= result.r0 <= np.nanmax(rate) * (1 + 1e-9)

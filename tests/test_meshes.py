@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import skfem
 from helpers import ROOT, assert_meets, single
-from scipy.special import jn_zeros
+from scipy.special import j0, jn_zeros
 
 import r0fem
 from r0fem import Birth, Boundary, Diffusion, Loss, ModelError
@@ -99,7 +99,9 @@ def test_curved_cells_stay_curved(tmp_path, options):
         model.occ.synchronize()
     result = r0fem.solve(patch(tmp_path / "disc.msh", "all"), tol=1e-6)
     assert result.r0 == pytest.approx(jn_zeros(0, 1)[0] ** -2, rel=5e-6)
-    assert result.eigenfunction(x=0.9999 * np.cos(np.arange(50)), y=0.9999 * np.sin(np.arange(50))).min() > 0
+    # These points lie outside the chords of the cells, where the eigenfunction is Bessel's J0 all the same.
+    near_edge = result.eigenfunction(x=0.9999 * np.cos(np.arange(50)), y=0.9999 * np.sin(np.arange(50)))
+    np.testing.assert_allclose(near_edge / result.eigenfunction(x=0, y=0), j0(0.9999 * jn_zeros(0, 1)[0]), rtol=0.05)
     assert r0fem.solve(area(tmp_path / "disc.msh"), refine=2).r0 == pytest.approx(
         r0fem.solve(area(tmp_path / "disc.msh")).r0, rel=1e-11
     )

@@ -2,6 +2,7 @@
 
 import json
 import tomllib
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -137,11 +138,15 @@ def test_any_change_gives_a_result_or_a_model_error(tmp_path, name, position, ad
         "\n".join(f"{key} = {toml(value)}" for key, value in document.items()), "utf-8"
     )
     try:
-        result = r0fem.solve(r0fem.load(tmp_path / "model.toml"), tol=1e-2, max_unknowns=1000)
+        model = r0fem.load(tmp_path / "model.toml")
+        result = r0fem.solve(model, tol=1e-2, max_unknowns=1000)
     except ModelError as error:
         assert str(error).rstrip()[-1] in '.?"0'
     else:
-        assert result.r0 >= 0
+        # Whatever the model has become, R0 is linear in B.
+        births = [term for term in model.terms if isinstance(term, r0fem.Birth) and term.source in model.compartments]
+        doubled = r0fem.solve(replace(model, terms=[*model.terms, *births]), tol=1e-2, max_unknowns=1000)
+        assert not result.converged or doubled.r0 == pytest.approx(2 * result.r0, rel=2e-2, abs=0)
 
 
 @settings(max_examples=200, suppress_health_check=[HealthCheck.function_scoped_fixture])

@@ -26,9 +26,12 @@ def check(row, **options):
     expected, tol = float(row["r0"]), float(row["tol"])
     result = r0fem.solve(model, tol=tol, fields=False, **options)
     slack = expected * (2e-7 if "published" in row["origin"] else tol / 10)
+    # The projection keeps areas, but its straight sides are not quite geodesics. The slivers between the two come
+    # to 4.5e-8 of Réunion, and no refinement changes that, so its row is held to 1e-7 and not to `error`.
+    allowed = tol * expected if row["origin"] == "geodesic area" else result.error + slack
     assert result.converged
     assert result.error <= tol * result.r0
-    assert abs(result.r0 - expected) <= (tol * expected if row["origin"] == "geodesic area" else result.error + slack)
+    assert abs(result.r0 - expected) <= allowed
     return result
 
 

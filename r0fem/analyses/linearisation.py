@@ -1,73 +1,114 @@
-"""The derivative of the background's equations with respect to its own densities, as further flows."""
+"""The derivative of the background's equations with respect to its own densities, as further flows.
+
+A flow r(S) u changes by r(S) δu + (∂r/∂S) u δS. The first term is the flow itself, and the second is a production
+whose source is S.
+"""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from r0fem.assembly.discretisation import Discretisation
 from r0fem.model.coefficient import Coefficient
-from r0fem.model.scope import SOURCE
-from r0fem.model.system import Flow
-from r0fem.symbolic.expression import Expression, apply, constant, product, variable
+from r0fem.model.declarations import SOURCE
+from r0fem.model.system import Flow, Inflow, Part
+from r0fem.symbolic.calculus import derivative, difference_quotient
+from r0fem.symbolic.expression import Expression, Label, apply, constant, product, variable
+from r0fem.symbolic.piecewise import both, finite, where
 
-_STEP = 1e-5
+# A density below this share of its largest value is as good as 0: the mesh does not resolve it, nor even its sign.
+_NEGLIGIBLE = 1e-8
 
 
-def linearised(on: Discretisation) -> tuple[list[Flow], bool]:
+def linearised(discretisation: Discretisation) -> tuple[list[Flow], bool]:
     """Productions that stand for (∂rate/∂S) δS × source, and whether they are the whole derivative."""
+    population = discretisation.population
+    state = discretisation.setting.background
+    sizes = {name: float(np.abs(function.values).max()) or 1.0 for name, function in state.items()}
     flows: list[Flow] = []
-    exact = True
-    sizes = {name: float(np.abs(function.values).max()) or 1.0 for name, function in on.setting.background.items()}
-    for inflow in on.population.inflows:
-        exact &= not (inflow.on and inflow.rate.densities)
-        for name in sorted(inflow.rate.densities if not inflow.on else ()):
-            rate = inflow.rate.part(_slope(inflow.rate.formula, name, sizes[name]))
-            flows.append(Flow(inflow.rate.place, None, "production", name, inflow.target, rate))
-    for part in on.population.parts:
-        densities = frozenset().union(*(item.densities for item in part.coefficients))
-        for name in sorted(densities):
-            # Exact where the density is read at the same place and time as the source.
-            if (
-                not isinstance(part, Flow)
-                or (part.kernel and (part.role == "passage" or not name.endswith(SOURCE)))
-                or (part.delay and not part.delay.of_rate and not (on.time.steady and not part.delay.weight))
-            ):
-                exact = False
+    whole = True
+    for inflow in population.inflows:
+        for density in sorted(inflow.rate.densities):
+            if inflow.on:
+                whole = False
             else:
-                flows += _slopes_of(part, name, sizes[name.removesuffix(SOURCE)])
-    return flows, exact
+                flows.append(_inflow_slope(inflow, density, sizes[density]))
+    for part in population.parts:
+        for density in _densities(part):
+            if isinstance(part, Flow) and _is_read_with_the_source(part, density, discretisation.time.steady):
+                flows += _flow_slopes(part, density, sizes[density.removesuffix(SOURCE)])
+            else:
+                whole = False
+    return flows, whole
 
 
-def _slopes_of(flow: Flow, name: str, size: float) -> list[Flow]:
-    source = flow.source + (SOURCE if flow.kernel else "")
+def _densities(part: Part) -> list[str]:
+    return sorted({density for coefficient in part.coefficients for density in coefficient.densities})
+
+
+def _is_read_with_the_source(flow: Flow, density: str, steady: bool) -> bool:
+    """Only where a density is read at the same place and time as the source is its effect a flow."""
+    if flow.kernel and (flow.role == "passage" or not density.endswith(SOURCE)):
+        return False
+    if flow.delay is None or flow.delay.of_rate:
+        return True
+    return steady and flow.delay.weight is None
+
+
+def _inflow_slope(inflow: Inflow, density: str, size: float) -> Flow:
+    rate = inflow.rate.part(slope(inflow.rate.formula, density, size))
+    return Flow(inflow.rate.place, None, "production", density, inflow.target, rate)
+
+
+def _flow_slopes(flow: Flow, density: str, size: float) -> list[Flow]:
+    """What a change in the density adds to the flow's target, and in a passage takes from its source."""
     stated = flow.kernel or flow.rate
+    source = flow.source + SOURCE if flow.kernel else flow.source
+    # The other factors stay factors, so that a season or a separable kernel is still seen as one.
     factors = stated.formula.factors()
-    dependent = product([factor for factor in factors if name in factor.variables])
-    others = [factor for factor in factors if name not in factor.variables]
+    dependent = product([factor for factor in factors if density in factor.variables])
+    others = [factor for factor in factors if density not in factor.variables]
+    slope_factors = [*others, slope(dependent, density, size), variable(source)]
 
-    def scaled(sign: float) -> Coefficient:
-        formula = product([constant(sign), *others, _slope(dependent, name, size), variable(source)])
+    def coefficient(sign: float) -> Coefficient:
+        formula = product([constant(sign), *slope_factors])
         return replace(stated, densities=stated.densities | {source}).part(formula)
 
-    delay = flow.delay if flow.delay and flow.delay.of_rate else None
-    slope = replace(
-        flow, place=f"{flow.place} by {name}", role="production", source=name.removesuffix(SOURCE), delay=delay
+    production = replace(
+        flow,
+        place=f"{flow.place} by {density}",
+        role="production",
+        source=density.removesuffix(SOURCE),
+        delay=flow.delay if flow.delay and flow.delay.of_rate else None,
     )
     if flow.kernel:
-        return [replace(slope, kernel=scaled(1))]
-    ends = [(flow.target, 1.0), (flow.source if flow.role == "passage" else None, -1.0)]
-    return [replace(slope, target=target, rate=scaled(sign)) for target, sign in ends if target]
+        return [replace(production, kernel=coefficient(1))]
+    flows = []
+    if flow.target:
+        flows.append(replace(production, rate=coefficient(1)))
+    if flow.role == "passage":
+        flows.append(replace(production, target=flow.source, rate=coefficient(-1)))
+    return flows
 
 
-def _slope(formula: Expression, name: str, size: float) -> Expression:
-    names = sorted(formula.variables)
+def slope(rate: Expression, density: str, size: float) -> Expression:
+    """∂rate/∂density, for a density whose largest value is `size`.
 
-    def difference(*arguments: Any) -> Any:
-        values = dict(zip(names, arguments, strict=True))
-        step = _STEP * (np.abs(values[name]) + 1e-3 * size)
-        low = np.where(values[name] < 0, values[name] - step, np.maximum(values[name] - step, values[name] / 2))
-        high = values[name] + step
-        return (formula(values | {name: high}) - formula(values | {name: low})) / (high - low)
+    It is the exact derivative, but for two kinds of point at which Newton's method needs a finite slope and the
+    chain rule has none. One is a negligible density, where the slopes of sqrt(S) and S/(S + R) grow without bound.
+    The other is 0 × ∞, as in a sigmoid whose exponential overflows. There a short secant stands in.
+    """
+    exact = derivative(rate, density, size)
+    if density not in exact.variables:
+        return exact
+    counts = _beyond(variable(density), _NEGLIGIBLE * size)
+    return where(both(counts, finite(exact)), exact, difference_quotient(rate, density, size))
 
-    return apply(difference, *map(variable, names))
+
+def _beyond(density: Expression, least: float) -> Expression:
+    """1 where |density| > least. It has no switch, since the slope does not jump there by anything that matters."""
+    return apply(Label("beyond", _exceeds), density, constant(least))
+
+
+def _exceeds(density: np.ndarray, least: float) -> np.ndarray:
+    return np.abs(density) > least

@@ -1,19 +1,20 @@
 """Map projections and GeoTIFFs, by the libraries of the `geo` extra."""
 
 import warnings
-from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from r0fem.data.interpolation import Gridded, Lookup
+from r0fem.data.interpolation import Gridded, Lookup, Orders
 from r0fem.data.text import check_file
 from r0fem.messages import ModelError, quoted
 
 MAX_PIXELS = 200_000_000
 _COAST_PIXELS = 2
+# The step, in degrees, of the central difference of a raster's projection: it is then accurate to about 1e-10.
+_DEGREE_STEP = 1e-3
 
 
 def geo_library(name: str) -> Any:
@@ -26,24 +27,37 @@ def geo_library(name: str) -> Any:
         ) from None
 
 
-def transformer(source: Any, target: Any) -> Callable[[Any, Any], tuple[np.ndarray, np.ndarray]]:
+class Projection:
     """The map from one coordinate system to another, easting or longitude first."""
-    pyproj = geo_library("pyproj")
-    try:
-        transform = pyproj.Transformer.from_crs(source, target, always_xy=True).transform
-    except (pyproj.exceptions.ProjError, TypeError, ValueError):
-        wrong = source if target == 4326 else target
-        raise ModelError(
-            f"crs = {quoted(wrong)} is no coordinate system. Give a PROJ string or an EPSG code."
-        ) from None
 
-    def apply(x: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
+    def __init__(self, source: Any, target: Any) -> None:
+        pyproj = geo_library("pyproj")
+        self._systems = (source, target)
+        try:
+            self._transform = pyproj.Transformer.from_crs(source, target, always_xy=True).transform
+        except (pyproj.exceptions.ProjError, TypeError, ValueError):
+            wrong = source if target == 4326 else target
+            raise ModelError(
+                f"crs = {quoted(wrong)} is no coordinate system. Give a PROJ string or an EPSG code."
+            ) from None
+
+    def __call__(self, x: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
         x, y = np.broadcast_arrays(x, y)
         # One extra point keeps pyproj from treating a single one as a scalar.
-        first, second = transform(np.append(x, 0.0), np.append(y, 0.0))
+        first, second = self._transform(np.append(x, 0.0), np.append(y, 0.0))
         return np.asarray(first)[:-1].reshape(x.shape), np.asarray(second)[:-1].reshape(x.shape)
 
-    return apply
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Projection, self._systems
+
+
+def transformer(source: Any, target: Any) -> Projection:
+    return Projection(source, target)
+
+
+def short_way_round(degrees: np.ndarray) -> np.ndarray:
+    """A difference of longitudes, brought within ±180°."""
+    return degrees - 360 * np.round(degrees / 360)
 
 
 def equal_area_crs(lon: np.ndarray, lat: np.ndarray) -> str:
@@ -68,20 +82,41 @@ class Raster(Lookup):
         values = _filled(np.pad(values, _COAST_PIXELS, constant_values=np.nan), everywhere=kind == "nearest")
         centres = [np.arange(count) + 0.5 - _COAST_PIXELS for count in values.shape]
         self.grid = Gridded(centres, values, "linear" if kind == "linear" else "nearest")
+        self.extent = [(along[0], along[-1]) for along in centres]
         self.anywhere = kind == "nearest"
         self.reach = 'there is no data at that place. Give (lon, lat) in that order, or use interpolation = "nearest".'
 
-    def __call__(self, *point: Any) -> Any:
-        x, y = self.project(*point)
+    def derivative(self, orders: Orders, *point: Any) -> np.ndarray:
+        if sum(orders) > 1:
+            raise ModelError("a GeoTIFF has no second derivative: it kinks at every pixel. Differentiate it once only.")
+        pixel = self._pixel(*self._projected(*point))
+        values = self._slope(orders, point, pixel) if any(orders) else self.grid(*pixel)
+        inside = np.all([(at >= low) & (at <= high) for at, (low, high) in zip(pixel, self.extent, strict=True)], 0)
+        return np.where(inside | self.anywhere, values, np.nan)
+
+    def _projected(self, lon: Any, lat: Any) -> tuple[np.ndarray, np.ndarray]:
+        x, y = self.project(lon, lat)
         if self.middle_lon is not None:
             # A raster may count longitudes from 0 to 360.
             x = x - 360 * np.round((x - self.middle_lon) / 360)
+        return x, y
+
+    def _pixel(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The row and the column, in pixels, of a point in the raster's own coordinates."""
         matrix = self.to_pixels
-        pixel = matrix.d * x + matrix.e * y + matrix.f, matrix.a * x + matrix.b * y + matrix.c
-        inside = np.all(
-            [(at >= axis[0]) & (at <= axis[-1]) for at, axis in zip(pixel, self.grid.knots, strict=True)], 0
-        )
-        return np.where(inside | self.anywhere, self.grid(*pixel), np.nan)
+        return matrix.d * x + matrix.e * y + matrix.f, matrix.a * x + matrix.b * y + matrix.c
+
+    def _slope(self, orders: Orders, point: tuple[Any, ...], pixel: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        """The chain rule. The slope between pixels is exact, and only the smooth projection is differenced."""
+        lon, lat = point
+        east, north = _DEGREE_STEP * np.array(orders)
+        dx, dy = np.subtract(self.project(lon + east, lat + north), self.project(lon - east, lat - north))
+        if self.middle_lon is not None:
+            dx = short_way_round(dx)
+        matrix = self.to_pixels
+        by_row = self.grid.derivative((1, 0), *pixel) * (matrix.d * dx + matrix.e * dy)
+        by_column = self.grid.derivative((0, 1), *pixel) * (matrix.a * dx + matrix.b * dy)
+        return (by_row + by_column) / (2 * _DEGREE_STEP)
 
 
 def _read_band(path: Path, band: int) -> tuple[np.ndarray, Any, Any]:

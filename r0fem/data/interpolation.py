@@ -1,146 +1,266 @@
-"""Interpolation in gridded and scattered data. Outside the data a look-up gives NaN."""
+"""Interpolation in gridded and scattered data, with its derivatives. Outside the data a look-up gives NaN."""
 
-from collections.abc import Callable
-from functools import partial
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
-from typing import Any
 
 import numpy as np
 
 from r0fem.messages import ModelError
 
+# How often each input is differentiated.
+Orders = tuple[int, ...]
+# Gives an integer that labels the smooth piece in which its arguments lie.
+Switch = Callable[..., np.ndarray]
+
+# Numbers that differ by this share of a table's span differ by round-off only, as computed ends of a domain do.
 _SLACK = 1e-9
+# The round-off of a computed value, as a share of the largest one. It counts where a table hardly varies.
+_ROUND_OFF = 1e-14
+_CUBIC = 3
 
 
-class Lookup:
-    """A function of `inputs` arguments. `pieces_by_input` and `pieces` label where it is smooth."""
+class Lookup(ABC):
+    """Data as a function of `inputs` arguments, which are numbers or arrays that broadcast together.
+
+    `reach` ends a message about a point outside: what the data covers, and the remedy.
+    """
 
     inputs: int = 2
     reach: str = ""
-    pieces: Callable[..., Any] | None = None
+
+    def __call__(self, *point: np.ndarray | float) -> np.ndarray:
+        return self.derivative((0,) * self.inputs, *point)
+
+    @abstractmethod
+    def derivative(self, orders: Orders, *point: np.ndarray | float) -> np.ndarray:
+        """A partial derivative within the smooth piece that holds the point. With orders of 0, the value."""
 
     @property
-    def pieces_by_input(self) -> list[Callable[..., Any] | None]:
-        return [None] * self.inputs
+    def switch(self) -> Switch | None:
+        """The switch of all inputs together, if the pieces are not boxes."""
+        return None
 
-    def __call__(self, *point: Any) -> Any:
-        raise NotImplementedError
+    def switch_along(self, index: int) -> Switch | None:
+        """The switch of one input, if the pieces are boxes."""
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class _Axis:
+    """The sorted knots of one input of a grid, with the kind of interpolation between them."""
+
+    knots: np.ndarray
+    kind: str
+    period: float | None
+
+    def wrapped(self, x: np.ndarray | float) -> np.ndarray | float:
+        if self.period is None:
+            return x
+        return self.knots[0] + np.mod(x - self.knots[0], self.period)
+
+    def piece(self, x: np.ndarray | float) -> np.ndarray:
+        """The knot that starts the interval of x, or for `nearest` the nearest knot."""
+        borders = self.knots[1:]
+        if self.kind == "nearest":
+            borders = (self.knots[1:] + self.knots[:-1]) / 2
+        return np.asarray(np.searchsorted(borders, self.wrapped(x), side="right"))
+
+    def covers(self, x: np.ndarray | float) -> np.ndarray:
+        """The nearest knot holds anywhere, and the last step for ever. Nothing covers NaN."""
+        slack = _SLACK * (self.knots[-1] - self.knots[0])
+        low = -np.inf if self.kind == "nearest" else self.knots[0] - slack
+        high = np.inf if self.kind in ("nearest", "step") else self.knots[-1] + slack
+        return np.logical_and(x >= low, x <= high)
+
+    def clipped(self, x: np.ndarray | float) -> np.ndarray:
+        return np.clip(np.nan_to_num(x), self.knots[0], self.knots[-1])
+
+    def hats(self, x: np.ndarray, order: int) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The two knots round x, each with its hat function at x, or for order 1 with that function's slope."""
+        left = np.minimum(self.piece(x), len(self.knots) - 2)
+        width = self.knots[left + 1] - self.knots[left]
+        if order:
+            return [(left, -1 / width), (left + 1, 1 / width)]
+        fraction = (x - self.knots[left]) / width
+        return [(left, 1 - fraction), (left + 1, fraction)]
 
 
 class Gridded(Lookup):
-    """Values on a tensor grid of one or two inputs."""
+    """Values on a tensor grid: `knots` holds the sorted knots of each input, and `values` has an axis for each.
+
+    `kind` is linear, cubic, step or nearest. A table of one input may have a `period`.
+    """
 
     def __init__(self, knots: list[np.ndarray], values: np.ndarray, kind: str, period: float | None = None) -> None:
-        self.inputs, self.kind, self.period = len(knots), kind, period
         if period is not None:
             knots, values = _closed(knots[0], values, period)
         if kind in ("linear", "cubic") and min(map(len, knots)) < 2:
             raise ModelError(f"{kind} interpolation needs two knots or more. Add rows.")
-        self.knots, self.values = knots, values
-        ends = [(axis[0], np.inf if kind == "step" else axis[-1]) for axis in knots]
-        spans = " and ".join(f"{low:g} to {high:g}" for low, high in ends)
-        self.reach = f'its rows cover {spans}. Add rows, shrink the domain, or use interpolation = "nearest".'
+        self.inputs = len(knots)
+        self.kind = kind
+        self._axes = [_Axis(along, kind, period) for along in knots]
+        self._values = values
         if kind == "cubic":
-            self.spline = _spline(knots, values, "natural" if period is None else "periodic")
+            self._spline = _spline(knots, values, "natural" if period is None else "periodic")
+        spans = " and ".join(f"{along[0]:g} to {np.inf if kind == 'step' else along[-1]:g}" for along in knots)
+        self.reach = f'its rows cover {spans}. Add rows, shrink the domain, or use interpolation = "nearest".'
 
-    @property
-    def pieces_by_input(self) -> list[Callable[..., Any] | None]:
-        return [partial(self._piece, axis) for axis in self.knots]
+    def switch_along(self, index: int) -> Switch:
+        return self._axes[index].piece
 
-    def _wrapped(self, axis: np.ndarray, argument: Any) -> Any:
-        return argument if self.period is None else axis[0] + np.mod(argument - axis[0], self.period)
-
-    def _piece(self, axis: np.ndarray, argument: Any) -> Any:
-        borders = (axis[1:] + axis[:-1]) / 2 if self.kind == "nearest" else axis[1:]
-        return np.searchsorted(borders, self._wrapped(axis, argument), side="right")
-
-    def __call__(self, *point: Any) -> Any:
-        known: Any = True
+    def derivative(self, orders: Orders, *point: np.ndarray | float) -> np.ndarray:
+        covered: np.ndarray | bool = True
         inside = []
-        for axis, argument in zip(self.knots, point, strict=True):
-            argument, slack = self._wrapped(axis, argument), _SLACK * (axis[-1] - axis[0])
-            low = -np.inf if self.kind == "nearest" else axis[0] - slack
-            high = np.inf if self.kind in ("nearest", "step") else axis[-1] + slack
-            known = known & (argument >= low) & (argument <= high)
-            inside.append(np.clip(np.nan_to_num(argument), axis[0], axis[-1]))
-        return np.where(known, self._interpolate(inside), np.nan)
+        for axis, x in zip(self._axes, point, strict=True):
+            wrapped = axis.wrapped(x)
+            covered = covered & axis.covers(wrapped)
+            inside.append(axis.clipped(wrapped))
+        interpolate = {"cubic": self._cubic, "linear": self._linear}.get(self.kind, self._constant)
+        return np.where(covered, interpolate(orders, inside), np.nan)
 
-    def _interpolate(self, point: list[np.ndarray]) -> np.ndarray:
-        if self.kind == "cubic":
-            stacked = np.stack(np.broadcast_arrays(*point), axis=-1)
-            return self.spline(stacked.reshape(-1, self.inputs)).reshape(stacked.shape[:-1])
-        indices = [self._piece(axis, argument) for axis, argument in zip(self.knots, point, strict=True)]
-        if self.kind != "linear":
-            return self.values[tuple(indices)]
-        ends = []
-        for axis, argument, index in zip(self.knots, point, indices, strict=True):
-            index = np.minimum(index, len(axis) - 2)
-            fraction = (argument - axis[index]) / (axis[index + 1] - axis[index])
-            ends.append([(index, 1 - fraction), (index + 1, fraction)])
-        total: Any = 0.0
-        for corner in product(*ends):
-            value = self.values[tuple(index for index, _ in corner)]
-            for _, weight in corner:
-                value = value * weight
-            total = total + value
+    def _constant(self, orders: Orders, point: list[np.ndarray]) -> np.ndarray | float:
+        if any(orders):
+            return 0.0
+        return self._values[tuple(axis.piece(x) for axis, x in zip(self._axes, point, strict=True))]
+
+    def _linear(self, orders: Orders, point: list[np.ndarray]) -> np.ndarray | float:
+        """The sum, over the corners of the cell, of the value there times a hat function along each axis."""
+        total: np.ndarray | float = 0.0
+        if max(orders) > 1:
+            return total
+        hats = [axis.hats(x, order) for axis, x, order in zip(self._axes, point, orders, strict=True)]
+        for corner in product(*hats):
+            term = self._values[tuple(knot for knot, _ in corner)]
+            for _, hat in corner:
+                term = term * hat
+            total = total + term
         return total
+
+    def _cubic(self, orders: Orders, point: list[np.ndarray]) -> np.ndarray | float:
+        if max(orders) > _CUBIC:
+            return 0.0
+        stacked = _stacked(point)
+        return self._spline(stacked.reshape(-1, self.inputs), nu=orders).reshape(stacked.shape[:-1])
+
+
+def _stacked(point: Sequence[np.ndarray | float]) -> np.ndarray:
+    """The coordinates as one array (..., inputs)."""
+    return np.stack(np.broadcast_arrays(*point), axis=-1)
 
 
 def _closed(knots: np.ndarray, values: np.ndarray, period: float) -> tuple[list[np.ndarray], np.ndarray]:
-    """End a periodic table with its first row, one period on."""
-    beyond = (knots[-1] - knots[0]) / period - 1
-    if beyond > _SLACK or (beyond > -_SLACK and values[-1] != values[0]):
+    """End a periodic table with its first row, one period on. A last row that is there already must agree."""
+    excess = (knots[-1] - knots[0]) / period - 1
+    ends_meet = excess > -_SLACK
+    tolerance = _SLACK * np.ptp(values) + _ROUND_OFF * np.abs(values).max()
+    if excess > _SLACK or (ends_meet and abs(values[-1] - values[0]) > tolerance):
         raise ModelError(
             f"the knots {knots[0]:g} and {knots[-1]:g} are a whole period ({period:g}) or more apart, and disagree. "
             "Keep the rows of one period."
         )
-    kept = len(knots) - int(beyond > -_SLACK)
-    return [np.append(knots[:kept], knots[0] + period)], np.append(values[:kept], values[0])
+    if ends_meet:
+        knots = knots[:-1]
+        values = values[:-1]
+    return [np.append(knots, knots[0] + period)], np.append(values, values[0])
 
 
-def _spline(knots: list[np.ndarray], values: np.ndarray, ends: str) -> Callable[[np.ndarray], np.ndarray]:
+def _spline(knots: list[np.ndarray], values: np.ndarray, ends: str) -> Callable[..., np.ndarray]:
+    """The tensor product of cubic splines, fitted along one axis after another."""
     from scipy.interpolate import NdBSpline, make_interp_spline
 
-    vectors = []
-    for index, axis in enumerate(knots):
-        spline = make_interp_spline(axis, np.moveaxis(values, index, 0), bc_type=ends)
-        vectors.append(spline.t)
-        values = np.moveaxis(spline.c, 0, index)
-    return NdBSpline(tuple(vectors), np.ascontiguousarray(values), 3)
+    knot_vectors = []
+    coefficients = values
+    for index, along in enumerate(knots):
+        spline = make_interp_spline(along, np.moveaxis(coefficients, index, 0), _CUBIC, bc_type=ends)
+        knot_vectors.append(spline.t)
+        coefficients = np.moveaxis(spline.c, 0, index)
+    return NdBSpline(tuple(knot_vectors), np.ascontiguousarray(coefficients), _CUBIC)
 
 
-class Scattered(Lookup):
-    """Values at points in the plane: the nearest one, or linear on their Delaunay triangles."""
+def scattered(points: np.ndarray, values: np.ndarray, kind: str) -> Lookup:
+    """Values (n,) at points (n, 2) that are no full grid."""
+    if kind == "nearest":
+        return NearestPoint(points, values)
+    if kind == "linear":
+        return Triangulated(points, values)
+    raise ModelError(
+        f"{kind} interpolation needs a full grid, and some pairs of inputs have no row. "
+        'Add them, or for scattered points use "linear" or "nearest".'
+    )
+
+
+class _Scattered(Lookup):
+    """Values at points in the plane, which is cut into numbered pieces. The number -1 stands for outside."""
 
     reach = 'the point lies beyond the hull of its rows. Add rows, or use interpolation = "nearest".'
 
-    def __init__(self, points: np.ndarray, values: np.ndarray, kind: str) -> None:
-        from scipy.spatial import Delaunay, KDTree, QhullError
+    @abstractmethod
+    def _locate(self, points: np.ndarray) -> np.ndarray:
+        """The piece of each of the finite points (n, 2)."""
 
-        self.values = np.append(values, np.nan)
-        self.linear: Any = None
-        if kind == "nearest":
-            tree = KDTree(points)
-            self.locate = lambda stacked: tree.query(stacked)[1]
-        elif kind == "linear":
-            from scipy.interpolate import LinearNDInterpolator
+    def piece(self, *point: np.ndarray | float) -> np.ndarray:
+        stacked = _stacked(point)
+        found = self._locate(np.nan_to_num(stacked.reshape(-1, 2), posinf=0, neginf=0))
+        return np.where(np.isfinite(stacked).all(axis=-1), found.reshape(stacked.shape[:-1]), -1)
 
-            try:
-                triangles = Delaunay(points)
-            except QhullError:
-                raise ModelError('the points lie on one line. Add others, or use interpolation = "nearest".') from None
-            self.locate, self.linear = triangles.find_simplex, LinearNDInterpolator(triangles, values)
-        else:
-            raise ModelError(
-                f"{kind} interpolation needs a full grid, and some pairs of inputs have no row. "
-                'Add them, or for scattered points use "linear" or "nearest".'
-            )
-        self.pieces = self._piece
+    @property
+    def switch(self) -> Switch:
+        return self.piece
 
-    def _piece(self, *point: Any) -> np.ndarray:
-        stacked = np.stack(np.broadcast_arrays(*point), axis=-1)
-        found = self.locate(np.nan_to_num(stacked.reshape(-1, 2), posinf=0, neginf=0)).reshape(stacked.shape[:-1])
-        return np.where(np.isfinite(stacked).all(axis=-1), found, -1)
+    def _by_piece(self, values: np.ndarray, *point: np.ndarray | float) -> np.ndarray:
+        """The function that has one of these values on each piece."""
+        piece = self.piece(*point)
+        return np.where(piece < 0, np.nan, values[piece])
 
-    def __call__(self, *point: Any) -> Any:
-        return self.values[self._piece(*point)] if self.linear is None else self.linear(*point)
+
+class NearestPoint(_Scattered):
+    """The value at the nearest point: constant on Voronoi cells."""
+
+    def __init__(self, points: np.ndarray, values: np.ndarray) -> None:
+        from scipy.spatial import KDTree
+
+        self._tree = KDTree(points)
+        self._values = values
+
+    def _locate(self, points: np.ndarray) -> np.ndarray:
+        _, nearest = self._tree.query(points)
+        return nearest
+
+    def derivative(self, orders: Orders, *point: np.ndarray | float) -> np.ndarray:
+        return self._by_piece(np.zeros_like(self._values) if any(orders) else self._values, *point)
+
+
+class Triangulated(_Scattered):
+    """Linear on the Delaunay triangles of the points."""
+
+    def __init__(self, points: np.ndarray, values: np.ndarray) -> None:
+        from scipy.interpolate import LinearNDInterpolator
+        from scipy.spatial import Delaunay, QhullError
+
+        try:
+            self._triangles = Delaunay(points)
+        except QhullError:
+            raise ModelError('the points lie on one line. Add others, or use interpolation = "nearest".') from None
+        self._values = values
+        self._interpolant = LinearNDInterpolator(self._triangles, values)
+
+    def _locate(self, points: np.ndarray) -> np.ndarray:
+        return self._triangles.find_simplex(points)
+
+    def derivative(self, orders: Orders, *point: np.ndarray | float) -> np.ndarray:
+        if not any(orders):
+            return self._interpolant(*point)
+        if sum(orders) > 1:
+            return self._by_piece(np.zeros(len(self._gradients)), *point)
+        return self._by_piece(self._gradients[:, orders.index(1)], *point)
+
+    @cached_property
+    def _gradients(self) -> np.ndarray:
+        """The gradient on each triangle, (triangles, 2)."""
+        at_corners = self._values[self._triangles.simplices]
+        rises = at_corners[:, :2] - at_corners[:, 2:]
+        # Row i of `transform` is the gradient of the i-th barycentric coordinate.
+        return np.einsum("ti,tij->tj", rises, self._triangles.transform[:, :2])

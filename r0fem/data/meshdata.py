@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from r0fem.data.geography import Projection
 from r0fem.messages import ModelError
 
 SIDES = ((0, 1), (1, 2), (0, 2))
@@ -42,10 +43,8 @@ class MeshData:
     crs: Any = None
 
     @cached_property
-    def to_degrees(self) -> Callable[..., Any]:
-        from r0fem.data.geography import transformer
-
-        return transformer(self.crs, 4326)
+    def to_degrees(self) -> Projection:
+        return Projection(self.crs, 4326)
 
 
 def side_keys(cells: np.ndarray, count: int) -> np.ndarray:

@@ -1,7 +1,8 @@
-"""A formula with its place in the model, which checks its values wherever it is evaluated."""
+"""An expression with its place in the model, which checks its values wherever it is evaluated."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
@@ -10,14 +11,25 @@ import numpy as np
 from r0fem.messages import ModelError
 from r0fem.symbolic.expression import Expression, Values
 
+# What the user may state a coefficient as: a number, an expression, or a function.
+Value = float | str | Callable[..., Any]
+
+# The variable that numbers the zones of a mesh: the sets of cells that lie in the same regions. No user can write it.
 ZONE = "<zone>"
+# A rate may be negative by this share of its largest value, as 1 + cos(t) is by round-off,
 _ROUND_OFF = 1e-12
+# or by this share if it depends on a density, which has the error of a mesh that may still be coarse.
 _UNDERSHOOT = 1e-3
+# Stands in for a density of 0 or less. It is not 0, so that S/(S + R) and log(S) stay finite.
+_LEAST_DENSITY = 1e-100
 
 
 @dataclass(frozen=True, eq=False)
 class Coefficient:
-    """`parameters` are the constant parameters that it depends on, and `densities` its background variables."""
+    """A `formula`, stated at `place` as `text`. Its values must be finite, and unless it is `signed` not negative.
+
+    `parameters` are the constant parameters that it depends on, and `densities` its background variables.
+    """
 
     formula: Expression
     place: str
@@ -40,38 +52,47 @@ class Coefficient:
 
     def __call__(self, values: Values) -> Any:
         result = self.formula(values)
-        low, high = np.min(result, initial=np.inf), np.max(result, initial=0.0)
-        if high < np.inf and (low > -np.inf if self.signed else low >= 0):
+        if self._is_sound(result):
             return result
-        slack, checked = _ROUND_OFF, result
-        if self.densities:
-            # A discrete density may dip below 0, which is no fault of the model.
-            slack, values = _UNDERSHOOT, {name: values[name] for name in self.variables}
-            values |= {name: np.maximum(values[name], 1e-100) for name in self.densities}
-            checked = self.formula(values)
-            result = np.where(np.isfinite(result), result, checked)
-        if not np.isfinite(checked).all():
-            self._fail(values, ~np.isfinite(checked), checked)
-        negative = checked < -slack * np.abs(checked).max()
-        if not self.signed and np.any(negative):
-            self._fail(values, checked == checked.min(), checked)
-        return result
+        if not self.densities:
+            self._check(values, result, _ROUND_OFF)
+            return result
+        # A discrete density may dip below 0, which is no fault of the model.
+        positive = dict(values) | {name: np.maximum(values[name], _LEAST_DENSITY) for name in self.densities}
+        without_dips = self.formula(positive)
+        self._check(positive, without_dips, _UNDERSHOOT)
+        return np.where(np.isfinite(result), result, without_dips)
 
-    def _fail(self, values: Values, wrong: Any, result: Any) -> NoReturn:
+    def _is_sound(self, result: np.ndarray) -> bool:
+        """The quick test that nearly every evaluation passes. NaN fails each comparison."""
+        lowest = np.min(result, initial=np.inf)
+        highest = np.max(result, initial=0.0)
+        bounded_below = lowest > -np.inf if self.signed else lowest >= 0
+        return bounded_below and highest < np.inf
+
+    def _check(self, values: Values, result: np.ndarray, slack: float) -> None:
+        finite = np.isfinite(result)
+        if not finite.all():
+            self._fail(values, ~finite, result)
+        if not self.signed and result.min() < -slack * np.abs(result).max():
+            self._fail(values, result == result.min(), result)
+
+    def _fail(self, values: Values, wrong: np.ndarray, result: np.ndarray) -> NoReturn:
+        """Report the first of the `wrong` points."""
         shape = np.broadcast_shapes(np.shape(wrong), *(np.shape(values[name]) for name in self.variables))
-        at = np.argmax(np.broadcast_to(wrong, shape))
-        point = {name: np.broadcast_to(values[name], shape).flat[at] for name in sorted(self.variables)}
-        value = np.broadcast_to(result, shape).flat[at]
-        where = ", ".join(f"{name} = {number:.6g}" for name, number in point.items() if name != ZONE)
-        where = f" at {where}" if where else ""
+        first = np.argmax(np.broadcast_to(wrong, shape))
+        point = {name: np.broadcast_to(values[name], shape).flat[first] for name in sorted(self.variables)}
+        value = np.broadcast_to(result, shape).flat[first]
+        coordinates = ", ".join(f"{name} = {number:.6g}" for name, number in point.items() if name != ZONE)
+        where = f" at {coordinates}" if coordinates else ""
         if np.isfinite(value):
             raise ModelError(
                 f"{self.place}: {self.text} is negative ({value:.6g}){where}. It must be 0 or more: check its sign, "
                 "or bound it with max(0, ...)."
             )
-        for node in self.formula.nodes:
-            if node.fault and (cause := node.fault(*(argument(point) for argument in node.arguments))):
-                raise ModelError(f"{self.place}: {cause}")
+        cause = self.formula.fault(point)
+        if cause:
+            raise ModelError(f"{self.place}: {cause}")
         raise ModelError(
             f"{self.place}: {self.text} is {'not a number (NaN)' if np.isnan(value) else 'infinite'}{where}. "
             "Look for a division by 0, an overflow, or the root or logarithm of a negative number."

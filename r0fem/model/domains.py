@@ -2,30 +2,123 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from r0fem.data.meshdata import MeshData
 from r0fem.messages import ModelError, quoted
-from r0fem.model.terms import Value
+from r0fem.model.checks import is_list
+from r0fem.model.coefficient import Value
+from r0fem.model.immutable import Immutable
+
+Interval = tuple[float, float]
+# Gives the number that a value stands for: (the value, its place in the model) -> number.
+Evaluator = Callable[[Value, str], float]
+
+# Within these lengths, areas and the squares of gradients neither overflow nor underflow.
+_SHORTEST = 1e-100
+_LONGEST = 1e100
+# An axis must be this share of its coordinates long, or round-off leaves no room for cells.
+_SHORTEST_SHARE = 1e-9
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """What a domain gives to a model: the names of its axes, and its edges.
+
+    `edges` gives the axis that each edge lies across, if there is one. By default there is no space.
+    """
+
+    axes: tuple[str, ...] = ()
+    edges: Mapping[str, str | None] = field(default_factory=dict)
+    mesh: MeshData | None = None
+
+    @property
+    def degrees(self) -> tuple[str, ...]:
+        """The names of the coordinates on the globe, if it has a place there."""
+        return ("lon", "lat") if self.mesh is not None and self.mesh.crs is not None else ()
+
+
+class Domain(Immutable, ABC):
+    """What each kind of domain tells a model."""
+
+    @abstractmethod
+    def _geometry(self) -> Geometry: ...
+
+    @abstractmethod
+    def _bounds(self, evaluate: Evaluator) -> tuple[Interval, ...]:
+        """The two ends of each axis."""
 
 
 @dataclass(frozen=True, init=False)
-class Box:
+class Box(Domain):
     """An interval or a rectangle, as `Box(a=(0, 100), x=(0, "L"))`. Its edges are a_min, a_max, and so on."""
 
     axes: Mapping[str, Sequence[Value]]
 
     def __init__(self, /, **axes: Sequence[Value]) -> None:
         object.__setattr__(self, "axes", axes)
+        self._freeze()
+
+    def _geometry(self) -> Geometry:
+        return Geometry(tuple(self.axes), {f"{axis}_{end}": axis for axis in self.axes for end in ("min", "max")})
+
+    def _bounds(self, evaluate: Evaluator) -> tuple[Interval, ...]:
+        if len(self.axes) not in (1, 2):
+            raise ModelError(f"domain: there are {len(self.axes)} axes. Give one or two, or leave the domain out.")
+        return tuple(_interval(ends, f"axis {axis}", evaluate) for axis, ends in self.axes.items())
+
+
+def _interval(ends: Sequence[Value], place: str, evaluate: Evaluator) -> Interval:
+    if not is_list(ends) or len(ends) != 2:
+        raise ModelError(f"{place}: {quoted(ends)} is no interval. Give its two ends, as [0, 1].")
+    if any(isinstance(end, float) and np.isinf(end) for end in ends):
+        raise ModelError(f"{place}: an end is infinite. Choose one beyond which hardly anybody is left.")
+    low = evaluate(ends[0], place)
+    high = evaluate(ends[1], place)
+    length = high - low
+    if not _SHORTEST < length < _LONGEST or length < _SHORTEST_SHARE * max(abs(low), abs(high)):
+        raise ModelError(f"{place}: [{low:g}, {high:g}] has no usable length. Give the lower end first.")
+    return low, high
+
+
+class _Meshed(Domain):
+    """A domain that comes as cells. They are read once and kept, so a copy or a pickle needs no file."""
+
+    @abstractmethod
+    def _read(self) -> MeshData: ...
+
+    @cached_property
+    def _data(self) -> MeshData:
+        try:
+            return self._read()
+        except ModelError as error:
+            raise ModelError(f"domain: {error}") from None
+
+    def _geometry(self) -> Geometry:
+        mesh = self._data
+        is_line = mesh.points.shape[1] == 1
+        if mesh.crs is not None:
+            if is_line:
+                raise ModelError("domain: a crs needs a 2D mesh. Remove it.")
+            mesh.to_degrees  # noqa: B018  (checks the crs)
+        if is_line:
+            return Geometry(("x",), dict.fromkeys(mesh.edges, "x"), mesh)
+        return Geometry(("x", "y"), dict.fromkeys(mesh.edges), mesh)
+
+    def _bounds(self, evaluate: Evaluator) -> tuple[Interval, ...]:
+        return tuple((float(along.min()), float(along.max())) for along in self._data.points.T)
 
 
 @dataclass(frozen=True, eq=False)
-class Mesh:
+class Mesh(_Meshed):
     """A 1D or 2D mesh, from a file that meshio reads or from scikit-fem. Its coordinates are x and y.
 
     Named groups are its edges and regions. With `crs` (a PROJ string or EPSG code), expressions get lon and lat.
@@ -34,8 +127,7 @@ class Mesh:
     source: Any
     crs: str | int | None = None
 
-    @cached_property
-    def _data(self) -> MeshData:
+    def _read(self) -> MeshData:
         from r0fem.data.meshfiles import from_skfem, read_mesh
 
         if isinstance(self.source, str | PathLike):
@@ -46,13 +138,22 @@ class Mesh:
 
 
 @dataclass(frozen=True, eq=False)
-class Outline:
+class Outline(_Meshed):
     """Polygons to be meshed, from GeoJSON or a CSV of x,y or lon,lat. Degrees become kilometres, keeping areas."""
 
     file: str | PathLike[str]
 
-    @cached_property
-    def _data(self) -> MeshData:
+    def _read(self) -> MeshData:
         from r0fem.data.outlines import mesh_outline
 
         return mesh_outline(Path(self.file))
+
+
+class NoSpace(Domain):
+    """Stands for `domain=None`."""
+
+    def _geometry(self) -> Geometry:
+        return Geometry()
+
+    def _bounds(self, evaluate: Evaluator) -> tuple[Interval, ...]:
+        return ()

@@ -1,124 +1,80 @@
-"""Where the coefficients of a model jump or kink."""
+"""Where the coefficients of a model jump or kink: `symbolic.breakpoints`, with sources, zones and time."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from functools import partial
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from r0fem.model.coefficient import ZONE, Coefficient
-from r0fem.model.scope import SOURCE
-from r0fem.symbolic.crossings import crossings, jumps, labels
-from r0fem.symbolic.expression import Expression, Values, apply, variable
+from r0fem.model.declarations import SOURCE
+from r0fem.symbolic.breakpoints import Ranges, breakpoints
+from r0fem.symbolic.breakpoints import distinct as distinct
+from r0fem.symbolic.breakpoints import scatter as scatter
+from r0fem.symbolic.calculus import substitute
+from r0fem.symbolic.expression import Expression, Values, variable
 
-Ranges = Mapping[str, tuple[float, float]]
-
-
-_LINE_SAMPLES = 4096
-
-
-_MOST_BREAKS = 5000
+_FIRST_ZONE = {ZONE: 0, ZONE + SOURCE: 0}
 
 
-def scatter(count: int, ranges: Ranges) -> dict[str, np.ndarray]:
-    """`count` values for each variable, evenly but not regularly spread over their box."""
-    steps = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19])
-    fractions = (np.outer(steps, np.arange(1, count + 1)) + 0.1) % 1
-    return {name: low + (high - low) * fractions[at % 8] for at, (name, (low, high)) in enumerate(ranges.items())}
-
-
-def stand_ins(formula: Expression, values: dict[str, Any]) -> dict[str, Any]:
+def stand_ins(formula: Expression, values: Values) -> dict[str, Any]:
     """Complete the variables: the first zone, and densities of 1."""
-    return {name: values.get(name, 0 if name.startswith(ZONE) else np.float64(1)) for name in formula.variables}
+    given = {**_FIRST_ZONE, **values}
+    return {name: given.get(name, np.float64(1)) for name in formula.variables}
+
+
+def ranges_of(formula: Expression, ranges: Ranges) -> dict[str, tuple[float, float]]:
+    """The range of each of its variables that has one. A source's coordinate has that of its axis."""
+    at_both_ends = _at_both_ends(ranges)
+    return {name: at_both_ends[name] for name in sorted(formula.variables) if name in at_both_ends}
+
+
+def _at_both_ends(ranges: Ranges) -> Ranges:
+    return {**ranges, **{name + SOURCE: ends for name, ends in ranges.items()}}
 
 
 def breaks_along(coefficients: Iterable[Coefficient], name: str, low: float, high: float, others: Ranges) -> np.ndarray:
     """The ends, and the values of a variable at which a coefficient jumps or kinks whatever the others are."""
-    found, samples = [np.empty(0)], np.linspace(low, high, _LINE_SAMPLES + 1)
-    nodes = dict.fromkeys(node for coefficient in coefficients for node in coefficient.formula.nodes)
-    for node in nodes:
-        for used in node.variables & {name, name + SOURCE}:
-            if node.pieces and node.variables == {used}:
-                switch = Expression(node.pieces, node.arguments, node.variables)
-                # Inner breaks join the samples, so that a narrow window such as abs(x - 1) < 1e-6 is found.
-                tried = np.union1d(samples, np.concatenate(found))
-                places = crossings(partial(_label_along, switch, used), 1, tried, 54)[1]
-                found.append(places if len(places) <= _MOST_BREAKS else places[:0])
-            elif node.opaque:
-                found.append(_jumps(node, used, low, high, others))
-    return distinct(np.concatenate(found), low, high)
-
-
-def _label_along(switch: Expression, name: str, _: np.ndarray, x: np.ndarray) -> np.ndarray:
-    return labels([switch], {name: x}, x.shape)
-
-
-def distinct(places: Any, low: float, high: float) -> np.ndarray:
-    """The ends and the places between them, without near duplicates."""
-    slack = 2e-14 * max(abs(low), abs(high))
-    places = np.sort(places)
-    places = places[(places > low + slack) & (places < high - slack)]
-    return np.concatenate([[low], places[np.diff(places, prepend=-np.inf) > slack], [high]])
-
-
-def _jumps(function: Expression, along: str, low: float, high: float, others: Ranges) -> np.ndarray:
-    """Where a user's function jumps on several lines at once, found from its values alone."""
-    ranges = ranges_of(function, others)
-    ranges.pop(along, None)
-    found = []
-    for count, samples in ((8, 16384), (400, 800)) if ranges else ((1, 65536),):
-        lines = scatter(count, ranges)
-
-        def value(line: np.ndarray, x: np.ndarray, lines: dict[str, np.ndarray] = lines) -> np.ndarray:
-            values = stand_ins(function, {name: places[line] for name, places in lines.items()} | {along: x})
-            return np.broadcast_to(function(values), np.broadcast_shapes(line.shape, x.shape))
-
-        places = jumps(value, count, low + (high - low) * np.linspace(1e-9, 1 - 1e-9, samples))
-        found.append(places[1:][np.diff(places) < 1e-14 * max(abs(low), abs(high))] if ranges else places)
-    places = np.unique(np.concatenate(found))
-    return places if len(places) <= _MOST_BREAKS else places[:0]
-
-
-def ranges_of(formula: Expression, ranges: Ranges) -> dict[str, tuple[float, float]]:
-    plain = {name: name.removesuffix(SOURCE) for name in sorted(formula.variables)}
-    return {name: ranges[axis] for name, axis in plain.items() if axis in ranges}
+    formulas = (coefficient.formula for coefficient in coefficients)
+    return breakpoints(formulas, (name, name + SOURCE), low, high, _at_both_ends(others), _FIRST_ZONE)
 
 
 def moving_switches(formulas: Iterable[Expression], axes: Collection[str]) -> list[Expression]:
-    """The switches that travel through the domain with time."""
+    """The switches that travel through the domain with time: they depend on t and on the place, and nothing else."""
     known = {*axes, "t", ZONE}
-    switches = (switch for formula in formulas for switch in formula.switches)
-    return [switch for switch in switches if switch.variables - {ZONE} > {"t"} and switch.variables <= known]
+
+    def moves(switch: Expression) -> bool:
+        return switch.variables <= known and switch.variables - {ZONE} > {"t"}
+
+    return [switch for formula in formulas for switch in formula.switches if moves(switch)]
 
 
 def spatial_switches(coefficients: Iterable[Coefficient], axes: Sequence[str], tensor_grid: bool) -> list[Expression]:
-    """The switches that may run through cells. A source's coordinates count as a place too."""
+    """The switches that may run through cells. One at a kernel's source is given in the target's variables.
+
+    A tensor grid has nodes where a switch of one axis changes, so that one runs through no cell.
+    """
+    fewest_axes = 2 if tensor_grid else 1
+    to_target = {name + SOURCE: variable(name) for name in (*axes, ZONE)}
+
+    def is_spatial(switch: Expression, suffix: str) -> bool:
+        used = switch.variables - {ZONE + suffix}
+        return len(used) >= fewest_axes and used <= {axis + suffix for axis in axes}
+
     found = []
-    for node in dict.fromkeys(node for coefficient in coefficients for node in coefficient.formula.nodes):
-        for suffix in ("", SOURCE):
-            used = node.variables - {ZONE + suffix}
-            if node.pieces and used <= {axis + suffix for axis in axes} and len(used) > tensor_grid:
-                switch = Expression(node.pieces, node.arguments, node.variables)
-                found.append(_at_target(switch) if suffix else switch)
+    for switch in dict.fromkeys(switch for coefficient in coefficients for switch in coefficient.formula.switches):
+        if is_spatial(switch, ""):
+            found.append(switch)
+        elif is_spatial(switch, SOURCE):
+            found.append(substitute(switch, to_target))
     return found
 
 
 def same_switches(first: list[Expression], second: list[Expression], place: Values) -> bool:
     """Whether two lists of switches, of one model with other parameters, compare the same quantities."""
-    sides = [[side for switch in switches for side in switch.arguments] for switches in (first, second)]
-    pairs = zip(*sides, strict=True)
-    return len(sides[0]) == len(sides[1]) and all(np.array_equal(a(place), b(place)) for a, b in pairs)
-
-
-def _at_target(switch: Expression) -> Expression:
-    """The switch with the source's variables renamed as the target's."""
-
-    def renamed(side: Expression) -> Expression:
-        names = sorted(side.variables)
-        arguments = (variable(name.removesuffix(SOURCE)) for name in names)
-        return apply(lambda *values: side(dict(zip(names, values, strict=True))), *arguments)
-
-    sides = tuple(map(renamed, switch.arguments))
-    return Expression(switch.function, sides, frozenset().union(*(side.variables for side in sides)))
+    first_sides = [side for switch in first for side in switch.arguments]
+    second_sides = [side for switch in second for side in switch.arguments]
+    if len(first_sides) != len(second_sides):
+        return False
+    return all(np.array_equal(one(place), other(place)) for one, other in zip(first_sides, second_sides, strict=True))

@@ -8,14 +8,17 @@ from typing import Any
 
 from r0fem.messages import ModelError, quoted, suggestion
 from r0fem.model.binding import bind
-from r0fem.model.domains import Box, Mesh, Outline
+from r0fem.model.coefficient import Value
+from r0fem.model.declarations import Declarations
+from r0fem.model.domains import Domain, Mesh, NoSpace
+from r0fem.model.immutable import Immutable
 from r0fem.model.system import System
 from r0fem.model.tables import Table
-from r0fem.model.terms import Term, Value
+from r0fem.model.terms import Term
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class Model(Immutable):
     """Densities u that obey du/dt = B u − M u, where B holds the births and M everything else.
 
     `compartments` are the infected ones, and `background` the uninfected ones, whose disease-free state any
@@ -23,7 +26,8 @@ class Model:
     needed where something depends on t. `breaks` adds mesh nodes by axis, or step boundaries under "t".
     `initial` gives starting densities where the disease-free state is not unique.
 
-    A model is checked when it is made, and raises ModelError if it is not sound.
+    A model is checked when it is made, and raises ModelError if it is not sound. It never changes: see
+    `with_parameters`. It can be pickled, with the data of its files, if its Python functions can.
     """
 
     compartments: Sequence[str]
@@ -39,7 +43,15 @@ class Model:
     _system: System = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        # Copies, so that later changes to the caller's lists cannot reach the model.
+        self._normalise()
+        self._freeze()
+        try:
+            object.__setattr__(self, "_system", self._bound())
+        except RecursionError:
+            raise ModelError("parameters: the expressions are nested too deeply. Simplify them.") from None
+
+    def _normalise(self) -> None:
+        """Check the kind of each field, and bring it to one type."""
         for key in ("compartments", "terms", "background"):
             value = getattr(self, key)
             if not isinstance(value, list | tuple):
@@ -50,9 +62,24 @@ class Model:
             if not isinstance(value, Mapping):
                 raise ModelError(f"{key}: {quoted(value)} does not map names to values. Write name = value.")
             object.__setattr__(self, key, dict(value))
-        if not isinstance(self.domain, Box | Mesh | Outline | None):
+        if not isinstance(self.domain, Domain | None):
             object.__setattr__(self, "domain", Mesh(self.domain))
-        object.__setattr__(self, "_system", bind(self))
+        for term in self.terms:
+            # A user's subclass with a __post_init__ of its own has not frozen itself.
+            if isinstance(term, Term) and type(term).__post_init__ is not Term.__post_init__:
+                term._freeze()
+
+    def _bound(self) -> System:
+        domain = NoSpace() if self.domain is None else self.domain
+        declared = Declarations(
+            geometry=domain._geometry(),
+            infected=self.compartments,
+            background=self.background,
+            parameters=self.parameters,
+            tables=self.tables,
+            periodic=self.period is not None,
+        )
+        return bind(declared, domain, self.terms, self.period, self.breaks, self.initial)
 
     def with_parameters(self, /, **values: Value | Mapping[str, Value]) -> Model:
         """A copy with some parameters changed. One region's value is named as in `**{"D.forest": 0.2}`."""
@@ -61,9 +88,13 @@ class Model:
             name, dot, region = key.partition(".")
             if name not in parameters:
                 raise ModelError(f"there is no parameter {quoted(name)}. {suggestion(name, parameters)}")
-            stated = parameters[name]
-            regions = dict(stated) if isinstance(stated, Mapping) else {}
-            if dot and region not in regions:
-                raise ModelError(f"parameter {name}: it has no region {quoted(region)}. {suggestion(region, regions)}")
-            parameters[name] = regions | {region: value} if dot else value
+            parameters[name] = _with_region(name, parameters[name], region, value) if dot else value
         return replace(self, parameters=parameters)
+
+
+def _with_region(name: str, stated: object, region: str, value: object) -> dict[str, object]:
+    """A parameter that is given by region, with one region's value changed."""
+    regions = dict(stated) if isinstance(stated, Mapping) else {}
+    if region not in regions:
+        raise ModelError(f"parameter {name}: it has no region {quoted(region)}. {suggestion(region, regions)}")
+    return regions | {region: value}

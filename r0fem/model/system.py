@@ -1,20 +1,38 @@
-"""A model with every name bound and every term reduced to what the discretisation assembles."""
+"""A model with every name bound, and every term reduced to the few kinds of part that are assembled.
+
+The infected compartments obey du/dt = B u − M u, and the background the same with a supply. A part's role says
+where it stands:
+
+| role | stands in | is |
+|---|---|---|
+| birth | B | a gain that starts a new generation |
+| production | M, with a minus sign | any other gain that leaves its source as it is |
+| passage | M | what leaves its source: a loss, a transition or a dispersal |
+
+A `place` says where a part was stated, as "birth 2 (vertical)". It begins each message, and tells flows apart.
+Nothing changes a System once it is bound, though `dataclasses.replace` makes variants of it.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from r0fem.data.meshdata import MeshData
 from r0fem.model.coefficient import Coefficient
+from r0fem.model.pickling import picklable_form
 
 Role = Literal["birth", "production", "passage"]
 
 
 @dataclass(frozen=True)
 class Condition:
-    """A boundary condition. One that is not `insistent` reaches only where there is diffusion across the edge."""
+    """A boundary condition of some `kind`, on an edge or on "all". Only a robin edge has a `rate`.
+
+    One that names both its edge and its compartment is `insistent`. Any other reaches only where there is
+    diffusion across the edge.
+    """
 
     place: str
     on: str
@@ -25,7 +43,12 @@ class Condition:
 
 @dataclass(frozen=True, eq=False)
 class Movement:
-    """All the diffusion (entries by pair of axes) and advection (by axis) of a compartment, with its edges."""
+    """div(D grad u − c u) for one compartment, with its boundary conditions. It is a part of M.
+
+    D is the sum of the tensors in `diffusion`, each with its entries by pair of axes; missing ones are 0.
+    c is the sum of the vectors in `velocity`, each with its components by axis. A later condition overrides an
+    earlier one. Every compartment has a Movement, which may be empty.
+    """
 
     compartment: str
     diffusion: list[dict[tuple[int, int], Coefficient]] = field(default_factory=list)
@@ -34,26 +57,36 @@ class Movement:
 
     @property
     def coefficients(self) -> list[Coefficient]:
-        terms: list[dict[Any, Coefficient]] = [*self.diffusion, *self.velocity]
-        entries = [entry for term in terms for entry in term.values()]
-        return entries + [rule.rate for rule in self.conditions if rule.rate]
+        entries = [entry for tensor in self.diffusion for entry in tensor.values()]
+        components = [component for vector in self.velocity for component in vector.values()]
+        rates = [condition.rate for condition in self.conditions if condition.rate]
+        return entries + components + rates
 
 
 @dataclass(frozen=True)
 class Delay:
-    """One lag, or the lags from `low` to `high` with a `weight`."""
+    """The source is taken at t − `low`, or else as ∫ weight(lag) u(t − lag) over the lags from `low` to `high`.
+
+    With `of_rate`, the rate and the kernel are taken at that earlier time too.
+    """
 
     low: Coefficient
     high: Coefficient | None
     weight: Coefficient | None
     of_rate: bool
 
+    @property
+    def coefficients(self) -> list[Coefficient]:
+        return [coefficient for coefficient in (self.low, self.high, self.weight) if coefficient]
+
 
 @dataclass(frozen=True, eq=False)
 class Flow:
-    """rate × source enters `target` (if any). In a passage it also leaves the source.
+    """rate × source enters `target`, which a loss has none of. In a passage it also leaves the source.
 
-    With a `kernel` it is integrated along the axes `over`; with `on` it enters through that edge.
+    With a `kernel`, kernel × source is first integrated along the axes whose numbers are `over`. With `on`, the flow
+    enters through that edge. A passage with a kernel is a dispersal, and its rate is read at the source.
+    `name` is the user's, for targets and shares.
     """
 
     place: str
@@ -69,33 +102,38 @@ class Flow:
 
     @property
     def coefficients(self) -> list[Coefficient]:
-        delay = (self.delay.low, self.delay.high, self.delay.weight) if self.delay else ()
-        return [item for item in (self.rate, self.kernel, *delay) if item]
+        own = [self.rate, self.kernel] if self.kernel else [self.rate]
+        return own + self.delay.coefficients if self.delay else own
 
     @property
     def is_zero(self) -> bool:
-        return any(item and item.is_zero for item in (self.rate, self.kernel, self.delay and self.delay.weight))
+        """Whether one of its factors is the constant 0, which proves that nothing flows."""
+        weight = self.delay.weight if self.delay else None
+        return any(factor.is_zero for factor in (self.rate, self.kernel, weight) if factor)
 
 
 @dataclass(frozen=True, eq=False)
 class Form:
-    """The user's own weak form."""
+    """The user's own weak form `function(u, v, w)`, added to B as a birth or to M as a passage."""
 
     place: str
     name: str | None
     role: Role
     source: str
     target: str
-    function: Any
+    function: Callable[..., Any]
 
     @property
     def coefficients(self) -> list[Coefficient]:
         return []
 
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"function": picklable_form(self.function)}
+
 
 @dataclass(frozen=True, eq=False)
 class Inflow:
-    """A supply, inside the domain or through an edge."""
+    """A supply of `rate` to a background compartment: inside the domain, or through the edge `on`."""
 
     place: str
     target: str
@@ -107,12 +145,16 @@ class Inflow:
         return [self.rate]
 
 
+# What multiplies a density, and so goes into B or M.
 Part = Movement | Flow | Form
 
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    """Compartments and their terms: the infected ones, or the background."""
+    """Compartments and their terms: the infected ones, or the background.
+
+    `parts` holds a Movement for each compartment, and then the flows and forms in the order of the terms.
+    """
 
     compartments: tuple[str, ...]
     parts: tuple[Part, ...]
@@ -132,19 +174,35 @@ class Population:
 
     @property
     def couplings(self) -> list[Flow | Form]:
+        """The parts that have a source and a role."""
         return [part for part in self.parts if not isinstance(part, Movement)]
 
     def movement(self, compartment: str) -> Movement:
-        return next(part for part in self.parts if isinstance(part, Movement) and part.compartment == compartment)
+        return next(movement for movement in self.movements if movement.compartment == compartment)
 
     def coefficients(self) -> Iterator[Coefficient]:
-        owners: list[Part | Inflow] = [*self.parts, *self.inflows]
-        return (item for owner in owners for item in owner.coefficients)
+        for part in self.parts:
+            yield from part.coefficients
+        for inflow in self.inflows:
+            yield from inflow.coefficients
 
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """`shaping` names the constant parameters that set the domain, the period or a break."""
+    """All that the solvers know of a model.
+
+    | field | holds |
+    |---|---|
+    | `axes`, `bounds` | the name and the two ends of each axis; on a mesh, its bounding box |
+    | `mesh` | the user's cells, or None for a box or no space |
+    | `period` | None if nothing depends on t |
+    | `breaks` | the nodes that the user asks for, by axis or under "t" |
+    | `initial` | starting densities, by background compartment |
+    | `constants` | the parameters that depend on nothing else, and so have an elasticity; as "D.forest" by region |
+    | `values` | every parameter that is one number, derived ones too; a weak form sees these |
+    | `shaping` | the constants that set an end, the period or a break |
+    | `warnings` | remarks on the model, which each result repeats |
+    """
 
     axes: tuple[str, ...]
     bounds: tuple[tuple[float, float], ...]

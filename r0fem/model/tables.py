@@ -12,16 +12,22 @@ from typing import Any
 
 import numpy as np
 
-from r0fem.data.interpolation import Gridded, Lookup, Scattered
+from r0fem.data.geography import Raster
+from r0fem.data.interpolation import Gridded, Lookup, scattered
+from r0fem.data.operations import look_up
 from r0fem.data.sheets import is_knot, read_sheet
 from r0fem.messages import ModelError, quoted, suggestion
-from r0fem.symbolic.expression import Expression, apply
+from r0fem.model.immutable import Immutable
+from r0fem.symbolic.expression import Expression
 
 INTERPOLATIONS = ("linear", "cubic", "step", "nearest")
+_MOST_INPUTS = 2
+# A period must leave room below the largest float for a knot to be added to it.
+_LONGEST_PERIOD = 1e300
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class Table(Immutable):
     """Data that expressions call as a function.
 
     From arrays: `Table(knots, values)`, or `Table((x, y), values)` with a matrix of values on a grid or one
@@ -43,45 +49,36 @@ class Table:
     decimal: str | None = None
 
     def formula(self, name: str, arguments: list[Expression]) -> Expression:
-        lookup = self.lookup
-        if len(arguments) != lookup.inputs:
-            raise ModelError(
-                f"the table {name!r} takes {lookup.inputs} argument(s), not {len(arguments)}. Fix the call."
-            )
-
-        def fault(*point: float) -> str | None:
-            if not np.isfinite(point).all() or np.isfinite(lookup(*point)):
-                return None
-            source = f" ({self.file})" if self.file else ""
-            return f"{name}({', '.join(f'{x:.6g}' for x in point)}) is outside the table{source}: {lookup.reach}"
-
-        # Each argument carries its own breaks, so that they can be found axis by axis.
-        marked = [
-            argument if pieces is None else apply(np.positive, argument, pieces=pieces)
-            for argument, pieces in zip(arguments, lookup.pieces_by_input, strict=True)
-        ]
-        return apply(lookup, *marked, pieces=lookup.pieces, fault=fault)
+        """The expression name(*arguments), where `name` is what the model calls this table."""
+        inputs = self.lookup.inputs
+        if len(arguments) != inputs:
+            raise ModelError(f"the table {name!r} takes {inputs} argument(s), not {len(arguments)}. Fix the call.")
+        return look_up(name, self.lookup, arguments, str(self.file) if self.file else None)
 
     @cached_property
     def lookup(self) -> Lookup:
+        """The table as a function of arrays. Its data is read once and kept, so a copy or a pickle needs no file."""
         self._check_options()
         if self.file is None:
-            return self._from_arrays()
+            self._refuse("arrays", "layout", "band", "decimal")
+            return self._interpolant(_array_rows(self.inputs, self.output))
         path = Path(self.file)
         if path.suffix.lower() in (".tif", ".tiff"):
-            from r0fem.data.geography import Raster
-
             self._refuse("a GeoTIFF", "inputs", "output", "layout", "period", "decimal")
             return Raster(path, self.band or 1, self.interpolation)
         self._refuse("a file that is no GeoTIFF", "band")
-        return self._from_matrix(path) if self.layout == "matrix" else self._from_columns(path)
+        if self.layout == "matrix":
+            self._refuse("a matrix", "inputs", "output")
+            return self._interpolant(_matrix_rows(path, self.decimal))
+        return self._interpolant(_column_rows(path, self.inputs, self.output, self.decimal))
 
     def _check_options(self) -> None:
-        for key, choices in (("interpolation", INTERPOLATIONS), ("layout", ("matrix",)), ("decimal", (".", ","))):
-            value = getattr(self, key)
-            if (value is not None or key == "interpolation") and not (isinstance(value, str) and value in choices):
-                raise ModelError(f"{key} = {quoted(value)} is unknown. {suggestion(value, choices)}")
-        if self.period is not None and not (isinstance(self.period, Real) and 0 < self.period < 1e300):
+        _check_option("interpolation", self.interpolation, INTERPOLATIONS)
+        if self.layout is not None:
+            _check_option("layout", self.layout, ("matrix",))
+        if self.decimal is not None:
+            _check_option("decimal", self.decimal, (".", ","))
+        if self.period is not None and not (isinstance(self.period, Real) and 0 < self.period < _LONGEST_PERIOD):
             raise ModelError(f"period = {quoted(self.period)} is not a positive number. Give one.")
         if self.band is not None and not (isinstance(self.band, int) and self.band > 0):
             raise ModelError(f"band = {quoted(self.band)} is no band's number. The first band is 1.")
@@ -93,65 +90,94 @@ class Table:
             if getattr(self, key) is not None:
                 raise ModelError(f"{key} has no meaning for {kind}. Remove it.")
 
-    def _from_arrays(self) -> Lookup:
-        self._refuse("arrays", "layout", "band", "decimal")
-        try:
-            values = np.array(self.output, float)
-            axes = [np.array(axis, float) for axis in (self.inputs if np.ndim(self.inputs[0]) else [self.inputs])]
-        except (TypeError, ValueError, LookupError):
-            raise ModelError("there is no data. Give a file, or arrays of numbers as Table(knots, values).") from None
-        shapes = [axis.shape for axis in axes]
-        grid = values.ndim == 2 and shapes == [(count,) for count in values.shape]
-        if not grid and not (values.ndim == 1 and shapes in ([values.shape], [values.shape] * 2)):
-            raise ModelError(
-                f"knots of shapes {shapes} do not fit values of shape {values.shape}. Give one value a knot."
-            )
-        if not all(np.isfinite(array).all() for array in (values, *axes)):
-            raise ModelError("the arrays hold NaN or infinity. Remove those entries.")
-        columns = [axis.ravel() for axis in np.meshgrid(*axes, indexing="ij")] if grid else axes
-        return self._from_points(columns, values.ravel(), lambda index: f"entry {index}", "the arrays")
-
-    def _from_columns(self, path: Path) -> Lookup:
-        inputs = [self.inputs] if isinstance(self.inputs, str) else self.inputs
-        names = [*inputs, self.output] if isinstance(inputs, list | tuple) else []
-        if len(names) not in (2, 3) or not all(isinstance(name, str) for name in names):
-            raise ModelError('name the columns, as in inputs = ["age"] and output = "count", or set layout = "matrix".')
-        sheet = read_sheet(path, [names], self.decimal)
-        *columns, values = (sheet.column(sheet.index(name), knots=name in inputs) for name in names)
-        return self._from_points(columns, values, lambda index: f"row {sheet.rows[index][0]}", str(path))
-
-    def _from_matrix(self, path: Path) -> Lookup:
-        self._refuse("a matrix", "inputs", "output")
-        sheet = read_sheet(path, None, self.decimal)
-        number, header = sheet.header
-        if is_knot(header[0]):
-            sheet.fail(number, "the corner holds a number, so the header seems to be missing. Put a label there.")
-        second = sheet.numbers([(number, cell) for cell in header[1:]], "the header", knots=True)
-        if len(set(second)) < len(second):
-            sheet.fail(number, "a knot is repeated in the header. Give each once.")
-        values = np.array([sheet.column(index) for index in range(1, len(header))]).T
-        columns = [axis.ravel() for axis in np.meshgrid(sheet.column(0, knots=True), second, indexing="ij")]
-        return self._from_points(
-            columns, values.ravel(), lambda at: f"row {sheet.rows[at // len(second)][0]}", str(path)
-        )
-
-    def _from_points(
-        self, columns: Sequence[np.ndarray], values: np.ndarray, where: Callable[[int], str], source: str
-    ) -> Lookup:
-        order = np.lexsort(columns[::-1])
-        points, values = np.array(columns)[:, order], values[order]
-        for index in np.flatnonzero((points[:, 1:] == points[:, :-1]).all(axis=0))[:1]:
-            knot = ", ".join(f"{value:g}" for value in points[:, index])
-            raise ModelError(
-                f"{source}, {where(order[index + 1])}: the knot {knot} is repeated from {where(order[index])}. "
-                "Give each knot once."
-            )
-        knots = [np.unique(column) for column in points]
+    def _interpolant(self, rows: _Rows) -> Lookup:
+        """Rows that hold every combination of their knots are a grid. Any others are scattered points."""
+        points, values = rows.sorted()
+        knots = [np.unique(along) for along in points]
+        shape = [len(along) for along in knots]
         try:
             if self.period is not None and len(knots) > 1:
                 raise ModelError("only a table of one input can have a period. Remove it.")
-            if np.prod([len(axis) for axis in knots]) == len(values):
-                return Gridded(knots, values.reshape([len(axis) for axis in knots]), self.interpolation, self.period)
-            return Scattered(points.T, values, self.interpolation)
+            if np.prod(shape) == len(values):
+                return Gridded(knots, values.reshape(shape), self.interpolation, self.period)
+            return scattered(points.T, values, self.interpolation)
         except ModelError as error:
-            raise ModelError(f"{source}: {error}") from None
+            raise ModelError(f"{rows.source}: {error}") from None
+
+
+def _check_option(key: str, value: object, choices: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ModelError(f"{key} = {quoted(value)} is unknown. {suggestion(value, choices)}")
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """Data as a column (n,) for each input, and `values` (n,). `where` names a row's place in the `source`."""
+
+    columns: Sequence[np.ndarray]
+    values: np.ndarray
+    source: str
+    where: Callable[[int], str]
+
+    def sorted(self) -> tuple[np.ndarray, np.ndarray]:
+        """The points (inputs, n) and their values, by the first input and then the second. No point may repeat."""
+        order = np.lexsort(self.columns[::-1])
+        points = np.array(self.columns)[:, order]
+        repeats = (points[:, 1:] == points[:, :-1]).all(axis=0)
+        if repeats.any():
+            first = np.argmax(repeats)
+            knot = ", ".join(f"{value:g}" for value in points[:, first])
+            raise ModelError(
+                f"{self.source}, {self.where(order[first + 1])}: the knot {knot} is repeated from "
+                f"{self.where(order[first])}. Give each knot once."
+            )
+        return points, self.values[order]
+
+
+def _grid_columns(knots: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Every combination of the knots, in the order in which a matrix of values is flattened."""
+    return [along.ravel() for along in np.meshgrid(*knots, indexing="ij")]
+
+
+def _array_rows(inputs: Any, output: Any) -> _Rows:
+    try:
+        values = np.array(output, float)
+        several_inputs = np.ndim(inputs[0]) > 0
+        knots = [np.array(along, float) for along in (inputs if several_inputs else [inputs])]
+    except (TypeError, ValueError, LookupError):
+        raise ModelError("there is no data. Give a file, or arrays of numbers as Table(knots, values).") from None
+    shapes = [along.shape for along in knots]
+    is_matrix = values.ndim == 2 and shapes == [(count,) for count in values.shape]
+    is_columns = values.ndim == 1 and len(knots) <= _MOST_INPUTS and set(shapes) == {values.shape}
+    if not is_matrix and not is_columns:
+        raise ModelError(f"knots of shapes {shapes} do not fit values of shape {values.shape}. Give one value a knot.")
+    if not all(np.isfinite(array).all() for array in (values, *knots)):
+        raise ModelError("the arrays hold NaN or infinity. Remove those entries.")
+    columns = _grid_columns(knots) if is_matrix else knots
+    return _Rows(columns, values.ravel(), "the arrays", lambda index: f"entry {index}")
+
+
+def _column_rows(path: Path, inputs: Any, output: Any, decimal: str | None) -> _Rows:
+    if isinstance(inputs, str):
+        inputs = [inputs]
+    fits = isinstance(inputs, list | tuple) and 1 <= len(inputs) <= _MOST_INPUTS
+    if not fits or not all(isinstance(name, str) for name in (*inputs, output)):
+        raise ModelError('name the columns, as in inputs = ["age"] and output = "count", or set layout = "matrix".')
+    sheet = read_sheet(path, [[*inputs, output]], decimal)
+    columns = [sheet.column(sheet.index(name), knots=True) for name in inputs]
+    values = sheet.column(sheet.index(output), knots=output in inputs)
+    return _Rows(columns, values, str(path), lambda index: f"row {sheet.rows[index][0]}")
+
+
+def _matrix_rows(path: Path, decimal: str | None) -> _Rows:
+    """The first column holds the first input's knots, and the header the second's."""
+    sheet = read_sheet(path, None, decimal)
+    number, header = sheet.header
+    if is_knot(header[0]):
+        sheet.fail(number, "the corner holds a number, so the header seems to be missing. Put a label there.")
+    across = sheet.numbers([(number, cell) for cell in header[1:]], "the header", knots=True)
+    if len(set(across)) < len(across):
+        sheet.fail(number, "a knot is repeated in the header. Give each once.")
+    values = np.transpose([sheet.column(index) for index in range(1, len(header))])
+    columns = _grid_columns([sheet.column(0, knots=True), across])
+    return _Rows(columns, values.ravel(), str(path), lambda index: f"row {sheet.rows[index // len(across)][0]}")

@@ -1,1 +1,15 @@
-"""Expressions as trees of named operations: parse, evaluate, differentiate, find breakpoints."""
+"""Expressions as trees of named operations: parse, evaluate, print, differentiate, find breakpoints.
+
+| module | holds |
+|---|---|
+| `notation` | how tightly each operator binds, for reading and for writing |
+| `expression` | `Expression`, `Operation`, and the four operations of arithmetic |
+| `piecewise` | comparisons, choices, `min`, `max`, `abs` and `floor` |
+| `functions` | the smooth functions, and the table of all that a user can call |
+| `opaque` | a user's Python function |
+| `parser`, `printing` | text to expression, and back |
+| `calculus` | substitution and derivatives |
+| `crossings`, `breakpoints` | where an expression jumps or kinks |
+
+A new operation is one subclass of `Operation`. An entry in `functions.FUNCTIONS` lets users call it.
+"""

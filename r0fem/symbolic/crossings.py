@@ -1,68 +1,137 @@
-"""Where a piecewise function changes its piece, by sampling and bisection."""
+"""Where piecewise functions change their piece, by sampling and bisection, on many lines at once."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from r0fem.symbolic.expression import Expression, Values
 
+# A function on several lines: (the lines' numbers, places along them) -> one value at each place.
 Labelling = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
-
+# Labels are combined as digits in this base: a prime, and more than the pieces of any one switch in practice.
+_LABEL_BASE = 1_000_003
+# Beyond this many brackets, one that holds several crossings yields only its first. This bounds the memory.
 _MOST_CROSSINGS = 200_000
+# A step is compared with this many neighbours on each side, so two jumps close together both still stand out.
+_NEIGHBOURS = 2
+# A step is suspect if it differs from the usual one by this many times the spread of its neighbours,
+_SUSPECT_SPREADS = 4
+# and by this share of the largest value, which is well above round-off.
+_SMALLEST_JUMP = 1e-11
+# Bisection shrinks a steep slope's step but not a jump. A suspect is cleared once only this share is left.
+_CLEARED_SHARE = 0.1
+# Enough to narrow one of some hundreds of intervals down to round-off.
+_JUMP_HALVINGS = 50
 
 
 def labels(switches: Sequence[Expression], values: Values, shape: tuple[int, ...]) -> np.ndarray:
-    """One integer at each point, which differs wherever a switch differs."""
-    total: Any = np.zeros(shape, np.int64)
+    """One integer at each point of an array of that shape, which differs wherever a switch differs."""
+    combined: np.ndarray = np.zeros(shape, np.int64)
     for switch in switches:
-        total = total * 1_000_003 + np.asarray(switch(values), np.int64)
-    return total
+        combined = combined * _LABEL_BASE + np.asarray(switch(values), np.int64)
+    return combined
+
+
+class _Brackets(NamedTuple):
+    """Intervals [low, high], each on a line, with the function's values at their two ends. All are (intervals,)."""
+
+    line: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    at_low: np.ndarray
+    at_high: np.ndarray
+
+    def only(self, kept: np.ndarray) -> "_Brackets":
+        return _Brackets(*(column[kept] for column in self))
+
+    def joined(self, other: "_Brackets") -> "_Brackets":
+        return _Brackets(*map(np.concatenate, zip(self, other, strict=True)))
 
 
 def crossings(label: Labelling, count: int, samples: np.ndarray, halvings: int = 44) -> tuple[np.ndarray, np.ndarray]:
-    """The items, and the places along them, at which the label changes; sorted by item and place."""
-    found = label(np.arange(count), np.broadcast_to(samples[:, None], (len(samples), count)))
-    at, item = np.nonzero(found[1:] != found[:-1])
-    low, high, left, right = samples[at], samples[at + 1], found[at, item], found[at + 1, item]
-    for _ in range(halvings if len(at) else 0):
-        middle = (low + high) / 2
-        there = label(item, middle[None])[0]
-        # Both halves go on if the middle is in a third piece.
-        lower = there != left
-        upper = (there != right) & (~lower | (len(item) < _MOST_CROSSINGS))
-        item, low, high, left, right = (
-            np.concatenate([first[lower], second[upper]])
-            for first, second in ((item, item), (low, middle), (middle, high), (left, there), (there, right))
-        )
-    order = np.lexsort((high, item))
-    return item[order], high[order]
+    """The lines, and the places along them, at which the label changes; sorted by line and place.
+
+    Each of the `count` lines is sampled at the same sorted `samples`. `label` gets lines (n,) and places (m, n).
+    A place lies just beyond its change, by 2^-halvings of the samples' spacing at most: 6e-14 by default.
+    """
+    sampled = label(np.arange(count), np.broadcast_to(samples[:, None], (len(samples), count)))
+    at, line = np.nonzero(sampled[1:] != sampled[:-1])
+    brackets = _Brackets(line, samples[at], samples[at + 1], sampled[at, line], sampled[at + 1, line])
+    if len(line):
+        for _ in range(halvings):
+            brackets = _halves_that_change(label, brackets)
+    order = np.lexsort((brackets.high, brackets.line))
+    return brackets.line[order], brackets.high[order]
+
+
+def _halves_that_change(label: Labelling, brackets: _Brackets) -> _Brackets:
+    """One step of bisection. Both halves go on if the middle is in a third piece."""
+    line, low, high, at_low, at_high = brackets
+    middle = (low + high) / 2
+    at_middle = label(line, middle[None])[0]
+    in_lower = at_middle != at_low
+    in_upper = at_middle != at_high
+    if len(line) >= _MOST_CROSSINGS:
+        in_upper &= ~in_lower
+    lower = _Brackets(line, low, middle, at_low, at_middle)
+    upper = _Brackets(line, middle, high, at_middle, at_high)
+    return lower.only(in_lower).joined(upper.only(in_upper))
 
 
 def jumps(value: Labelling, count: int, samples: np.ndarray) -> np.ndarray:
-    """The sorted places at which any of `count` functions jumps: a step that stands out, and survives bisection."""
+    """The sorted places at which any of `count` functions jumps: a step that stands out, and survives bisection.
+
+    The `samples` are evenly spaced. `value` gets lines and places that broadcast together.
+    """
 
     def finite(line: np.ndarray, x: np.ndarray) -> np.ndarray:
         return np.nan_to_num(value(line, x), posinf=0, neginf=0)
 
     sampled = finite(np.arange(count)[:, None], samples[None])
     steps = np.diff(sampled)
-    # Measured against the slope on either side, so that a small jump shows on a steep function.
-    windows = np.lib.stride_tricks.sliding_window_view(np.pad(steps, ((0, 0), (2, 2)), mode="reflect"), 5, axis=1)
-    _, lesser, usual, greater, _ = np.moveaxis(np.sort(windows, axis=2), 2, 0)
-    odd, spread = np.abs(steps - usual), np.minimum(usual - lesser, greater - usual)
-    line, at = np.nonzero(odd > 4 * spread + 1e-11 * np.abs(sampled).max())
+    usual, spread = _usual_steps(steps)
+    excess = np.abs(steps - usual)
+    line, at = np.nonzero(excess > _SUSPECT_SPREADS * spread + _SMALLEST_JUMP * np.abs(sampled).max())
+    suspects = _Brackets(line, samples[at], samples[at + 1], sampled[line, at], sampled[line, at + 1])
     slope = usual[line, at] / (samples[1] - samples[0])
-    low, high, left, right, size = samples[at], samples[at + 1], sampled[line, at], sampled[line, at + 1], odd[line, at]
-    for _ in range(50):
+    return np.sort(_confirmed(finite, suspects, slope, excess[line, at]))
+
+
+def _usual_steps(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The running median of steps (lines, steps), and its distance from the nearest other step in its window.
+
+    A step is judged against these, so that a small jump shows on a steep function.
+    """
+    padded = np.pad(steps, ((0, 0), (_NEIGHBOURS, _NEIGHBOURS)), mode="reflect")
+    windows = np.sort(np.lib.stride_tricks.sliding_window_view(padded, 2 * _NEIGHBOURS + 1, axis=1), axis=2)
+    median = windows[..., _NEIGHBOURS]
+    spread = np.minimum(median - windows[..., _NEIGHBOURS - 1], windows[..., _NEIGHBOURS + 1] - median)
+    return median, spread
+
+
+def _confirmed(value: Labelling, suspects: _Brackets, slope: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """The places of the suspects that keep a step of about their `size`, beyond what their `slope` explains."""
+    for _ in range(_JUMP_HALVINGS):
+        line, low, high, at_low, at_high = suspects
         if not len(line):
             break
         middle = (low + high) / 2
-        there, drift = finite(line, middle), slope * (middle - low)
-        lower = np.abs(there - left - drift) > np.abs(right - there - drift)
-        low, left = np.where(lower, low, middle), np.where(lower, left, there)
-        high, right = np.where(lower, middle, high), np.where(lower, there, right)
-        kept = np.abs(right - left - drift) > 0.1 * size
-        line, low, high, left, right, size, slope = (part[kept] for part in (line, low, high, left, right, size, slope))
-    return np.sort(high)
+        at_middle = value(line, middle)
+        explained = slope * (middle - low)
+        lower_step = np.abs(at_middle - at_low - explained)
+        upper_step = np.abs(at_high - at_middle - explained)
+        in_lower = lower_step > upper_step
+        halves = _Brackets(
+            line,
+            np.where(in_lower, low, middle),
+            np.where(in_lower, middle, high),
+            np.where(in_lower, at_low, at_middle),
+            np.where(in_lower, at_middle, at_high),
+        )
+        kept = np.maximum(lower_step, upper_step) > _CLEARED_SHARE * size
+        suspects = halves.only(kept)
+        slope = slope[kept]
+        size = size[kept]
+    return suspects.high

@@ -1,0 +1,71 @@
+"""The names that a model declares, and the check that each means one thing."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+from r0fem.messages import ModelError, quoted
+from r0fem.model.coefficient import ZONE, Value
+from r0fem.model.domains import Geometry
+from r0fem.model.tables import Table
+from r0fem.symbolic.functions import FUNCTIONS
+from r0fem.symbolic.parser import KEYWORDS, NAME
+
+# In a kernel, a name with this ending is read at the source.
+SOURCE = "_src"
+
+
+@dataclass(frozen=True)
+class Declarations:
+    """All that an expression of the model may name. `infected` and `background` are its compartments."""
+
+    geometry: Geometry
+    infected: Sequence[str]
+    background: Sequence[str]
+    parameters: Mapping[str, Value | Mapping[str, Value]]
+    tables: Mapping[str, Table]
+    periodic: bool
+
+    @property
+    def value_names(self) -> list[str]:
+        """The names that stand for a value, as opposed to a function."""
+        coordinates = [*self.geometry.axes, *self.geometry.degrees]
+        return [*self.parameters, *coordinates, *self.background, *self.infected, "t", "pi"]
+
+    def check(self, reserved: Iterable[str]) -> None:
+        """Refuse what is no name, and one name for two things. The model's terms have `reserved` some more."""
+        if not self.infected:
+            raise ModelError('compartments: there are none. List the infected ones, as in compartments = ["I"].')
+        taken = dict.fromkeys(("t", "pi", *KEYWORDS, *self.geometry.degrees, *reserved), "built-in name")
+        declared: dict[str, Iterable[str]] = {
+            "axis": self.geometry.axes,
+            "compartment": self.infected,
+            "background compartment": self.background,
+            "parameter": self.parameters,
+            "table": self.tables,
+        }
+        for kind, names in declared.items():
+            for name in names:
+                _check_name(name, kind)
+                if name in taken:
+                    raise ModelError(f"{kind} {quoted(name)}: the name is taken by a {taken[name]}. Rename one.")
+                taken[name] = kind
+        for name, table in self.tables.items():
+            _check_table(name, table)
+
+
+def _check_name(name: str, kind: str) -> None:
+    # A compartment need not appear in an expression, so any text may name it.
+    is_name = str.strip if kind.endswith("compartment") else NAME.fullmatch
+    if not isinstance(name, str) or not is_name(name):
+        raise ModelError(f"{kind} {quoted(name)}: this is no name. Use letters, digits and _, a letter first.")
+    if name.endswith(SOURCE) or name == ZONE or (kind == "table" and name in FUNCTIONS):
+        raise ModelError(f"{kind} {quoted(name)}: the name is reserved. Rename it.")
+
+
+def _check_table(name: str, table: Table) -> None:
+    if not isinstance(table, Table):
+        raise ModelError(f"table {name}: this is no Table. Give Table(knots, values).")
+    try:
+        table.lookup  # noqa: B018  (reads and checks the data)
+    except ModelError as error:
+        raise ModelError(f"table {name}: {error}") from None
