@@ -82,6 +82,36 @@ def test_a_singular_delay_weight(method):
     )
 
 
+@pytest.mark.parametrize(("kind", "rows", "tol"), [("step", 40, 1e-9), ("linear", 40, 1e-9), ("step", 300, 1e-6)])
+def test_a_tabulated_delay_weight(kind, rows, tol):
+    """The birth rate is the one for which u = 1 + 0.9 cos(ωt) is the eigenfunction, with R0 = 2."""
+    random = np.random.default_rng(rows)
+    knots = np.concatenate([[0], np.sort(random.uniform(0, 1.3, rows - 2)), [1.3]])
+    values = random.uniform(0, 1, rows) ** 8
+    omega = 6 * np.pi
+    # The weight is a sum of steps or of ramps, which gives its Fourier transform.
+    starts = values[:-1]
+    stops = starts if kind == "step" else values[1:]
+    waves = np.exp(1j * omega * knots)
+    slopes = (stops - starts) / np.diff(knots)
+    transform = np.sum((stops * waves[1:] - starts * waves[:-1]) / (1j * omega) + slopes * np.diff(waves) / omega**2)
+    mean = np.diff(knots) @ (starts + stops) / 2
+
+    def rate(t):
+        delayed = mean + 0.9 * np.real(transform * np.exp(-1j * omega * t))
+        return 2 * (60 * (1 + 0.9 * np.cos(omega * t)) - 0.9 * omega * np.sin(omega * t)) / delayed
+
+    birth = Birth("u", "u", rate, delay=[0, 1.3], delay_weight="weight(lag)")
+    assert_meets(scalar(Loss("u", 60), birth, tables={"weight": Table(knots, values, kind)}), 2, tol, fields=False)
+
+
+def test_a_delay_weight_whose_jump_moves():
+    rate = "5*(1 + 0.9*cos(2*pi*t))"
+    as_jump = Birth("u", "u", rate, delay=[0, 2], delay_weight="lag < 1 + 0.5*sin(2*pi*t)")
+    as_end = Birth("u", "u", rate, delay=[0, "1 + 0.5*sin(2*pi*t)"], delay_weight=1)
+    assert_meets(scalar(Loss("u", 5), as_jump), r0fem.solve(scalar(Loss("u", 5), as_end), tol=1e-10).r0, 1e-6)
+
+
 def test_a_delayed_rate_is_a_shifted_one():
     late = scalar(Loss("u", 3), Birth("u", "u", "where(t < 0.37, 12, 1)", delay=0.21, rate_delayed=True))
     shifted = scalar(Loss("u", 3), Birth("u", "u", "where(0.21 < t < 0.58, 12, 1)", delay=0.21))
