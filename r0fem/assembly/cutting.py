@@ -1,145 +1,135 @@
-"""Finds where a piecewise function changes its piece, and makes quadrature rules that respect those lines.
+"""Finds the unit cubes that a jump or a kink runs through, and gives them quadrature rules that respect it.
 
-Rules in 2D integrate line by line, after Saye, "High-order quadrature methods for implicitly defined
-surfaces and volumes in hyperrectangles". A labelling maps (item numbers, points) to each point's piece.
+A function is known here only by its *labelling*: label(items, points) gives an integer (points, items) that is
+constant wherever the function is smooth. The items number the cubes, and the points (dim, points, items or 1) lie in
+the unit cube. The rules themselves are built in line_rules.py, for one and two dimensions.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterator
-from itertools import chain
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from r0fem.spaces.elements import Cube, gauss, lattice
-from r0fem.symbolic.crossings import Labelling, crossings
+from r0fem.assembly.intervals import slices
+from r0fem.assembly.line_rules import INSET, Rule, interval_rule, square_rule
+from r0fem.spaces.elements import Cube, lattice
+from r0fem.symbolic.crossings import Labelling
 
-Batch = tuple[np.ndarray, np.ndarray, np.ndarray]
-INSET = 1e-9
+# A square is quartered if two rules disagree on the areas of its regions by more than this share of it.
 _AREA_TOLERANCE = 1e-8
+# A square is worth cutting if its lines cross at most this many cuts on average, or one for each two samples.
+_FEW_CUTS = 3
+# A curve that grazes a cube cuts short chords from its lines. To find them takes this many times the samples.
+_GRAZING_OVERSAMPLING = 3
+# A prime that brings labels, which may be huge, down to where their cosines are distinct and accurate.
+_LABEL_MODULUS = 9973
+# These bound the temporary arrays.
+_LABELS_PER_BATCH = 200_000
 _POINTS_PER_BATCH = 60_000
 
 
-def segments(item: np.ndarray, places: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Split `count` copies of [0, 1] at places: each piece's item, start and length."""
-    item, starts = np.concatenate([np.arange(count), item]), np.concatenate([np.zeros(count), places])
-    order = np.lexsort((starts, item))
-    item, starts = item[order], starts[order]
-    lengths = np.where(np.append(item[1:] == item[:-1], False), np.roll(starts, -1), 1.0) - starts
-    return item[lengths > 0], starts[lengths > 0], lengths[lengths > 0]
+class CutRules(NamedTuple):
+    """Which cubes are cut, and rules that together integrate over those. The rules are made as they are asked for."""
+
+    is_cut: np.ndarray
+    rules: Iterator[Rule]
 
 
 def label_changes(label: Labelling, count: int, dim: int, samples: int, margin: float = -INSET) -> np.ndarray:
-    """How often the label changes along each axis (dim × count) of a lattice on the unit cube and a margin."""
+    """How often the label changes along each axis (dim, count) of a lattice on each unit cube and a margin round it."""
     points = lattice([np.linspace(-margin, 1 + margin, samples)] * dim)[..., None]
+    lattice_axes = tuple(range(dim))
+    items = np.arange(count)
     changes = np.zeros((dim, count), int)
-    for start in range(0, count, step := max(1, 200_000 // samples**dim)):
-        items = np.arange(start, min(start + step, count))
-        found = label(items, points).reshape(*[samples] * dim, -1)
-        for axis in range(dim):
-            changes[axis, items] = np.count_nonzero(np.diff(found, axis=axis), axis=tuple(range(dim)))
+    for batch in slices(count, _LABELS_PER_BATCH // samples**dim):
+        found = label(items[batch], points).reshape(*[samples] * dim, -1)
+        for axis in lattice_axes:
+            changes[axis, batch] = np.count_nonzero(np.diff(found, axis=axis), axis=lattice_axes)
     return changes
 
 
 def cut_rules(
     label: Labelling, count: int, dim: int, order: int, samples: int, margin: float = -INSET, depth: int = 0
-) -> tuple[np.ndarray, Iterator[Batch]]:
-    """Which of `count` unit cubes are cut, and batches (items, points, weights) that integrate over those.
+) -> CutRules:
+    """Rules with `order` points each way between cuts, for those of `count` unit cubes that are cut.
 
-    An item may stand in a batch more than once. A cube cut almost everywhere is not worth it and counts as whole.
-    A curve that only grazes a cube slips between the samples, unless they reach a `margin` beyond it. A square
-    with a corner or a tangent in it is quartered, up to `depth` times.
+    Cuts are sought on a lattice of `samples` points along each axis. A curve that only grazes a cube slips between
+    them, unless they reach a `margin` beyond it. A square with a corner or a tangent in it, which lines integrate
+    badly, is quartered up to `depth` times.
+
+    A square that is cut almost everywhere counts as whole. Its error, like that of a cut that was missed, shows in
+    the error estimate as a change under richer rules.
     """
-    changes = label_changes(label, count, dim, samples, margin)
-    cut = changes.any(axis=0) & ((dim == 1) | (changes.max(axis=0) <= max(3, samples // 2) * samples))
-    along = np.linspace(INSET, 1 - INSET, samples * (3 if margin > 0 else 1))
-
-    def batches() -> Iterator[Batch]:
-        chosen = np.flatnonzero(cut)
-        for start in range(0, len(chosen), step := max(1, _POINTS_PER_BATCH // (2 * order) ** dim)):
-            items = chosen[start : start + step]
-            if dim == 1:
-                yield _interval_rule(label, items, order, along)
-                continue
-            swapped = changes[1, items] > changes[0, items]
-            owners, points, weights = rule = _square_rule(label, items, swapped, order, along)
-            if depth:
-                agree = _agree(label, items, rule, _square_rule(label, items, swapped, order - 1, along))
-                yield from _quartered(label, items[~agree], order, samples, margin, depth - 1)
-                kept = np.isin(owners, items[agree])
-                owners, points, weights = owners[kept], points[..., kept], weights[:, kept]
-            if len(owners):
-                yield owners, points, weights
-
-    return cut, batches()
+    return _Cutter(label, order, samples, margin, depth).cut(count, dim)
 
 
-def _agree(label: Labelling, items: np.ndarray, *rules: Batch) -> np.ndarray:
-    """Whether two rules give each item's pieces the same areas."""
-    sums = (
-        np.bincount(owners, (weights * np.cos(label(owners, points) % 9973)).sum(axis=0), items.max() + 1)[items]
-        for owners, points, weights in rules
-    )
-    return np.abs(np.subtract(*sums)) < _AREA_TOLERANCE
+@dataclass(frozen=True)
+class _Cutter:
+    label: Labelling
+    order: int
+    samples: int
+    margin: float
+    depth: int
 
+    def cut(self, count: int, dim: int) -> CutRules:
+        changes = label_changes(self.label, count, dim, self.samples, self.margin)
+        is_cut = changes.any(axis=0)
+        if dim == 1:
+            return CutRules(is_cut, self._interval_rules(np.flatnonzero(is_cut)))
+        cuts_per_line = changes.max(axis=0) / self.samples
+        is_cut &= cuts_per_line <= max(_FEW_CUTS, self.samples // 2)
+        # Lines run the way in which the label changes most often, so that they meet the cut steeply.
+        return CutRules(is_cut, self._square_rules(np.flatnonzero(is_cut), line_axis=changes.argmax(axis=0)))
 
-def _quartered(
-    label: Labelling, items: np.ndarray, order: int, samples: int, margin: float, depth: int
-) -> Iterator[Batch]:
-    corners = lattice([np.array([0.0, 0.5])] * 2)
+    @property
+    def _line_samples(self) -> np.ndarray:
+        count = _GRAZING_OVERSAMPLING * self.samples if self.margin > 0 else self.samples
+        return np.linspace(INSET, 1 - INSET, count)
 
-    def placed(quarters: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return items[quarters // 4], corners[:, None, quarters % 4] + points / 2
+    def _batches(self, items: np.ndarray, dim: int) -> list[np.ndarray]:
+        points_each = (2 * self.order) ** dim
+        return [items[batch] for batch in slices(len(items), _POINTS_PER_BATCH // points_each)]
 
-    cut, batches = cut_rules(lambda *at: label(*placed(*at)), 4 * len(items), 2, order, samples, margin, depth)
-    points, weights = Cube(2).rule(order)
-    whole = [(np.flatnonzero(~cut), points[..., None], np.outer(weights, np.ones((~cut).sum())))]
-    for quarters, points, weights in chain(whole if not cut.all() else [], batches):
-        yield *placed(quarters, points), weights / 4
+    def _interval_rules(self, cut: np.ndarray) -> Iterator[Rule]:
+        for items in self._batches(cut, dim=1):
+            yield interval_rule(self.label, items, self.order, self._line_samples)
 
+    def _square_rules(self, cut: np.ndarray, line_axis: np.ndarray) -> Iterator[Rule]:
+        for items in self._batches(cut, dim=2):
+            rule = square_rule(self.label, items, line_axis[items], self.order, self._line_samples)
+            if self.depth:
+                check = square_rule(self.label, items, line_axis[items], self.order - 1, self._line_samples)
+                accurate = np.abs(self._areas(rule, items) - self._areas(check, items)) < _AREA_TOLERANCE
+                yield from self._quartered(items[~accurate])
+                rule = rule.columns(np.isin(rule.items, items[accurate]))
+            if len(rule.items):
+                yield rule
 
-def _interval_rule(label: Labelling, items: np.ndarray, order: int, samples: np.ndarray) -> Batch:
-    nodes, weights = gauss(order)
-    item, starts, lengths = segments(
-        *crossings(lambda at, s: label(items[at], s[None]), len(items), samples), len(items)
-    )
-    return items[item], (starts + np.outer(nodes, lengths))[None], np.outer(weights, lengths)
+    def _areas(self, rule: Rule, items: np.ndarray) -> np.ndarray:
+        """A checksum of the areas of each item's regions: their sum, with a different factor for each label."""
+        factors = np.cos(self.label(rule.items, rule.points) % _LABEL_MODULUS)
+        by_column = (rule.weights * factors).sum(axis=0)
+        return np.bincount(rule.items, by_column, minlength=items.max() + 1)[items]
 
+    def _quartered(self, items: np.ndarray) -> Iterator[Rule]:
+        """Rules for some squares, made of rules for their quarters. Those of items[i] are numbered 4i to 4i + 3."""
+        origins = lattice([np.array([0.0, 0.5])] * 2)
 
-def _square_rule(label: Labelling, items: np.ndarray, swapped: np.ndarray, order: int, samples: np.ndarray) -> Batch:
-    """Lines run along the first axis, or the second where `swapped`, so that they meet the cut steeply."""
-    nodes, weights = gauss(order)
+        def in_square(quarters: np.ndarray, points: np.ndarray) -> np.ndarray:
+            return origins[:, None, quarters % 4] + points / 2
 
-    def placed(item: np.ndarray, along: Any, across: Any) -> np.ndarray:
-        return np.array([np.where(swapped[item], across, along), np.where(swapped[item], along, across)])
+        def label(quarters: np.ndarray, points: np.ndarray) -> np.ndarray:
+            return self.label(items[quarters // 4], in_square(quarters, points))
 
-    def on_ends(at: np.ndarray, across: np.ndarray) -> np.ndarray:
-        return label(items[at // 2], placed(at // 2, samples[-(at % 2)], across))
+        def for_squares(rule: Rule) -> Rule:
+            return Rule(items[rule.items // 4], in_square(rule.items, rule.points), rule.weights / 4)
 
-    at, places = crossings(on_ends, 2 * len(items), np.linspace(INSET, 1 - INSET, 8 * len(samples)))
-    item, starts, lengths = segments(at // 2, places, len(items))
-    item, across = np.repeat(item, order), (starts[:, None] + np.outer(lengths, nodes)).ravel()
-    widths = np.outer(lengths, weights).ravel()
-
-    def on_lines(line: np.ndarray, along: np.ndarray) -> np.ndarray:
-        return label(items[item[line]], placed(item[line], along, across[line]))
-
-    line, starts, lengths = segments(*crossings(on_lines, len(item), samples), len(item))
-    points = placed(item[line], starts + np.outer(nodes, lengths), across[line])
-    return _packed(items, item[line], points, np.outer(weights, lengths * widths[line]), 2 * order)
-
-
-def _packed(items: np.ndarray, owner: np.ndarray, points: np.ndarray, weights: np.ndarray, width: int) -> Batch:
-    """Gather the segments of an item into columns of `width` segments, padded with points of no weight."""
-    counts = np.bincount(owner, minlength=len(items))
-    columns = -(-counts // width)
-    item = np.repeat(np.arange(len(items)), columns)
-    within = (np.arange(len(item)) - np.repeat(np.cumsum(columns) - columns, columns)) * width + np.arange(width)[
-        :, None
-    ]
-    real = within < counts[item]
-    segment = (np.cumsum(counts) - counts)[item] + within * real
-    return (
-        items[item],
-        points[:, :, segment].reshape(2, -1, len(item)),
-        (weights[:, segment] * real).reshape(-1, len(item)),
-    )
+        is_cut, rules = replace(self, label=label, depth=self.depth - 1).cut(4 * len(items), dim=2)
+        whole = np.flatnonzero(~is_cut)
+        if len(whole):
+            points, weights = Cube(2).rule(self.order)
+            yield for_squares(Rule(whole, points[..., None], np.outer(weights, np.ones(len(whole)))))
+        yield from map(for_squares, rules)

@@ -1,8 +1,9 @@
-"""Quadrature over cells, with rules of their own for those that a jump runs through."""
+"""Quadrature over the cells of a mesh, with rules of their own for those that a jump or a kink runs through."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,24 +12,42 @@ from r0fem.spaces.points import Cells, Points, at_reference, batched
 from r0fem.symbolic.crossings import Labelling, labels
 from r0fem.symbolic.expression import Expression
 
-_FINE_MESH = 100_000
-
-
+# Cuts are sought this share of a cell beyond it, so that a curve that only grazes the cell is found.
 _MARGIN = 0.05
+# On a mesh of more cells than this a curve is nearly straight within each, and a search would outweigh the assembly.
+_FINE_MESH = 100_000
+_FINE_MESH_SAMPLES = 3
+# Cells with corners or tangents are quartered this often, if the rules' order is high enough to gain by it.
+_QUARTERINGS = 3
+_QUARTERED_FROM_ORDER = 5
 
 
 def labelling(
     mesh: Cells, cells: np.ndarray, axes: Sequence[str], switches: Sequence[Expression], t: float = 0.0
 ) -> Labelling:
+    """The labels that `switches` give to some cells, each seen as an image of the unit cube."""
+
     def label(items: np.ndarray, in_cube: np.ndarray) -> np.ndarray:
-        points = at_reference(mesh, cells[items], mesh.shape.from_cube(in_cube)[0])
+        reference, _ = mesh.shape.from_cube(in_cube)
+        points = at_reference(mesh, cells[items], reference)
         return labels(switches, points.place(axes) | {"t": t}, points.shape)
 
     return label
 
 
+class _CutCells(NamedTuple):
+    """A rule in the reference cell for each of some cells: points (dim, points, cells) and weights (points, cells)."""
+
+    cells: np.ndarray
+    reference: np.ndarray
+    weights: np.ndarray
+
+
 class CellRules:
-    """Quadrature over some cells, with rules of their own where a coefficient jumps or kinks inside."""
+    """Batches of points that integrate over some cells, for coefficients that are smooth between the `switches`.
+
+    A whole cell gets the standard rule of `order` points an axis. A cell may stand in several batches if it is cut.
+    """
 
     def __init__(
         self,
@@ -39,18 +58,29 @@ class CellRules:
         switches: list[Expression],
         t: float = 0.0,
     ) -> None:
-        self.mesh, self.whole, self.order = mesh, cells, order
-        self.cut = []
+        self.mesh = mesh
+        self.order = order
+        self.whole = cells
+        self.cut: list[_CutCells] = []
         if switches and len(cells):
-            samples, depth = (3, 0) if mesh.count > _FINE_MESH else (order + 2, 3 if order > 4 else 0)
-            cut, batches = cut_rules(
-                labelling(mesh, cells, axes, switches, t), len(cells), mesh.dim, order + 1, samples, _MARGIN, depth
-            )
-            self.whole = cells[~cut]
-            for items, in_cube, weights in batches:
-                reference, determinant = mesh.shape.from_cube(in_cube)
-                self.cut.append((cells[items], reference, weights * determinant))
+            self._cut(cells, labelling(mesh, cells, axes, switches, t))
 
     def __iter__(self) -> Iterator[Points]:
         yield from batched(self.mesh, self.whole, self.order)
-        yield from (at_reference(self.mesh, *batch) for batch in self.cut)
+        for cells, reference, weights in self.cut:
+            yield at_reference(self.mesh, cells, reference, weights)
+
+    def _cut(self, cells: np.ndarray, label: Labelling) -> None:
+        # One point more than in a whole cell, since the limits of a cut cell's inner integrals vary too.
+        order = self.order + 1
+        if self.mesh.count > _FINE_MESH:
+            samples = _FINE_MESH_SAMPLES
+            depth = 0
+        else:
+            samples = order + 1
+            depth = _QUARTERINGS if self.order >= _QUARTERED_FROM_ORDER else 0
+        is_cut, rules = cut_rules(label, len(cells), self.mesh.dim, order, samples, _MARGIN, depth)
+        self.whole = cells[~is_cut]
+        for rule in rules:
+            reference, determinant = self.mesh.shape.from_cube(rule.points)
+            self.cut.append(_CutCells(cells[rule.items], reference, rule.weights * determinant))
