@@ -1,0 +1,130 @@
+"""The factor c(x, y) of a kernel that ties its two ends together, as a function of their coordinates."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from r0fem.assembly.functions import Setting
+from r0fem.model.coefficient import ZONE, Coefficient
+from r0fem.model.scope import SOURCE
+from r0fem.spaces.points import Cells, located
+from r0fem.symbolic.crossings import labels
+from r0fem.symbolic.expression import Expression
+
+# The suffix that a variable has at the target, as SOURCE is that at the source.
+TARGET = ""
+
+# Some places: an array of coordinates for each axis. The arrays of both ends broadcast against each other.
+Places = Sequence[np.ndarray]
+
+
+class PairFunction(Protocol):
+    """A function of a target and a source, which is smooth wherever its labels are constant."""
+
+    @property
+    def has_kinks(self) -> bool:
+        """Whether it has jumps or kinks that do not lie along the panels' sides."""
+
+    def values(self, target: Places, source: Places) -> np.ndarray: ...
+
+    def labels(self, target: Places, source: Places) -> np.ndarray: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Coupling:
+    """The coupling at the time t. It may read *fields* at either end: regions, and disease-free densities."""
+
+    coefficient: Coefficient
+    setting: Setting
+    mesh: Cells
+    t: float = 0.0
+
+    def at(self, t: float) -> Coupling:
+        return replace(self, t=t)
+
+    @property
+    def reads_time(self) -> bool:
+        return "t" in self.coefficient.variables
+
+    @property
+    def reads_fields(self) -> bool:
+        return bool(self._fields(TARGET) or self._fields(SOURCE))
+
+    def varies(self, axis: int, end: str) -> bool:
+        """Whether it changes as one end, TARGET or SOURCE, moves along an axis."""
+        return self.setting.axes[axis] + end in self.coefficient.variables or bool(self._fields(end))
+
+    @property
+    def has_kinks(self) -> bool:
+        return bool(self._switches)
+
+    def values(self, target: Places, source: Places) -> np.ndarray:
+        return np.broadcast_to(self.coefficient(self._variables(target, source)), _shape(target, source))
+
+    def labels(self, target: Places, source: Places) -> np.ndarray:
+        return labels(self._switches, self._variables(target, source), _shape(target, source))
+
+    @property
+    def _switches(self) -> list[Expression]:
+        """The switches that compare a source's coordinate with another. One of a single coordinate is a break."""
+        return [
+            switch
+            for switch in self.coefficient.formula.switches
+            if len(switch.variables - {"t"}) > 1 and any(name.endswith(SOURCE) for name in switch.variables)
+        ]
+
+    def _fields(self, end: str) -> frozenset[str]:
+        fields = self.coefficient.densities | (self.coefficient.variables & {ZONE + TARGET, ZONE + SOURCE})
+        at_source = frozenset(name for name in fields if name.endswith(SOURCE))
+        return at_source if end == SOURCE else fields - at_source
+
+    def _variables(self, target: Places, source: Places) -> dict[str, np.ndarray | float]:
+        return {"t": self.t, **self._variables_at(target, TARGET), **self._variables_at(source, SOURCE)}
+
+    def _variables_at(self, places: Places, end: str) -> dict[str, np.ndarray]:
+        variables = {name + end: x for name, x in zip(self.setting.axes, places, strict=True)}
+        fields = self._fields(end)
+        if not fields:
+            return variables
+        coordinates = np.array(np.broadcast_arrays(*places))
+        points, _ = located(self.mesh, coordinates.reshape(len(places), -1))
+        found = self.setting.variables(points, self.t, fields & self.coefficient.densities, source=True)
+        for name in fields:
+            variables[name] = np.broadcast_to(found[name], points.shape).reshape(coordinates.shape[1:])
+        return variables
+
+
+@dataclass(frozen=True, eq=False)
+class Section:
+    """A coupling on one axis: along each of the others, both its ends are held at the `anchor`."""
+
+    coupling: Coupling
+    axis: int
+    anchor: Places
+
+    @property
+    def has_kinks(self) -> bool:
+        return self.coupling.has_kinks
+
+    def values(self, target: Places, source: Places) -> np.ndarray:
+        return self.coupling.values(self._embedded(target), self._embedded(source))
+
+    def labels(self, target: Places, source: Places) -> np.ndarray:
+        return self.coupling.labels(self._embedded(target), self._embedded(source))
+
+    def _embedded(self, places: Places) -> Places:
+        (x,) = places
+        return moved(self.anchor, self.axis, x)
+
+
+def moved(places: Places, axis: int, x: np.ndarray) -> Places:
+    """The same places, with x as their coordinate along one axis."""
+    return [*places[:axis], x, *places[axis + 1 :]]
+
+
+def _shape(target: Places, source: Places) -> tuple[int, ...]:
+    return np.broadcast_shapes(*(np.shape(x) for x in (*target, *source)))
