@@ -4,14 +4,15 @@ from math import pi
 
 import numpy as np
 import pytest
+from helpers import single
 from hypothesis import given
 from hypothesis import strategies as st
 
+from r0fem import Birth, Box
 from r0fem.assembly.cutting import cut_rules, label_changes
 from r0fem.assembly.intervals import Intervals, ranges
 from r0fem.assembly.quadrature import CellRules
 from r0fem.spaces.grid import Grid
-from r0fem.symbolic.expression import apply, constant, variable
 
 
 def labelled(inside):
@@ -71,15 +72,17 @@ def test_changes_of_label_are_counted_by_axis():
 
 
 def test_the_moments_of_a_disc_on_a_grid():
-    squared_radius = apply(lambda x, y: (x - 0.9) ** 2 + (y - 0.45) ** 2, variable("x"), variable("y"))
-    disc = apply(np.less, squared_radius, constant(0.4**2))
+    birth = Birth("u", "u", "(x - 0.9)^2 + (y - 0.45)^2 < 0.4^2")
+    (flow,) = single(birth, domain=Box(x=(0, 2), y=(0, 1)))._system.infected.flows
+    disc = flow.rate.formula
     mesh = Grid((np.linspace(0, 2, 12), np.linspace(0, 1, 7)))
     totals = np.zeros(3)
-    for points in CellRules(mesh, np.arange(mesh.count), 8, ["x", "y"], [disc]):
+    for points in CellRules(mesh, np.arange(mesh.count), 8, ["x", "y"], disc.switches):
         place = points.place(["x", "y"])
         weights = np.broadcast_to(points.rule * points.measure, points.shape)
         inside = weights * disc(place)
-        totals += [weights.sum(), inside.sum(), (inside * squared_radius(place)).sum()]
+        squared_radius = (place["x"] - 0.9) ** 2 + (place["y"] - 0.45) ** 2
+        totals += [weights.sum(), inside.sum(), (inside * squared_radius).sum()]
     np.testing.assert_allclose(totals, [2, pi * 0.4**2, pi * 0.4**4 / 2], rtol=1e-8)
 
 
