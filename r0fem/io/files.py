@@ -161,7 +161,7 @@ def _vtu(path: Path, coordinates: dict, times: Any, cells: np.ndarray, fields: d
     about, text = _element(grid, "FieldData"), np.frombuffer(json.dumps(described).encode(), np.uint8)
     array(about, "r0", np.array([described["r0"]]), "Float64", NumberOfTuples=1)
     array(about, "metadata", text, "UInt8", NumberOfTuples=len(text))
-    piece = _element(grid, "KroneckerTerm", NumberOfPoints=len(points), NumberOfCells=len(cells))
+    piece = _element(grid, "Piece", NumberOfPoints=len(points), NumberOfCells=len(cells))
     array(_element(piece, "Points"), "Points", points, "Float64", NumberOfComponents=3)
     topology, data = _element(piece, "Cells"), _element(piece, "PointData")
     array(topology, "connectivity", cells, "Int64")
