@@ -2,12 +2,10 @@
 
 import numpy as np
 import pytest
-import skfem
 from helpers import example, single, stream_r0, triangles
 
 import r0fem
 from r0fem import Advection, Birth, Boundary, Box, Diffusion, Loss
-from r0fem.spaces.elements import ElementTriLagrange
 
 # Round-off moves R0 by some 1e-14, and differently on each processor. No order may be read from errors near that.
 NOISE = 1e-12
@@ -86,13 +84,3 @@ def test_delays_that_vary_keep_the_order(method):
     # Such a delay meets the steps differently on each grid, so the order shows only over a wide range.
     coarse, fine = errors(example("seasonal-varying-delays"), 1.75382094979, "steps", (7, 224), method=method)
     assert np.log2(coarse / fine) / 5 == pytest.approx(5, abs=0.2)
-
-
-@pytest.mark.parametrize("element", [skfem.ElementTriP1, skfem.ElementTriP2, skfem.ElementTriP3, skfem.ElementTriP4])
-def test_the_triangle_is_scikit_fems_own(element):
-    theirs, points = element(), np.random.default_rng(0).random((2, 9)) / 2
-    ours = ElementTriLagrange(theirs.maxdeg)
-    for index, node in enumerate(theirs.doflocs):
-        match = np.argmin(np.abs(ours.doflocs - node).sum(axis=1))
-        for expected, found in zip(theirs.lbasis(points, index), ours.lbasis(points, match), strict=True):
-            np.testing.assert_allclose(found, expected, atol=1e-12)

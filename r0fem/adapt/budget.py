@@ -10,52 +10,95 @@ from r0fem.messages import ModelError
 from r0fem.model.system import System
 from r0fem.spaces.resolution import Resolution
 
-# The default budgets of error control, in unknowns × time nodes for each dimension of space.
+# The default budgets of error control, in unknowns × time nodes, for each dimension of space.
 STEADY_UNKNOWNS = {0: 10**9, 1: 100_000, 2: 400_000}
 PERIODIC_UNKNOWNS = {0: 200_000, 1: 600_000, 2: 4_000_000}
+# Error control takes no more time steps than this, however few the unknowns in space: they are taken one by one.
 MOST_STEPS = 4096
-# Measured bytes for each matrix entry with multigrid or a sweep, and with a factorisation.
-_BYTES_PER_ENTRY = {True: 55, False: 130}
+
+# Measured bytes for each matrix entry: with multigrid or a banded solve, and with a factorisation that fills in.
+_BYTES_PER_ENTRY_WITHOUT_FILL = 55
+_BYTES_PER_ENTRY_WITH_FILL = 130
+# Multigrid's point smoother works up to this degree.
+_MULTIGRID_DEGREE = 2
+# How many vectors over the whole period each method holds at once.
 _VECTORS = {"direct": 18, "root": 8}
+_BYTES_PER_NUMBER = 8
+_GIGABYTE = 1e9
 
 
 @dataclass(frozen=True)
 class Budget:
-    """The limit on unknowns for error control, and the memory of the comm's machines."""
+    """The `limit` on unknowns × time nodes, and the bytes of `memory` on the communicator's machines.
+
+    A default limit only ends error control. One that `is_given` by the user holds from the first mesh on.
+    """
 
     system: System
     limit: int
     memory: float
+    is_given: bool = False
 
     @classmethod
     def of(cls, system: System, comm: Communicator, max_unknowns: int | None) -> Budget:
+        if max_unknowns:
+            return cls(system, max_unknowns, memory(comm), is_given=True)
         defaults = PERIODIC_UNKNOWNS if system.period else STEADY_UNKNOWNS
-        return cls(system, max_unknowns or defaults[len(system.axes)], memory(comm))
+        return cls(system, defaults[len(system.axes)], memory(comm))
 
     def unknowns(self, resolution: Resolution) -> int:
-        return max(resolution.unknowns(part.compartments) for part in (self.system.infected, self.system.background))
+        """About how many there are in space. The infected and the background are solved for one after the other."""
+        populations = (self.system.infected, self.system.background)
+        return max(resolution.unknowns(population.compartments) for population in populations)
+
+    def size(self, resolution: Resolution) -> int:
+        """Unknowns × time nodes, counted exactly, with those that Dirichlet conditions will remove."""
+        sizes = {
+            name: resolution.mesh.space(resolution.degree, scheme.continuous, {}).size
+            for name, scheme in resolution.schemes.items()
+        }
+        infected = sum(sizes[name] for name in self.system.infected.compartments)
+        background = sum(sizes[name] for name in self.system.background.compartments)
+        return max(infected, background) * resolution.time.size
+
+    def is_within_limit(self, resolution: Resolution) -> bool:
+        if self.unknowns(resolution) * resolution.time.size > self.limit:
+            return False
+        # The estimate is low on a small mesh of triangles, and the user's own limit must hold exactly.
+        return not self.is_given or self.size(resolution) <= self.limit
 
     def bytes(self, unknowns: float, degree: int, nodes: int, method: str) -> float:
+        """The memory that a method takes, for so many unknowns in space and so many time nodes."""
         dim = len(self.system.axes)
+        # A row of a continuous space has degree + 2 entries along each axis, on average.
         entries = unknowns * (degree + 2) ** dim
-        return entries * _BYTES_PER_ENTRY[degree <= 2 or dim < 2] + 8 * unknowns * nodes * _VECTORS[method]
+        fills_in = dim > 1 and degree > _MULTIGRID_DEGREE
+        bytes_per_entry = _BYTES_PER_ENTRY_WITH_FILL if fills_in else _BYTES_PER_ENTRY_WITHOUT_FILL
+        return entries * bytes_per_entry + _BYTES_PER_NUMBER * unknowns * nodes * _VECTORS[method]
+
+    def _bytes_for(self, resolution: Resolution, method: str) -> float:
+        return self.bytes(self.unknowns(resolution), resolution.degree, resolution.time.size, method)
 
     def method(self, resolution: Resolution, method: str) -> str:
         """Direct holds more vectors than Root, so `auto` gives way where they do not fit."""
-        needed = self.bytes(self.unknowns(resolution), resolution.degree, resolution.time.size, "direct")
-        return "root" if method == "auto" and needed > self.memory and not resolution.time.steady else method
+        if method == "auto" and not resolution.time.steady and self._bytes_for(resolution, "direct") > self.memory:
+            return "root"
+        return method
 
     def fits(self, resolution: Resolution, limited: bool = True) -> bool:
-        unknowns, time = self.unknowns(resolution), resolution.time
-        affordable = self.bytes(unknowns, resolution.degree, time.size, "root") < self.memory
-        return affordable and time.count <= MOST_STEPS and (not limited or unknowns * time.size <= self.limit)
+        """Whether error control may go on to a resolution. Unless it is `limited`, only memory and steps count."""
+        if self._bytes_for(resolution, "root") >= self.memory or resolution.time.count > MOST_STEPS:
+            return False
+        return not limited or self.is_within_limit(resolution)
 
     def require(self, unknowns: float, degree: int, nodes: int) -> None:
+        """Refuse what not even the leaner method has the memory for."""
         needed = self.bytes(unknowns, degree, nodes, "root")
-        if needed > self.memory:
-            in_time = f" at {nodes:,} time nodes" if nodes > 1 else ""
-            raise ModelError(
-                f"This resolution has about {unknowns:.3g} unknowns{in_time} and would need about "
-                f"{needed / 1e9:.3g} GB of memory, where there are {self.memory / 1e9:.3g} GB. Ask for fewer cells "
-                "or steps or a lower degree, or run under mpiexec on more machines."
-            )
+        if needed <= self.memory:
+            return
+        in_time = f" at {nodes:,} time nodes" if nodes > 1 else ""
+        raise ModelError(
+            f"This resolution has about {unknowns:.3g} unknowns{in_time} and would need about "
+            f"{needed / _GIGABYTE:.3g} GB of memory, where there are {self.memory / _GIGABYTE:.3g} GB. "
+            "Ask for fewer cells or steps or a lower degree, or run under mpiexec on more machines."
+        )

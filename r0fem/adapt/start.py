@@ -1,71 +1,145 @@
-"""The resolution that error control starts from."""
+"""The resolution that error control starts from.
+
+It is made in three stages: a mesh and steps with nodes at the breaks; bisection until they see every peak and
+boundary layer; and the highest degree that leaves room to refine. A limit on unknowns that the user gave holds
+in each of them.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from math import prod
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from r0fem.adapt import first_mesh as choose
 from r0fem.adapt.budget import Budget
-from r0fem.analyses.options import FIXED_DEGREE, Options
+from r0fem.adapt.first_mesh import FIXED_TIME_DEGREE, first_mesh, first_time_grid
+from r0fem.adapt.layers import resolve_layers
+from r0fem.adapt.peaks import resolve_peaks_in_space, resolve_peaks_in_time
+from r0fem.adapt.schemes import choose_schemes
 from r0fem.assembly.pencil import Pencil
 from r0fem.eigen.root import forecast
 from r0fem.messages import notify
-from r0fem.model.breaks import find_breaks
+from r0fem.model.breaks import find_breaks, warn_unless_periodic
 from r0fem.model.system import System
+from r0fem.spaces.product import ProductMesh
 from r0fem.spaces.resolution import Resolution
 from r0fem.spaces.timegrid import TimeGrid
 
-_DEGREES = {1: (8, 4, 2), 2: (6, 5, 4, 3, 2)}
+# The degree in space where the user fixes the mesh and gives none.
+FIXED_DEGREE = 2
+# The degrees that error control may use, best first, for each dimension of space.
+_DEGREES = {0: (FIXED_DEGREE,), 1: (8, 4, 2), 2: (6, 5, 4, 3, 2)}
+# A degree is used only if the budget holds the first resolution this many times: one halving of every cell in 2D.
 _ROOM_TO_REFINE = 4
+# The first cells along each axis, for each dimension, and the first steps. They are few, since the degree is high.
+_FIRST_CELLS = {0: 1, 1: 4, 2: 3}
+_FIRST_STEPS = 4
+# The degree in time under error control, and the higher one that pays at tolerances below _TIGHT_TOL.
+_TIME_DEGREE = 5
+_TIGHT_TIME_DEGREE = 6
+_TIGHT_TOL = 1e-6
+# A step can follow growth or decay by a factor of e to this power. A step is split into at most _MOST_PARTS for that.
 _GROWTH_PER_STEP = 3.0
-_HUGE = 10**30
+_MOST_PARTS = 512
+# Requests are cut down to these while their memory is reckoned, so that no float overflows.
+_HUGE_COUNT = 10**30
+_HUGE_REFINEMENT = 100
 
 
-def first_resolution(system: System, options: Options, budget: Budget) -> Resolution:
-    """As the options fix it, or else the coarsest that sees every feature, at the highest degree that leaves room."""
-    dim = len(system.axes)
-    cells = options.cells and options.cells * (dim // len(options.cells))
-    _require_memory(system, options, cells, budget)
+class Request(Protocol):
+    """What the user asked of the resolution. None leaves a choice to error control."""
+
+    @property
+    def tol(self) -> float: ...
+
+    @property
+    def cells(self) -> tuple[int, ...] | None:
+        """One count for each axis, or one for all."""
+
+    @property
+    def refine(self) -> int | None: ...
+
+    @property
+    def degree(self) -> int | None: ...
+
+    @property
+    def steps(self) -> int | None: ...
+
+    @property
+    def fixes_space(self) -> bool: ...
+
+    @property
+    def needs_companion(self) -> bool:
+        """Whether error control runs at one degree more than was asked for."""
+
+
+class _Grids(NamedTuple):
+    """A resolution whose degree is not chosen yet."""
+
+    mesh: ProductMesh
+    time: TimeGrid
+    sees_all_features: bool = True
+
+
+@dataclass(frozen=True)
+class _Limit:
+    """Tells whether grids keep to the user's limit at one degree. With no `budget`, all do."""
+
+    budget: Budget | None
+    degree: int
+    breaks: dict[str, np.ndarray]
+
+    def allows(self, mesh: ProductMesh, time: TimeGrid) -> bool:
+        if self.budget is None or not self.budget.is_given:
+            return True
+        # The schemes depend on the mesh, and a discontinuous compartment has more unknowns.
+        schemes = choose_schemes(self.budget.system, mesh, self.degree, time).schemes
+        return self.budget.is_within_limit(Resolution(mesh, self.degree, time, self.breaks, schemes))
+
+
+def first_resolution(system: System, request: Request, budget: Budget) -> Resolution:
+    """As the request fixes it, or else the coarsest that sees every feature, at the highest degree that leaves room."""
+    _require_memory(system, request, budget)
     breaks = find_breaks(system)
-    mesh = choose.first_mesh(system, breaks, cells)
-    for _ in range(options.refine or 0):
-        mesh = mesh.refined([np.ones_like(marks) for marks in mesh.refinable()])
-    time = choose.first_time(system, breaks, options.steps, 5 if options.tol >= 1e-6 else 6, options.tol)
-    degrees: tuple[int, ...] = (FIXED_DEGREE,)
-    if dim and not options.fixes_space:
-        mesh, degrees = choose.layered(system, choose.resolved_mesh(system, mesh, options.tol), time), _DEGREES[dim]
-    for degree in (options.degree + options.needs_companion,) if options.degree else degrees:
-        resolution = Resolution(mesh, degree, time, breaks, choose.choose_schemes(system, mesh, degree, time))
-        if _ROOM_TO_REFINE * budget.unknowns(resolution) * time.size <= budget.limit:
-            break
-    budget.require(budget.unknowns(resolution), resolution.degree, time.size)
-    for name, wanted in (*zip(system.axes, cells or (), strict=False), ("t", options.steps)):
-        if wanted and (needed := len(breaks[name]) - 1) > wanted:
-            notify(f"The breaks along {name} need {needed} intervals, which were used in place of {wanted}.")
+    if system.period:
+        warn_unless_periodic(system, system.period)
+    degrees = _degrees(system, request)
+    limit = _Limit(budget, degrees[-1], breaks)
+
+    usual = _usual_grids(system, request, breaks)
+    candidates = _from_usual_to_coarsest(usual, system, request, breaks)
+    start = next((grids for grids in candidates if limit.allows(grids.mesh, grids.time)), None)
+    if start is None:
+        # Nothing can keep to the limit, so it is set aside.
+        limit = replace(limit, budget=None)
+    grids = _with_features_resolved(
+        start or usual, system, request.tol, limit, in_space=not request.fixes_space, in_time=not request.steps
+    )
+
+    resolution = _at_highest_degree(grids, system, breaks, degrees, budget)
+    budget.require(budget.unknowns(resolution), resolution.degree, resolution.time.size)
+    _notify_of_extra_intervals(system, request, breaks)
+    if start is None:
+        _notify_of_excess(resolution, budget)
     return resolution
 
 
-def _require_memory(system: System, options: Options, counts: tuple[int, ...] | None, budget: Budget) -> None:
-    """Refuse an impossible request before making its mesh."""
-    dim, degree = len(system.axes), options.degree or FIXED_DEGREE
-    cells = len(system.mesh.cells) / dim if system.mesh else 1.0
-    if counts is not None:
-        cells = float(np.prod([float(min(count, _HUGE)) for count in counts]))
-    unknowns = cells * (2.0 ** min(options.refine or 0, 100) * degree) ** dim * len(system.infected.compartments)
-    budget.require(unknowns, degree, 3 * min(options.steps, _HUGE) if options.steps else 1)
+def adopted(neighbour: Resolution, system: System, tol: float, budget: Budget | None = None) -> Resolution | None:
+    """A similar model's resolution, refined where this one's coefficients would hide a peak from it.
 
-
-def adopted(neighbour: Resolution, system: System, tol: float) -> Resolution | None:
-    """A similar model's resolution, refined where this one's coefficients would hide a peak from it."""
-    resolution = neighbour.moved_to(system)
-    if resolution is None:
+    None if it does not suit, or not within the user's limit: a fresh start may then do better, at a lower degree.
+    """
+    moved = neighbour.moved_to(system) if neighbour.sees_all_features else None
+    if moved is None:
         return None
-    time = choose.resolved_time(system, resolution.time, tol)
-    mesh = choose.layered(system, choose.resolved_mesh(system, resolution.mesh, tol), time)
-    schemes = choose.choose_schemes(system, mesh, resolution.degree, time)
-    return replace(resolution, mesh=mesh, time=time, schemes=schemes)
+    limit = _Limit(budget and replace(budget, system=system), moved.degree, moved.breaks)
+    mesh, time, sees_all_features = _with_features_resolved(_Grids(moved.mesh, moved.time), system, tol, limit)
+    if not sees_all_features or not limit.allows(mesh, time):
+        return None
+    return replace(moved, mesh=mesh, time=time, schemes=choose_schemes(system, mesh, moved.degree, time).checked())
 
 
 def steps_for_growth(pencil: Pencil) -> TimeGrid:
@@ -75,5 +149,116 @@ def steps_for_growth(pencil: Pencil) -> TimeGrid:
         rates = np.abs(forecast(pencil).rates).reshape(time.count, -1).max(axis=1)
     except np.linalg.LinAlgError:
         return time
-    parts = np.clip(np.ceil(np.nan_to_num(rates) * time.widths / _GROWTH_PER_STEP), 1, 512).astype(int)
+    growth = np.nan_to_num(rates) * time.widths
+    parts = np.clip(np.ceil(growth / _GROWTH_PER_STEP), 1, _MOST_PARTS).astype(int)
     return time if parts.max() == 1 else time.subdivided(parts)
+
+
+def _degrees(system: System, request: Request) -> tuple[int, ...]:
+    """The degrees in space to choose from, falling."""
+    if request.degree:
+        return (request.degree + 1,) if request.needs_companion else (request.degree,)
+    if request.fixes_space:
+        return (FIXED_DEGREE,)
+    return _DEGREES[len(system.axes)]
+
+
+def _requested_cells(system: System, request: Request) -> tuple[int, ...]:
+    """One count for each axis, or none."""
+    if not request.cells:
+        return ()
+    return request.cells * (len(system.axes) // len(request.cells))
+
+
+def _usual_grids(system: System, request: Request, breaks: dict[str, np.ndarray]) -> _Grids:
+    """The mesh and the steps that were asked for, or else the usual first ones."""
+    dim = len(system.axes)
+    mesh = first_mesh(system, breaks, _requested_cells(system, request) or [_FIRST_CELLS[dim]] * dim)
+    for _ in range(request.refine or 0):
+        mesh = mesh.refined([np.ones(count, bool) for count in mesh.counts])
+    if request.steps:
+        return _Grids(mesh, first_time_grid(breaks, request.steps, FIXED_TIME_DEGREE))
+    degree = _TIGHT_TIME_DEGREE if request.tol < _TIGHT_TOL else _TIME_DEGREE
+    return _Grids(mesh, first_time_grid(breaks, _FIRST_STEPS, degree))
+
+
+def _from_usual_to_coarsest(
+    usual: _Grids, system: System, request: Request, breaks: dict[str, np.ndarray]
+) -> Iterator[_Grids]:
+    """The usual grids, then ever fewer cells and steps, down to those that the user and the breaks demand.
+
+    Error control is not known to hold on fewer than the usual ones, so those do not count as seeing all features.
+    """
+    yield usual
+    mesh = usual.mesh
+    time = usual.time
+    dim = len(system.axes)
+    for count in reversed(range(1, _FIRST_STEPS)):
+        if system.mesh is None and not request.fixes_space:
+            mesh = first_mesh(system, breaks, [min(count, _FIRST_CELLS[dim])] * dim)
+        if not request.steps:
+            time = first_time_grid(breaks, count, time.degree)
+        yield _Grids(mesh, time, sees_all_features=False)
+
+
+def _with_features_resolved(
+    grids: _Grids, system: System, tol: float, limit: _Limit, in_space: bool = True, in_time: bool = True
+) -> _Grids:
+    """Bisect for peaks in time, peaks in space and boundary layers, as far as the limit allows."""
+    mesh, time, sees_all_features = grids
+    if in_time:
+        time, resolved = resolve_peaks_in_time(system, time, tol, lambda finer: limit.allows(mesh, finer))
+        sees_all_features &= resolved
+    if in_space and system.axes:
+        mesh, resolved = resolve_peaks_in_space(system, mesh, tol, lambda finer: limit.allows(finer, time))
+        sees_all_features &= resolved
+        mesh, resolved = resolve_layers(system, mesh, time, lambda finer: limit.allows(finer, time))
+        sees_all_features &= resolved
+    return _Grids(mesh, time, sees_all_features)
+
+
+def _at_highest_degree(
+    grids: _Grids, system: System, breaks: dict[str, np.ndarray], degrees: tuple[int, ...], budget: Budget
+) -> Resolution:
+    """At the first of the degrees that leaves room to refine, or else at the last."""
+    mesh, time, sees_all_features = grids
+    for degree in degrees:
+        schemes = choose_schemes(system, mesh, degree, time).checked()
+        resolution = Resolution(mesh, degree, time, breaks, schemes, sees_all_features)
+        if _ROOM_TO_REFINE * budget.unknowns(resolution) * time.size <= budget.limit:
+            break
+    return resolution
+
+
+def _require_memory(system: System, request: Request, budget: Budget) -> None:
+    """Refuse an impossible request before making its mesh."""
+    dim = len(system.axes)
+    degree = request.degree or FIXED_DEGREE
+    cells = prod(float(min(count, _HUGE_COUNT)) for count in _requested_cells(system, request))
+    if system.mesh:
+        # Two triangles have as many unknowns as one square.
+        cells = len(system.mesh.cells) / dim
+    unknowns_across_cell = 2.0 ** min(request.refine or 0, _HUGE_REFINEMENT) * degree
+    unknowns = cells * unknowns_across_cell**dim * len(system.infected.compartments)
+    time_nodes = 1
+    if request.steps:
+        time_nodes = (FIXED_TIME_DEGREE + 1) * min(request.steps, _HUGE_COUNT)
+    budget.require(unknowns, degree, time_nodes)
+
+
+def _notify_of_extra_intervals(system: System, request: Request, breaks: dict[str, np.ndarray]) -> None:
+    requested = dict(zip(system.axes, _requested_cells(system, request), strict=False))
+    if request.steps:
+        requested["t"] = request.steps
+    for name, wanted in requested.items():
+        needed = len(breaks[name]) - 1
+        if needed > wanted:
+            notify(f"The breaks along {name} need {needed} intervals, which were used in place of {wanted}.")
+
+
+def _notify_of_excess(resolution: Resolution, budget: Budget) -> None:
+    counted = "unknowns" if resolution.time.steady else "unknowns times time nodes"
+    notify(
+        f"max_unknowns = {budget.limit} cannot be kept: even the coarsest resolution that the model and the options "
+        f"allow has more. The solve started from about {budget.size(resolution)} {counted}."
+    )

@@ -1,4 +1,8 @@
-"""Coarser spaces for multigrid and for start vectors: lower degrees, then coarser grids or aggregates."""
+"""The hierarchy of coarser spaces for multigrid and for start vectors.
+
+First the degree is halved until it is 1 (p-multigrid). Below that a tensor grid merges its cells, and any other
+mesh is left to the engine's algebraic multigrid. A level is made only when it is asked for.
+"""
 
 from __future__ import annotations
 
@@ -12,53 +16,86 @@ from r0fem.linalg.operators import Coarsening
 from r0fem.linalg.sparse import Sparse, combine, sparse_matrix
 from r0fem.spaces.dofmap import DofMap
 from r0fem.spaces.resolution import Scheme
-from r0fem.spaces.triangles import Triangles
 
+# A point smoother works up to this degree.
 _SMOOTHED_DEGREE = 2
 
 
 def coarsening(
-    unknowns: DofMap, schemes: Mapping[str, Scheme], pieces: list[KroneckerTerm], above: tuple[Sparse, ...] = ()
+    dofmap: DofMap, schemes: Mapping[str, Scheme], terms: list[KroneckerTerm], above: tuple[Sparse, ...] = ()
 ) -> Coarsening | None:
-    """The next space below `unknowns`, which the prolongations `above` lead to from the pieces' own."""
-    mesh, degree = unknowns.mesh, unknowns.degree
-    if mesh.dim < 2:
+    """The level below `dofmap`, or None if there is none.
+
+    `terms` belong to the finest level, and `above` holds the prolongations between that and `dofmap`, finest first.
+    """
+    if dofmap.mesh.dim <= 1:
+        # The matrices are banded, and nothing beats factorising them.
         return None
-    own = [schemes[name] for name in unknowns.spaces]
-    # A point smoother fails on upwind fluxes, at high degree, and where diffusion has one direction only.
-    smooths = degree <= _SMOOTHED_DEGREE and all(all(scheme.continuous) or not any(scheme.moves) for scheme in own)
-    if degree == 1 and isinstance(mesh, Triangles):
-        return _algebraic(unknowns, pieces, above) if all(all(scheme.continuous) for scheme in own) else None
-    coarser = mesh if degree > 1 else mesh.coarsened()
-    if coarser is None:
+    own_schemes = [schemes[name] for name in dofmap.spaces]
+    if dofmap.degree == 1 and not dofmap.mesh.is_tensor_grid:
+        if not all(all(scheme.continuous) for scheme in own_schemes):
+            return None
+        return _algebraic_hierarchy(dofmap, terms, above)
+    coarse = _coarser_dofmap(dofmap)
+    if coarse is None:
         return None
-    lower = max(1, degree // 2)
-    spaces = {name: coarser.space(lower, space.continuous, space.fixed) for name, space in unknowns.spaces.items()}
+    prolongation = dofmap.prolongation(coarse)
+    smooths = dofmap.degree <= _SMOOTHED_DEGREE and all(map(_suits_point_smoother, own_schemes))
+    below = cache(partial(coarsening, coarse, schemes, terms, (*above, prolongation)))
+    return Coarsening(prolongation, smooths, below)
+
+
+def _suits_point_smoother(scheme: Scheme) -> bool:
+    """A point smoother fails on upwind fluxes, and where diffusion has one direction only."""
+    return all(scheme.continuous) or not any(scheme.moves)
+
+
+def _coarser_dofmap(dofmap: DofMap) -> DofMap | None:
+    """At half the degree, or at degree 1 on fewer cells. None if a compartment would be left with no unknowns."""
+    mesh = dofmap.mesh if dofmap.degree > 1 else dofmap.mesh.coarsened()
+    if mesh is None:
+        return None
+    degree = max(1, dofmap.degree // 2)
+    spaces = {name: space.coarser(mesh, degree) for name, space in dofmap.spaces.items()}
     if not all(space.size for space in spaces.values()):
         return None
-    coarse = DofMap(spaces, unknowns.comm)
-    prolongation = unknowns.prolongation(coarse)
-    return Coarsening(
-        prolongation, smooths, cache(partial(coarsening, coarse, schemes, pieces, (*above, prolongation)))
-    )
+    return DofMap(spaces, dofmap.comm)
 
 
-def _algebraic(unknowns: DofMap, pieces: list[KroneckerTerm], above: tuple[Sparse, ...]) -> Coarsening | None:
-    terms = []
-    for piece in pieces:
-        if piece.role == "passage" and isinstance(matrix := piece.matrix, Sparse):
-            for prolongation in above:
-                matrix = matrix.projected(prolongation)
-            terms.append((piece.time_matrix.sum() / piece.time_matrix.shape[0], matrix))
-    matrix = combine(terms)
-    if len(unknowns.spaces) > 1:
+def _algebraic_hierarchy(dofmap: DofMap, terms: list[KroneckerTerm], above: tuple[Sparse, ...]) -> Coarsening | None:
+    """The levels that the engine finds by aggregating the unknowns of `dofmap`."""
+    matrix = _mean_passages(terms, above)
+    if len(dofmap.spaces) > 1:
         # An aggregate must not mix compartments.
-        entries, layout = matrix.csr.tocoo(), unknowns.layout
-        kept = unknowns.compartment_of(entries.row + layout.start) == unknowns.compartment_of(entries.col)
-        matrix = sparse_matrix(
-            layout, layout, sp.csr_matrix((entries.data[kept], (entries.row[kept], entries.col[kept])), entries.shape)
-        )
-    step = None
-    for prolongation in reversed(unknowns.comm.backend.algebraic_prolongations(matrix)):
-        step = Coarsening(prolongation, True, partial(lambda below: below, step))
-    return step
+        matrix = _within_compartments(matrix, dofmap)
+    hierarchy = None
+    for prolongation in reversed(dofmap.comm.backend.algebraic_prolongations(matrix)):
+        hierarchy = Coarsening(prolongation, True, partial(_already_made, hierarchy))
+    return hierarchy
+
+
+def _already_made(hierarchy: Coarsening | None) -> Coarsening | None:
+    return hierarchy
+
+
+def _mean_passages(terms: list[KroneckerTerm], above: tuple[Sparse, ...]) -> Sparse:
+    """The local part of M, averaged over the time nodes, and brought down by the Galerkin products Pᵀ M P."""
+    weighted = []
+    for term in terms:
+        matrix = term.matrix
+        if term.role != "passage" or not isinstance(matrix, Sparse):
+            continue
+        for prolongation in above:
+            matrix = matrix.projected(prolongation)
+        mean = term.time_matrix.sum() / term.time_matrix.shape[0]
+        weighted.append((mean, matrix))
+    return combine(weighted)
+
+
+def _within_compartments(matrix: Sparse, dofmap: DofMap) -> Sparse:
+    """The matrix without its entries between different compartments."""
+    layout = dofmap.layout
+    entries = matrix.csr.tocoo()
+    kept = dofmap.compartment_of(entries.row + layout.start) == dofmap.compartment_of(entries.col)
+    own_rows = sp.csr_matrix((entries.data[kept], (entries.row[kept], entries.col[kept])), entries.shape)
+    return sparse_matrix(layout, layout, own_rows)

@@ -82,20 +82,21 @@ class _Sheet:
     def __init__(self, samples: Samples, names: list[str], extras: bool) -> None:
         self.samples, self.names, self.system = samples, names, samples.solution.system
         self.dim, self.periodic = len(self.system.axes), self.system.period is not None
+        self.planar = self.dim > 1
         self.maps = self.dim + self.periodic > 1
         elasticities = {
             name: value for name, value in (samples.result.elasticities or {}).items() if np.isfinite(value)
         }
         self.elasticities = elasticities if extras else {}
-        self.times = np.linspace(0, samples.solution.time.period * (1 - 1e-12), 49 if self.dim == 2 else 241)
+        self.times = np.linspace(0, samples.solution.time.period * (1 - 1e-12), 49 if self.planar else 241)
 
     def draw(self) -> Figure:
         groups = [self.samples.field(name).compartments for name in self.names]
         if not all(groups):
             raise ModelError("The model has no background to draw. Leave that field out.")
-        rows, seasons = max(map(len, groups)) if self.maps else 1, self.dim == 2 and self.periodic
+        rows, seasons = max(map(len, groups)) if self.maps else 1, self.planar and self.periodic
         lengths = [high - low for low, high in self.system.bounds]
-        tall = float(np.clip(lengths[1] / lengths[0], 0.5, 1.5)) if self.dim == 2 and self.system.mesh else 0.9
+        tall = float(np.clip(lengths[1] / lengths[0], 0.5, 1.5)) if self.planar and self.system.mesh else 0.9
         heights, widths = (
             [2.9 * tall] * rows + [1.9] * seasons,
             [3.4] * len(self.names) + [3.0] * bool(self.elasticities),
@@ -139,7 +140,7 @@ class _Sheet:
             lines, [" " + label if label.startswith("_") else label for label in labels], frameon=False, fontsize=9
         )
         axes.set(xlim=(x.min(), x.max()), ylim=(0, 1.08 * axes.dataLim.y1 or 1))
-        _tidy(axes, f"total {_TITLES[name]}" if self.dim == 2 else _TITLES[name], axis)
+        _tidy(axes, f"total {_TITLES[name]}" if self.planar else _TITLES[name], axis)
 
     def map(self, axes: Any, name: str, part: str) -> None:
         samples, coordinates = self.samples, self.samples.coordinates
@@ -163,7 +164,7 @@ class _Sheet:
                 axes.set_aspect(1 / np.cos(np.radians(y.mean())) if labels[0] == "lon" else 1)
                 axes.set_facecolor("#dfe7ee")
         axes.figure.colorbar(image, ax=axes, shrink=0.9).formatter.set_powerlimits((-2, 4))
-        return _tidy(axes, title + ("\n(mean over the period)" if self.dim == 2 and self.periodic else ""), *labels)
+        return _tidy(axes, title + ("\n(mean over the period)" if self.planar and self.periodic else ""), *labels)
 
     def edge_curve(self, axes: Any, flux: np.ndarray, title: str) -> None:
         if self.dim == 1:
@@ -172,7 +173,7 @@ class _Sheet:
             lies = np.isfinite(flux)
             label = max(self.system.axes, key=lambda axis: np.ptp(self.samples.coordinates[axis][lies]))
             x, y = self.samples.coordinates[label][lies], flux[lies]
-        axes.plot(x, y, "." if self.dim == 2 and self.system.mesh else "-")
+        axes.plot(x, y, "." if self.planar and self.system.mesh else "-")
         axes.set(xlim=(x.min(), x.max()), ylim=(0, None))
         _tidy(axes, title, label)
 

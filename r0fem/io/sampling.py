@@ -1,28 +1,84 @@
-"""A result's fields on a mesh of straight cells, for pictures and files."""
+"""A result's fields on a mesh of straight simplices, for pictures and files."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from itertools import permutations
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from r0fem.analyses.fields import Field, Solution
+from r0fem.analyses.fields import Field
+from r0fem.analyses.solution import Solution
 from r0fem.messages import ModelError, quoted, suggestion
-from r0fem.spaces.elements import Triangle, lattice
+from r0fem.spaces.elements import ProductCell, lattice
 from r0fem.spaces.points import Points, at_reference
+from r0fem.spaces.product import ProductMesh
 
 if TYPE_CHECKING:
     from r0fem.analyses.result import Result
 
-FIELDS = ("eigenfunction", "new_cases", "reproductive_value", "control_map", "background")
+# The fields by the names that a Result gives them, and the kind that a Solution knows each as.
+FIELDS = {
+    "eigenfunction": "eigenfunction",
+    "new_cases": "new_cases",
+    "reproductive_value": "reproductive_value",
+    "control_map": "control",
+    "background": "disease_free",
+}
+# So many points look smooth in a picture, for each dimension of space.
 _ENOUGH_POINTS = {1: 400, 2: 12_000}
+# Saved times: at least two a month, and more with the time nodes, unless a whole map is saved for each.
+_FEWEST_TIMES = 24
+_MOST_TIMES = {0: 384, 1: 384, 2: 24}
+# A reference point this near a side lies on it.
+_ON_SIDE = 1e-9
+
+
+class Subdivision(NamedTuple):
+    """Reference points (dim, n), and small simplices (simplices, dim + 1) between them that fill the cell."""
+
+    points: np.ndarray
+    simplices: np.ndarray
+
+
+def subdivide(cell: ProductCell, divisions: int) -> Subdivision:
+    """Divide the unit cube into small cubes, and those into simplices. Keep the simplices that lie in the cell."""
+    points = lattice([np.arange(divisions + 1)] * cell.dim)
+    first_corners = np.flatnonzero((points < divisions).all(axis=0))
+    strides = (divisions + 1) ** np.arange(cell.dim)[::-1]
+    simplices = np.concatenate([np.add.outer(first_corners, corners @ strides) for corners in _kuhn(cell.dim)])
+
+    reference = points / divisions
+    kept = cell.contains(reference)
+    new_numbers = np.cumsum(kept) - 1
+    return Subdivision(reference[:, kept], new_numbers[simplices[kept[simplices].all(axis=1)]])
+
+
+def _kuhn(dim: int) -> list[np.ndarray]:
+    """Kuhn's triangulation of the unit cube: the corners (dim + 1, dim) of each simplex, in positive order.
+
+    Each simplex is a path along the axes, in some order, from one corner to the opposite one. Every other axis is
+    mirrored, so that the cuts run parallel to the long side of a reference triangle.
+    """
+    simplices = []
+    for order in permutations(reversed(range(dim))):
+        steps = np.eye(dim, dtype=int)[list(order)]
+        corners = np.vstack([np.zeros((1, dim), int), np.cumsum(steps, axis=0)])
+        corners[:, 1::2] = 1 - corners[:, 1::2]
+        if np.linalg.det(corners[1:] - corners[0]) < 0:
+            corners[[0, 1]] = corners[[1, 0]]
+        simplices.append(corners)
+    return simplices
 
 
 @dataclass(frozen=True)
 class Samples:
-    """Each cell is divided by its degree or more, and has points of its own, so that jumps stay sharp."""
+    """Each cell is divided by its degree or more, and has points of its own, so that jumps stay sharp.
+
+    Values are flat, cell after cell.
+    """
 
     result: Result
 
@@ -32,100 +88,99 @@ class Samples:
             raise ModelError("This result holds no fields to draw or save. Solve a Model, and leave fields=True.")
         return self.result._solution
 
-    @cached_property
-    def divisions(self) -> int:
-        mesh, degree = self.solution.resolution.mesh, self.solution.resolution.degree
-        return max(degree, int((_ENOUGH_POINTS[mesh.dim] / mesh.count) ** (1 / mesh.dim))) if mesh.dim else 1
+    @property
+    def _mesh(self) -> ProductMesh:
+        return self.solution.resolution.mesh
 
     @cached_property
-    def _pattern(self) -> tuple[np.ndarray, np.ndarray]:
-        """The reference points of one cell, and its small cells."""
-        mesh, count = self.solution.resolution.mesh, self.divisions
-        points = lattice([np.arange(count + 1)] * mesh.dim).astype(int)
-        if mesh.dim < 2:
-            return points / count, np.add.outer(np.arange(count), np.arange(mesh.dim + 1))
-        first = np.flatnonzero((points < count).all(axis=0))
-        cells = np.concatenate([np.add.outer(first, [0, count + 1, 1]), np.add.outer(first, [count + 1, count + 2, 1])])
-        kept = points.sum(axis=0) <= (count if isinstance(mesh.shape, Triangle) else 2 * count)
-        return points[:, kept] / count, (np.cumsum(kept) - 1)[cells[kept[cells].all(axis=1)]]
+    def _subdivision(self) -> Subdivision:
+        mesh = self._mesh
+        if not mesh.dim:
+            return subdivide(mesh.shape, 1)
+        enough = int((_ENOUGH_POINTS[mesh.dim] / mesh.count) ** (1 / mesh.dim))
+        return subdivide(mesh.shape, max(self.solution.resolution.degree, enough))
 
     @cached_property
     def points(self) -> Points:
-        mesh = self.solution.resolution.mesh
-        return at_reference(mesh, np.arange(mesh.count), self._pattern[0][..., None])
+        return at_reference(self._mesh, np.arange(self._mesh.count), self._subdivision.points[..., None])
 
     @cached_property
     def coordinates(self) -> dict[str, np.ndarray]:
+        """Those of the points, by axis; on a map, also their longitude and latitude."""
         system = self.solution.system
-        found = {
-            axis: np.broadcast_to(x, self.points.shape).T.ravel()
+        coordinates = {
+            axis: _flat(np.broadcast_to(x, self.points.shape))
             for axis, x in zip(system.axes, self.points.x, strict=True)
         }
         if system.mesh is not None and system.mesh.crs is not None:
-            found["lon"], found["lat"] = system.mesh.to_degrees(found["x"], found["y"])
-        return found
+            coordinates["lon"], coordinates["lat"] = system.mesh.to_degrees(coordinates["x"], coordinates["y"])
+        return coordinates
 
     @property
     def cells(self) -> np.ndarray:
-        each, count = self.points.shape
-        return np.add.outer(np.arange(count) * each, self._pattern[1]).reshape(-1, self._pattern[1].shape[1])
+        """The points (simplices, dim + 1) of the small simplices of all the cells."""
+        points_per_cell, cell_count = self.points.shape
+        simplices = self._subdivision.simplices
+        first_points = np.arange(cell_count) * points_per_cell
+        return np.add.outer(first_points, simplices).reshape(-1, simplices.shape[1])
 
     @cached_property
     def times(self) -> np.ndarray | None:
-        """Evenly spaced over one period, its end left out."""
+        """Evenly spaced over one period, its end left out. None if there is no period."""
         time = self.solution.time
-        count = int(np.clip(time.size, 24, 24 if self.points.mesh.dim == 2 else 384))
-        return None if time.steady else np.arange(count) * time.period / count
+        if time.steady:
+            return None
+        count = int(np.clip(time.size, _FEWEST_TIMES, _MOST_TIMES[self._mesh.dim]))
+        return np.arange(count) * time.period / count
 
     def field(self, name: str) -> Field:
-        if name not in FIELDS:
-            raise ModelError(f"There is no field {quoted(name)}. {suggestion(name, FIELDS)}")
-        return getattr(self.result, name)
+        return Field(self.solution, _kind_of(name))
 
-    def values(self, name: str, compartment: str, times: np.ndarray | None = None) -> np.ndarray:
-        """Shaped as (times, points); without times, the mean over the period."""
-        field = self.field(name)
+    def values(
+        self, name: str, compartment: str, times: np.ndarray | None = None, edge: str | None = None
+    ) -> np.ndarray:
+        """Shaped as (times, points); without times, the mean (points,) over the period."""
+        kind = _kind_of(name)
         if times is None:
-            return field._mean(compartment, self.points).T.ravel()
-        return np.array([field._sample(compartment, self.points, t).T.ravel() for t in times])
+            return _flat(self.solution.mean(kind, compartment, self.points, edge))
+        return np.array([_flat(self.solution.sample(kind, compartment, self.points, t, edge)) for t in times])
 
     def totals(self, name: str, compartment: str, times: np.ndarray) -> np.ndarray:
         """The integral over the domain at each time."""
-        mesh = self.points.mesh
-        reference, weights = mesh.shape.rule(self.solution.resolution.degree)
-        points = at_reference(mesh, self.points.cells, reference[..., None])
-        return np.array(
-            [
-                (self.field(name)._sample(compartment, points, t) * points.measure * weights[:, None]).sum()
-                for t in times
-            ]
-        )
+        kind = _kind_of(name)
+        rule = self._mesh.shape.rule(self.solution.resolution.degree)
+        points = at_reference(self._mesh, self.points.cells, rule.points[..., None])
+        weights = points.measure * rule.weights[:, None]
+        return np.array([(self.solution.sample(kind, compartment, points, t) * weights).sum() for t in times])
 
     def on_edge(self, edge: str, compartment: str, times: np.ndarray | None) -> np.ndarray:
-        """New cases through an edge at all the points; NaN off the edge."""
-        mesh, field, reference = self.points.mesh, self.field("new_cases"), self._pattern[0]
-        lies = np.zeros(self.points.shape, bool)
-        for side, cells in mesh.facets(edge).items():
-            origin = mesh.shape.side_rule(side, 1)[0]
-            lies[np.ix_(np.abs(mesh.shape.normal(side) @ (reference - origin)) < 1e-9, cells)] = True
-        values = (
-            [field._mean(compartment, self.points, edge)]
-            if times is None
-            else [field._sample(compartment, self.points, t, edge) for t in times]
-        )
-        found = np.array([np.where(lies, value, np.nan).T.ravel() for value in values])
-        return found[0] if times is None else found
+        """New cases through an edge, shaped as `values`; NaN off the edge."""
+        shape = self._mesh.shape
+        lies_on_edge = np.zeros(self.points.shape, bool)
+        for side, cells in self._mesh.facets(edge).items():
+            point_of_side = shape.side_rule(side, 1).points
+            distances = np.abs(shape.normal(side) @ (self._subdivision.points - point_of_side[:, :1]))
+            lies_on_edge[np.ix_(distances < _ON_SIDE, cells)] = True
+        return np.where(_flat(lies_on_edge), self.values("new_cases", compartment, times, edge), np.nan)
 
     def everything(self, times: np.ndarray | None) -> dict[str, np.ndarray]:
         """Every field of every compartment, named as `eigenfunction_I` or `new_cases_on_a_min_I`."""
-        found = {
-            f"{name}_{part}": self.values(name, part, times)
-            for name in FIELDS
-            for part in self.field(name).compartments
-        }
+        found = {}
+        for name in FIELDS:
+            for compartment in self.field(name).compartments:
+                found[f"{name}_{compartment}"] = self.values(name, compartment, times)
         for edge in self.solution.edges:
-            found |= {
-                f"new_cases_on_{edge}_{part}": self.on_edge(edge, part, times)
-                for part in self.field("new_cases").compartments
-            }
+            for compartment in self.field("new_cases").compartments:
+                found[f"new_cases_on_{edge}_{compartment}"] = self.on_edge(edge, compartment, times)
         return found
+
+
+def _kind_of(name: str) -> str:
+    if not isinstance(name, str) or name not in FIELDS:
+        raise ModelError(f"There is no field {quoted(name)}. {suggestion(name, FIELDS)}")
+    return FIELDS[name]
+
+
+def _flat(values: np.ndarray) -> np.ndarray:
+    """From (points, cells) to one row, cell after cell."""
+    return values.T.ravel()

@@ -29,12 +29,21 @@ def bisect_until_resolved(
     unresolved: Callable[[Mesh], np.ndarray | list[np.ndarray]],
     affordable: Callable[[Mesh], bool] = lambda mesh: True,
 ) -> Bisection[Mesh]:
-    """Halve the cells that `unresolved` marks, until it marks none or the next mesh is not `affordable`."""
+    """Halve the cells that `unresolved` marks, until it marks none or the next mesh is not `affordable`.
+
+    It also ends, unresolved, where `refined` gives back the same mesh, as a Resolution does at round-off.
+    """
     while True:
         marks = unresolved(mesh)
-        if not np.concatenate(marks, axis=None).any():
+        if not _any_marked(marks):
             return Bisection(mesh, resolved=True)
         finer = mesh.refined(marks)
-        if not affordable(finer):
+        if finer is mesh or not affordable(finer):
             return Bisection(mesh, resolved=False)
         mesh = finer
+
+
+def _any_marked(marks: np.ndarray | list[np.ndarray]) -> bool:
+    if isinstance(marks, list):
+        return any(marked.any() for marked in marks)
+    return bool(marks.any())

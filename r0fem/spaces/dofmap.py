@@ -1,35 +1,43 @@
-"""The numbering of all compartments' unknowns over the ranks."""
+"""The degree-of-freedom map: the numbering of all compartments' unknowns over the ranks."""
 
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from r0fem.linalg.communicator import Communicator
 from r0fem.linalg.sparse import Layout, Sparse, sparse_matrix
+from r0fem.spaces.factor import ABSENT
 from r0fem.spaces.panels import rows_matrix
-from r0fem.spaces.points import Cells, Space
+from r0fem.spaces.product import ProductMesh, ProductSpace
 
 
 class DofMap:
-    """Each rank owns an even share of every compartment, and keeps its shares one after another."""
+    """Each rank owns an even share of every compartment, and keeps its shares one after another.
 
-    def __init__(self, spaces: dict[str, Space], comm: Communicator) -> None:
-        self.spaces, self.comm = spaces, comm
+    A *dof* counts within one compartment's space, and a *number* over all compartments and ranks.
+    A vector is (this rank's unknowns, time nodes). All the spaces have the same mesh and degree.
+    """
+
+    def __init__(self, spaces: dict[str, ProductSpace], comm: Communicator) -> None:
+        self.spaces = spaces
+        self.comm = comm
         first = next(iter(spaces.values()))
-        self.mesh: Cells = first.mesh
+        self.mesh: ProductMesh = first.mesh
         self.degree = first.degree
         self._shares = {name: Layout.even(comm, space.size, space.grain) for name, space in spaces.items()}
-        counts = np.array([np.diff(share.offsets) for share in self._shares.values()])
-        self.layout = Layout(comm, np.append(0, np.cumsum(counts.sum(axis=0))))
-        self._starts = dict(zip(spaces, self.layout.offsets[:-1] + np.cumsum(counts, axis=0) - counts, strict=True))
-        self.index_type = np.int32 if self.layout.size < 2**31 else np.int64
+        # Both are (compartments, ranks): how long each share is, and the number that it starts at.
+        sizes = np.array([np.diff(share.offsets) for share in self._shares.values()])
+        self.layout = Layout(comm, np.append(0, np.cumsum(sizes.sum(axis=0))))
+        starts = self.layout.offsets[:-1] + np.cumsum(sizes, axis=0) - sizes
+        self._starts = dict(zip(spaces, starts, strict=True))
+        self.index_type = np.int32 if self.layout.size <= np.iinfo(np.int32).max else np.int64
 
     @cached_property
     def own_cells(self) -> np.ndarray:
+        """The cells that this rank integrates over."""
         share = self.comm.share(self.mesh.count)
         return np.arange(share.start, share.stop)
 
@@ -39,22 +47,34 @@ class DofMap:
         return slice(start, start + self._shares[name].local)
 
     def numbers(self, name: str, dofs: np.ndarray) -> np.ndarray:
-        """The global numbers of a compartment's unknowns; -1 stays -1."""
-        offsets = self._shares[name].offsets
-        shifts = self._starts[name] - offsets[:-1]
+        """The numbers of a compartment's dofs; ABSENT stays ABSENT."""
         if not dofs.size:
             return dofs.astype(self.index_type)
-        low, high = np.searchsorted(offsets, [max(dofs.min(), 0), max(dofs.max(), 0)], side="right") - 1
-        owner = low if low == high else np.searchsorted(offsets, dofs, side="right") - 1
-        numbers = (dofs + shifts[np.minimum(owner, len(shifts) - 1)]).astype(self.index_type)
-        return np.where(dofs < 0, self.index_type(-1), numbers) if self.spaces[name].fixed else numbers
+        shifts = self._starts[name] - self._shares[name].offsets[:-1]
+        numbers = (dofs + shifts[self._owners(name, dofs)]).astype(self.index_type)
+        if self.spaces[name].has_fixed_dofs:
+            numbers[dofs == ABSENT] = ABSENT
+        return numbers
+
+    def _owners(self, name: str, dofs: np.ndarray) -> np.ndarray | int:
+        """The rank that owns each dof; just one rank if it owns them all, as it does in most batches."""
+        borders = self._shares[name].offsets[1:-1]
+        if not len(borders):
+            return 0
+        lowest, highest = np.searchsorted(borders, [dofs.min(), dofs.max()], side="right")
+        if lowest == highest:
+            return int(lowest)
+        return np.searchsorted(borders, dofs, side="right")
 
     def of_cells(self, name: str, cells: np.ndarray) -> np.ndarray:
+        """The numbers (cells, functions) of a compartment in some cells."""
         return self.numbers(name, self.spaces[name].dofs(cells))
 
     def compartment_of(self, numbers: np.ndarray) -> np.ndarray:
-        starts = np.array(list(self._starts.values())).T.ravel()
-        return (np.searchsorted(starts, numbers, side="right") - 1) % len(self.spaces)
+        """The position in `spaces` of each number's compartment."""
+        starts_by_rank = np.array(list(self._starts.values())).T.ravel()
+        shares = np.searchsorted(starts_by_rank, numbers, side="right") - 1
+        return shares % len(self.spaces)
 
     def gathered(self, vector: np.ndarray) -> dict[str, np.ndarray]:
         """Each compartment's whole vector, on every rank."""
@@ -62,12 +82,15 @@ class DofMap:
 
     @cached_property
     def _incidence(self) -> Sparse:
+        """The matrix that copies each unknown to the nodes of own cells that have it. A fixed node gets 0."""
         numbers = np.array([self.of_cells(name, self.own_cells) for name in self.spaces]).reshape(-1, 1)
-        matrix = rows_matrix(np.maximum(numbers, 0), (numbers >= 0) * 1.0, self.layout.size)
+        free = numbers != ABSENT
+        matrix = rows_matrix(np.where(free, numbers, 0), free.astype(float), self.layout.size)
         return sparse_matrix(Layout.of_parts(self.comm, len(numbers)), self.layout, matrix)
 
     @cached_property
     def _multiplicity(self) -> np.ndarray:
+        """How many cells share each unknown."""
         return self._incidence.apply(np.ones((self._incidence.rows.local, 1)), transposed=True)
 
     def in_cells(self, vector: np.ndarray) -> np.ndarray:
@@ -77,20 +100,22 @@ class DofMap:
 
     def from_cells(self, values: np.ndarray) -> np.ndarray:
         """The vector with these values, averaged where cells meet."""
-        return self._incidence.apply(values.reshape(-1, values.shape[-1]), transposed=True) / self._multiplicity
+        sums = self._incidence.apply(values.reshape(-1, values.shape[-1]), transposed=True)
+        return sums / self._multiplicity
 
     def cell_sums(self, vector: np.ndarray) -> np.ndarray:
         """Share out a vector's entries, summed over time, among (compartments, own cells)."""
-        return self.in_cells(vector.sum(axis=1, keepdims=True) / self._multiplicity).sum(axis=(2, 3))
+        shares = vector.sum(axis=1, keepdims=True) / self._multiplicity
+        return self.in_cells(shares).sum(axis=(2, 3))
 
     def prolongation(self, coarse: DofMap) -> Sparse:
+        """The matrix that writes the functions of coarser spaces in these, with a block for each compartment."""
         blocks = []
         for name, space in self.spaces.items():
             share = self._shares[name]
-            below: Any = coarse.spaces[name]
-            block = space.interpolation(below, range(share.start, share.stop))
-            arrays = block.data, coarse.numbers(name, block.indices), block.indptr
+            block = space.interpolation(coarse.spaces[name], range(share.start, share.stop))
+            arrays = (block.data, coarse.numbers(name, block.indices), block.indptr)
             blocks.append(sp.csr_matrix(arrays, shape=(share.local, coarse.layout.size)))
-        return sparse_matrix(
-            self.layout, coarse.layout, blocks[0] if len(blocks) == 1 else sp.vstack(blocks, format="csr")
-        )
+        # Stacking copies, even a single block.
+        own_rows = blocks[0] if len(blocks) == 1 else sp.vstack(blocks, format="csr")
+        return sparse_matrix(self.layout, coarse.layout, own_rows)

@@ -5,34 +5,44 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.polynomial import legendre
+from numpy.typing import ArrayLike
 
 from r0fem.spaces.elements import gauss
 
+# Lengths that agree to this many digits count as equal, so that no division of an axis depends on round-off.
+_LENGTH_DIGITS = 9
+# Stands for the size of a function that is 0, so that its relative error is 0 too.
+_TINY = 1e-300
+
 
 @cache
-def _from_legendre(degree: int) -> np.ndarray:
-    return np.linalg.inv(legendre.legvander(2 * gauss(degree + 1)[0] - 1, degree))
+def _nodal_to_legendre(degree: int) -> np.ndarray:
+    """The matrix that takes values at the Gauss points to Legendre coefficients."""
+    points, _ = gauss(degree + 1)
+    return np.linalg.inv(legendre.legvander(2 * points - 1, degree))
 
 
 def gauss_basis(degree: int, points: np.ndarray) -> np.ndarray:
     """The basis (..., degree + 1) at points of [0, 1]."""
     modes = legendre.legvander(2 * points.ravel() - 1, degree)
-    return (modes @ _from_legendre(degree)).reshape(*points.shape, degree + 1)
+    return (modes @ _nodal_to_legendre(degree)).reshape(*points.shape, degree + 1)
 
 
 def gauss_derivative(degree: int) -> np.ndarray:
-    """The matrix that differentiates nodal values on [0, 1]."""
-    return 2 * legendre.legval(2 * gauss(degree + 1)[0] - 1, legendre.legder(_from_legendre(degree))).T
+    """The matrix (degree + 1, degree + 1) that differentiates nodal values on [0, 1]."""
+    points, _ = gauss(degree + 1)
+    slopes = legendre.legder(_nodal_to_legendre(degree))
+    return 2 * legendre.legval(2 * points - 1, slopes).T
 
 
 @dataclass(frozen=True, eq=False)
 class Panels:
-    """Polynomials of one degree between `nodes`."""
+    """Polynomials of one degree between `nodes`. They are numbered panel by panel."""
 
     nodes: np.ndarray
     degree: int
@@ -43,73 +53,108 @@ class Panels:
 
     @property
     def count(self) -> int:
+        """How many panels there are."""
         return len(self.nodes) - 1
 
     @property
     def size(self) -> int:
+        """How many basis functions there are."""
         return self.count * (self.degree + 1)
 
     @cached_property
     def points(self) -> np.ndarray:
-        return (self.nodes[:-1, None] + np.outer(self.widths, gauss(self.degree + 1)[0])).ravel()
+        """The Gauss point (size,) at which each function is 1."""
+        reference, _ = gauss(self.degree + 1)
+        return self.in_each_panel(reference)
 
     @cached_property
     def weights(self) -> np.ndarray:
-        return np.outer(self.widths, gauss(self.degree + 1)[1]).ravel()
+        """The weights (size,) of `points`, which are also the diagonal mass matrix."""
+        _, weights = gauss(self.degree + 1)
+        return np.outer(self.widths, weights).ravel()
+
+    def in_each_panel(self, reference: np.ndarray) -> np.ndarray:
+        """The places at these fractions of each panel, panel by panel."""
+        return (self.nodes[:-1, None] + np.outer(self.widths, reference)).ravel()
 
     def refined(self, marked: np.ndarray) -> Self:
         return replace(self, nodes=bisected(self.nodes, marked))
 
     def panel_of(self, x: np.ndarray) -> np.ndarray:
-        return np.clip(np.searchsorted(self.nodes, x, side="right") - 1, 0, self.count - 1)
+        return interval_of(self.nodes, x)
 
     def basis(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The numbers and the values (points × degree + 1) of the functions that do not vanish at x."""
+        """The numbers and the values, each (points, degree + 1), of the functions that do not vanish at x."""
         panel = self.panel_of(x)
+        numbers = np.add.outer(panel * (self.degree + 1), np.arange(self.degree + 1))
         values = gauss_basis(self.degree, (x - self.nodes[panel]) / self.widths[panel])
-        return np.add.outer(panel * (self.degree + 1), np.arange(self.degree + 1)), values
+        return numbers, values
 
     def evaluation(self, x: np.ndarray) -> sp.csr_matrix:
-        return rows_matrix(*self.basis(x), self.size)
+        """The matrix (points, size) that takes nodal values to values at x."""
+        numbers, values = self.basis(x)
+        return rows_matrix(numbers, values, self.size)
 
 
 def rows_matrix(columns: np.ndarray, values: np.ndarray, width: int) -> sp.csr_matrix:
-    """The matrix with values[i] in the columns[i] of row i."""
-    count, each = columns.shape
-    return sp.csr_matrix((values.ravel(), columns.ravel(), np.arange(count + 1) * each), shape=(count, width))
+    """The matrix (rows, width) with values[i] in the columns[i] of row i. Both are (rows, entries in a row)."""
+    rows, entries = columns.shape
+    row_starts = np.arange(rows + 1) * entries
+    return sp.csr_matrix((values.ravel(), columns.ravel(), row_starts), shape=(rows, width))
+
+
+def interval_of(nodes: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The interval between nodes that holds each x, or else the nearest. A node belongs to the one on its right."""
+    return np.clip(np.searchsorted(nodes, x, side="right") - 1, 0, len(nodes) - 2)
 
 
 def bisected(nodes: np.ndarray, marked: np.ndarray) -> np.ndarray:
-    return np.union1d(nodes, ((nodes[:-1] + nodes[1:]) / 2)[marked])
+    """The nodes, and the middles of the marked intervals."""
+    middles = (nodes[:-1] + nodes[1:]) / 2
+    return np.union1d(nodes, middles[marked])
 
 
 def divided(breaks: np.ndarray, count: int) -> np.ndarray:
-    """About `count` intervals (exactly, if the breaks allow) of similar length, with a node at every break."""
+    """The nodes of `count` intervals of similar length, with a node at every break. More, if the breaks need them."""
     lengths = np.diff(breaks)
-    parts = np.maximum(np.floor(count * lengths / lengths.sum() - 1 + 1e-9), 1).astype(int)
+    fair_shares = count * lengths / lengths.sum()
+    # Each stretch between breaks starts below its share, and the one with the longest intervals gets the next.
+    parts = np.maximum(np.floor(fair_shares - 1 + 10.0**-_LENGTH_DIGITS), 1).astype(int)
     while parts.sum() < count:
-        # Rounded, so that equal lengths are served in order whatever their round-off.
-        parts[np.argmax(np.round(lengths / parts * count / lengths.sum(), 9))] += 1
-    pieces = [np.linspace(low, high, n + 1)[:-1] for low, high, n in zip(breaks, breaks[1:], parts, strict=False)]
-    return np.concatenate([*pieces, breaks[-1:]])
+        relative_widths = lengths / parts * count / lengths.sum()
+        parts[np.argmax(np.round(relative_widths, _LENGTH_DIGITS))] += 1
+    starts = [np.linspace(breaks[at], breaks[at + 1], part + 1)[:-1] for at, part in enumerate(parts)]
+    return np.concatenate([*starts, breaks[-1:]])
+
+
+def _even_samples(count: int) -> np.ndarray:
+    """The middles of `count` equal parts of [0, 1]."""
+    return (np.arange(count) + 0.5) / count
 
 
 @cache
 def misfit_matrix(samples: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """Sample points in (0, 1), and an orthonormal basis (samples × degree + 1) of the polynomials on them."""
-    points = (np.arange(samples) + 0.5) / samples
-    return points, np.linalg.qr(legendre.legvander(2 * points - 1, degree))[0]
+    """Sample points in (0, 1), and an orthonormal basis Q (samples, degree + 1) of the polynomials on them.
+
+    f − Q Qᵀ f is what a least-squares fit leaves of the values f.
+    """
+    points = _even_samples(samples)
+    basis, _ = np.linalg.qr(legendre.legvander(2 * points - 1, degree))
+    return points, basis
 
 
 def interpolation_misfit(
-    function: Callable[[np.ndarray], np.ndarray], panels: Panels, samples: int, also: Any = ()
+    function: Callable[[np.ndarray], np.ndarray], panels: Panels, samples: int, also: ArrayLike = ()
 ) -> np.ndarray:
-    """On each panel, the largest error in interpolating the rows of function(x), each relative to its own size."""
-    x = np.append(panels.nodes[:-1, None] + np.outer(panels.widths, (np.arange(samples) + 0.5) / samples), also)
+    """On each panel, the largest error in interpolating the rows of function(x), each relative to its own size.
+
+    The error is taken at so many `samples` in each panel, and `also` at some places of the caller's choice.
+    """
+    x = np.append(panels.in_each_panel(_even_samples(samples)), also)
     exact = function(x)
-    errors = np.abs(exact - function(panels.points) @ panels.evaluation(x).T)
+    interpolated = function(panels.points) @ panels.evaluation(x).T
+    sizes = np.maximum(np.abs(exact).max(axis=1, keepdims=True), _TINY)
+    errors = (np.abs(exact - interpolated) / sizes).max(axis=0)
     misfit = np.zeros(panels.count)
-    np.maximum.at(
-        misfit, panels.panel_of(x), (errors / np.maximum(np.abs(exact).max(axis=1), 1e-300)[:, None]).max(axis=0)
-    )
+    np.maximum.at(misfit, panels.panel_of(x), errors)
     return misfit

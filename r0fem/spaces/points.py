@@ -4,37 +4,43 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cache
 
 import numpy as np
 
 from r0fem.model.coefficient import ZONE
-from r0fem.spaces.elements import standard_rule, standard_table
-from r0fem.spaces.grid import Grid, GridSpace
-from r0fem.spaces.triangles import Triangles, TriangleSpace
+from r0fem.spaces.elements import ProductCell, Quadrature
+from r0fem.spaces.product import ProductMesh, ProductSpace
 
-Cells = Grid | Triangles
-Space = GridSpace | TriangleSpace
+Cells = ProductMesh
+Space = ProductSpace
+# Enough to hide the cost of calling NumPy, and few enough for a batch's arrays to stay in the processor's cache.
 _POINTS_PER_BATCH = 50_000
+# The rule of points that are not for integrating.
+_UNIT_WEIGHT = np.ones((1, 1))
 
 
 @dataclass(eq=False)
 class Points:
-    """A point's weight is `rule` × `measure`.
+    """The same number of points in each of some cells. A point's weight is `rule` × `measure`."""
 
-    On a facet, `height` is the cell's extent across it, `x` lies just inside the cell, and `on_facet` is exact.
-    """
-
-    mesh: Cells
+    mesh: ProductMesh
     cells: np.ndarray
+    # (dim, points, cells or 1): the points in the reference cell.
     reference: np.ndarray
-    rule: Any
+    # Their weights there.
+    rule: np.ndarray
+    # The coordinates. On a facet they lie just inside the cell, since a coefficient may jump there.
     x: list[np.ndarray]
-    inverse: list[list[Any]]
+    # dξ_a/dx_k as [a][k], or None where that is 0 throughout.
+    inverse: list[list[np.ndarray | None]]
+    # The cell's or the facet's measure, over that of its reference.
     measure: np.ndarray
+    # If these are the points of a standard rule: its count of points along an axis, and its side or None.
     standard: tuple[int, int | None] | None = None
+    # On a facet: the outward unit normal, the cell's extent along it, and the exact coordinates.
     normal: list[np.ndarray] = field(default_factory=list)
-    height: Any = None
+    height: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     on_facet: list[np.ndarray] | None = None
     _tables: dict[tuple[int, bool], np.ndarray] = field(default_factory=dict)
 
@@ -45,45 +51,72 @@ class Points:
     def table(self, degree: int, derivatives: bool = True) -> np.ndarray:
         """The reference basis, shaped as (value and derivatives, functions, points, cells or 1)."""
         if self.standard:
-            return standard_table(self.mesh.shape, *self.standard, degree)
+            return _standard_table(self.mesh.shape, *self.standard, degree)
         if (degree, derivatives) not in self._tables:
             self._tables[degree, derivatives] = self.mesh.shape.tabulate(degree, self.reference, derivatives)
         return self._tables[degree, derivatives]
 
     def place(self, axes: Sequence[str], suffix: str = "") -> dict[str, np.ndarray]:
         """The variables that say where the points are."""
-        values = {axis + suffix: x for axis, x in zip(axes, self.x, strict=True)}
-        return values | {ZONE + suffix: self.mesh.zone(self.cells)[None]}
+        variables = {axis + suffix: x for axis, x in zip(axes, self.x, strict=True)}
+        variables[ZONE + suffix] = self.mesh.zone(self.cells)[None]
+        return variables
 
 
-def at_reference(mesh: Cells, cells: np.ndarray, reference: np.ndarray, rule: Any = 1.0) -> Points:
-    return Points(mesh, cells, reference, rule, *mesh.geometry(cells, reference))
+def at_reference(
+    mesh: ProductMesh, cells: np.ndarray, reference: np.ndarray, rule: np.ndarray = _UNIT_WEIGHT
+) -> Points:
+    """The images in these cells of reference points (dim, points, cells or 1)."""
+    x, inverse, determinant = mesh.geometry(cells, reference)
+    return Points(mesh, cells, reference, rule, x, inverse, determinant)
 
 
-def located(mesh: Cells, x: np.ndarray) -> tuple[Points, np.ndarray]:
-    """The points nearest to x (dim × n), and which of them are in the domain."""
+def located(mesh: ProductMesh, x: np.ndarray) -> tuple[Points, np.ndarray]:
+    """The points nearest to x (dim, n), as one point in each of n cells, and which of x are in the domain."""
     cells, reference, inside = mesh.locate(x)
     return at_reference(mesh, cells, reference[:, None]), inside
 
 
-def in_cells(mesh: Cells, cells: np.ndarray, order: int, side: int | None = None) -> Points:
+def in_cells(mesh: ProductMesh, cells: np.ndarray, order: int, side: int | None = None) -> Points:
     """The standard rule of `order` points an axis, in these cells or on one side of each."""
-    reference, weights = standard_rule(mesh.shape, order, side)
+    reference, weights = _standard_rule(mesh.shape, order, side)
     points = at_reference(mesh, cells, reference[..., None], weights[:, None])
-    points.standard = order, side
+    points.standard = (order, side)
     if side is not None:
-        direction, axes = mesh.shape.normal(side), range(mesh.dim)
-        rows = [(direction[a], points.inverse[a]) for a in axes if direction[a]]
-        normal = [sum((0.0 if row[k] is None else sign * row[k] for sign, row in rows), np.zeros((1, 1))) for k in axes]
-        points.height = 1 / np.sqrt(sum(part**2 for part in normal))
-        points.normal = [part * points.height for part in normal]
-        points.measure = points.measure / points.height
-        # Coefficients may jump on a facet, and each cell must see its own value.
-        points.on_facet = points.x
-        points.x = [points.x[k] - mesh.nudge(k, points.height) * points.normal[k] for k in axes]
+        _measure_facets(points, side)
     return points
 
 
-def batched(mesh: Cells, cells: np.ndarray, order: int, side: int | None = None) -> Iterator[Points]:
-    step = max(1, _POINTS_PER_BATCH // len(standard_rule(mesh.shape, order, side)[1]))
-    return (in_cells(mesh, cells[start : start + step], order, side) for start in range(0, len(cells), step))
+def batched(mesh: ProductMesh, cells: np.ndarray, order: int, side: int | None = None) -> Iterator[Points]:
+    """`in_cells`, some cells at a time."""
+    points_per_cell = len(_standard_rule(mesh.shape, order, side).weights)
+    step = max(1, _POINTS_PER_BATCH // points_per_cell)
+    for start in range(0, len(cells), step):
+        yield in_cells(mesh, cells[start : start + step], order, side)
+
+
+def _measure_facets(points: Points, side: int) -> None:
+    """Fill in what points on a side have, by Nanson's formula: n ds = |J| J⁻ᵀ N dS, with the reference normal N."""
+    mesh = points.mesh
+    mapped_normal = [np.zeros((1, 1))] * mesh.dim
+    for component, row in zip(mesh.shape.normal(side), points.inverse, strict=True):
+        for axis, entry in enumerate(row):
+            if component and entry is not None:
+                mapped_normal[axis] = mapped_normal[axis] + component * entry
+    points.height = 1 / np.sqrt(sum(part**2 for part in mapped_normal))
+    points.normal = [part * points.height for part in mapped_normal]
+    points.measure = points.measure / points.height
+    points.on_facet = points.x
+    points.x = [x - mesh.nudge(axis, points.height) * points.normal[axis] for axis, x in enumerate(points.x)]
+
+
+@cache
+def _standard_rule(shape: ProductCell, count: int, side: int | None) -> Quadrature:
+    if side is None:
+        return shape.rule(count)
+    return shape.side_rule(side, count)
+
+
+@cache
+def _standard_table(shape: ProductCell, count: int, side: int | None, degree: int) -> np.ndarray:
+    return shape.tabulate(degree, _standard_rule(shape, count, side).points[..., None])

@@ -1,7 +1,8 @@
-"""A mesh, a degree and a time grid, and how the first of them is chosen."""
+"""All that decides a model's unknowns: the mesh, the degree, the time grid and each compartment's continuity."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,15 +10,18 @@ import numpy as np
 from r0fem.model.breaks import find_breaks
 from r0fem.model.features import scatter
 from r0fem.model.system import System
-from r0fem.spaces.grid import Grid
-from r0fem.spaces.points import Cells, Points, in_cells
+from r0fem.spaces.factor import Factor
+from r0fem.spaces.points import Points, in_cells
+from r0fem.spaces.product import ProductMesh
 from r0fem.spaces.timegrid import TimeGrid
-from r0fem.spaces.triangles import Triangles
+
+# About so many times stand for the period where coefficients are surveyed: four to a month.
+_SAMPLE_TIMES = 48
 
 
 @dataclass(frozen=True)
 class Scheme:
-    """Along which axes a compartment is continuous, and whether a user's form makes it diffuse."""
+    """Along which axes a compartment is `continuous` and `moves`, and whether it diffuses `by_form` of the user's."""
 
     continuous: tuple[bool, ...]
     by_form: bool = False
@@ -26,63 +30,74 @@ class Scheme:
 
 @dataclass(frozen=True, eq=False)
 class Resolution:
-    """`breaks` holds, for each axis and for t, the ends and the places that must be nodes."""
+    """`breaks` holds, for each axis and for t, the ends and the places that must be nodes.
 
-    mesh: Cells
+    Unless it `sees_all_features`, the budget left cells or steps so wide that a peak or a layer may hide in one.
+    No estimate of the error can then be trusted.
+    """
+
+    mesh: ProductMesh
     degree: int
     time: TimeGrid
     breaks: dict[str, np.ndarray]
     schemes: dict[str, Scheme]
     sees_all_features: bool = True
 
+    @property
+    def factors(self) -> tuple[Factor, ...]:
+        """Those of the mesh, then time."""
+        return (*self.mesh.factors, self.time)
+
+    def refinable(self) -> list[np.ndarray]:
+        """For each factor, which of its cells can be halved."""
+        return [factor.refinable() for factor in self.factors]
+
+    def refined(self, marks: Sequence[np.ndarray]) -> Resolution:
+        """With the marked cells of each factor halved. Itself, if none of them can be."""
+        possible = [marked & refinable for marked, refinable in zip(marks, self.refinable(), strict=True)]
+        if not any(marked.any() for marked in possible):
+            return self
+        *cells, steps = possible
+        time = self.time.refined(steps) if steps.any() else self.time
+        return replace(self, mesh=self.mesh.refined(cells), time=time)
+
     def unknowns(self, compartments: tuple[str, ...]) -> int:
         """About how many unknowns in space these compartments have."""
-        if isinstance(self.mesh, Triangles):
-            each = {True: self.degree**2 / 2, False: (self.degree + 1) * (self.degree + 2) / 2}
-            return int(sum(self.mesh.count * each[all(self.schemes[name].continuous)] for name in compartments))
-        return sum(
-            int(
-                np.prod(
-                    [
-                        n * (self.degree + (not joined)) + joined
-                        for n, joined in zip(self.mesh.counts, self.schemes[name].continuous, strict=True)
-                    ]
-                )
-            )
-            for name in compartments
-        )
+        return int(sum(self.mesh.estimated_dofs(self.degree, self.schemes[name].continuous) for name in compartments))
 
     def moved_to(self, system: System) -> Resolution | None:
-        """The same cells and steps for a model with other parameters. None if it has other breaks."""
+        """The same cells and steps for a model with other parameters. None if they cannot follow its breaks."""
         breaks = find_breaks(system)
         if any(len(places) != len(self.breaks[name]) for name, places in breaks.items()):
             return None
-        return self.stretched(system, breaks)
+        moved = self.stretched(system, breaks)
+        if self.mesh.has_zones and moved.mesh is not self.mesh:
+            # Zones stay where they are, and a break may have moved onto the border of one.
+            return None
+        return moved
 
     def stretched(self, system: System, breaks: dict[str, np.ndarray]) -> Resolution:
-        def moved(nodes: np.ndarray, name: str) -> np.ndarray:
-            same = np.array_equal(self.breaks[name], breaks[name])
-            return nodes if same else np.interp(nodes, self.breaks[name], breaks[name])
-
-        mesh, time = self.mesh, self.time
-        if isinstance(mesh, Grid):
-            mesh = replace(mesh, nodes=tuple(map(moved, mesh.nodes, system.axes)))
-        elif any(not np.array_equal(self.breaks[axis], breaks[axis]) for axis in system.axes):
-            mesh = mesh.stretched([self.breaks[axis] for axis in system.axes], [breaks[axis] for axis in system.axes])
-        if not time.steady:
-            time = replace(time, nodes=moved(time.nodes, "t"))
-        return replace(self, mesh=mesh, time=time, breaks=breaks)
+        """With its nodes following the breaks to new places. There must be as many as before."""
+        old = [self.breaks[axis] for axis in system.axes]
+        new = [breaks[axis] for axis in system.axes]
+        time = self.time
+        if not time.steady and not np.array_equal(self.breaks["t"], breaks["t"]):
+            time = time.moved([self.breaks["t"]], [breaks["t"]])
+        return replace(self, mesh=self.mesh.moved(old, new), time=time, breaks=breaks)
 
 
-def sample_points(mesh: Cells, most: int, order: int = 2) -> Points:
+def sample_points(mesh: ProductMesh, most: int, order: int = 2) -> Points:
     """Points in at most `most` cells spread over the mesh, the same on every rank."""
-    cells = (
-        np.arange(mesh.count)
-        if mesh.count <= most
-        else np.unique((scatter(most, {"": (0, mesh.count)})[""]).astype(int))
-    )
-    return in_cells(mesh, cells, order)
+    if mesh.count <= most:
+        return in_cells(mesh, np.arange(mesh.count), order)
+    spread = scatter(most, {"cell": (0, mesh.count)})["cell"]
+    return in_cells(mesh, np.unique(spread.astype(int)), order)
 
 
 def sample_times(time: TimeGrid) -> np.ndarray:
-    return time.points[:: max(1, time.size // 48) | 1, None, None]
+    """Time nodes (times, 1, 1) spread over the period."""
+    stride = time.size // _SAMPLE_TIMES
+    if stride % 2 == 0:
+        # An even stride would pass over half the stages of every step.
+        stride += 1
+    return time.points[::stride, None, None]

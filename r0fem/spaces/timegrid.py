@@ -1,26 +1,37 @@
-"""Time as one more discretised axis: discontinuous Galerkin steps on a circle.
+"""Time as one more factor: discontinuous Galerkin steps on a circle.
 
-Degree q is L-stable and has order 2q + 1, as Radau IIA with q + 1 stages. A time matrix is *unrolled*: its
-last block of columns is the present period, and the blocks before it are earlier periods.
+Degree q is L-stable and has order 2q + 1, as Radau IIA with q + 1 stages; see Thomée, "Galerkin finite element
+methods for parabolic problems". The basis is nodal at Gauss points, so the mass matrix is diagonal, and every time
+matrix here has been divided by it: it takes values at the time nodes to values at the time nodes.
+
+A time matrix is *unrolled*: its last block of columns is the present period, and the blocks before it are earlier
+periods.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 import scipy.sparse as sp
 
-from r0fem.spaces.elements import Cube, gauss, lobatto
-from r0fem.spaces.panels import Panels, bisected, gauss_basis, gauss_derivative, rows_matrix
+from r0fem.spaces.elements import gauss, line_basis, lobatto
+from r0fem.spaces.factor import Breaks
+from r0fem.spaces.panels import Panels, gauss_basis, gauss_derivative, rows_matrix
+
+# The shortest step that may be halved, as a share of the period: its width still has six digits.
+_SHORTEST_STEP = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
 class TimeGrid(Panels):
-    """The steps of one period. A steady model has one step of degree 0."""
+    """The steps of one period, which starts at 0. A steady model has one step of degree 0."""
 
     steady: bool = False
+
+    dim: ClassVar[int] = 1
 
     @property
     def period(self) -> float:
@@ -28,6 +39,7 @@ class TimeGrid(Panels):
 
     @property
     def stages(self) -> int:
+        """How many time nodes a step has."""
         return self.degree + 1
 
     @cached_property
@@ -35,51 +47,72 @@ class TimeGrid(Panels):
         """The weights of an average over the period."""
         return self.weights / self.period
 
-    def refined(self, marked: np.ndarray) -> TimeGrid:
-        return replace(self, nodes=bisected(self.nodes, marked))
+    def refinable(self) -> np.ndarray:
+        if self.steady:
+            return np.zeros(self.count, bool)
+        return self.widths > _SHORTEST_STEP * self.period
+
+    def moved(self, old: Breaks, new: Breaks) -> TimeGrid:
+        return replace(self, nodes=np.interp(self.nodes, old[0], new[0]))
 
     def subdivided(self, parts: np.ndarray) -> TimeGrid:
         """Each step split into its number of equal parts."""
-        return replace(self, nodes=np.interp(np.arange(parts.sum() + 1), np.append(0, np.cumsum(parts)), self.nodes))
+        new_numbers = np.append(0, np.cumsum(parts))
+        return replace(self, nodes=np.interp(np.arange(parts.sum() + 1), new_numbers, self.nodes))
 
     @cached_property
     def derivative(self) -> sp.csr_matrix:
-        """d/dt, unrolled, with the jump from the end of the step before."""
-        start, end = gauss_basis(self.degree, np.array([0.0, 1.0]))
-        lift = start / gauss(self.stages)[1]
-        block = np.hstack([-np.outer(lift, end), gauss_derivative(self.degree) + np.outer(lift, start)])
-        first = self.size + self.stages * (np.repeat(np.arange(self.count), self.stages) - 1)
-        values = (block / self.widths[:, None, None]).reshape(self.size, -1)
-        return rows_matrix(np.add.outer(first, np.arange(2 * self.stages)), values, 2 * self.size)
+        """d/dt, unrolled to (size, 2 size): on each step, ∫ u′ v dt + (u(start⁺) − u(start⁻)) v(start⁺)."""
+        _, weights = gauss(self.stages)
+        at_start, at_end = gauss_basis(self.degree, np.array([0.0, 1.0]))
+        lifting = at_start / weights
+        of_step_before = -np.outer(lifting, at_end)
+        of_own_step = gauss_derivative(self.degree) + np.outer(lifting, at_start)
+        values = np.hstack([of_step_before, of_own_step]) / self.widths[:, None, None]
+        first_columns = self.size + self._first_node_of_step - self.stages
+        columns = np.add.outer(first_columns, np.arange(2 * self.stages))
+        return rows_matrix(columns, values, 2 * self.size)
+
+    @property
+    def _first_node_of_step(self) -> np.ndarray:
+        """For each time node, the first one of its step."""
+        return np.repeat(np.arange(self.count) * self.stages, self.stages)
 
     def samples(self, extra: int) -> Panels:
-        """Where coefficients are sampled: the nodes themselves, or a richer rule."""
-        return Panels(self.nodes, self.degree + extra) if extra and not self.steady else self
+        """Where coefficients are sampled: the time nodes themselves, or a rule with `extra` more points a step."""
+        if self.steady or not extra:
+            return self
+        return Panels(self.nodes, self.degree + extra)
 
     def multiplication(self, factor: np.ndarray, samples: Panels) -> sp.csr_matrix:
-        """The matrix that multiplies by a function, given at the points of `samples`."""
+        """The matrix (size, size) of ∫ f u v dt, where `factor` holds f at the points of `samples`."""
         if samples is self:
             return rows_matrix(np.arange(self.size)[:, None], factor.copy(), self.size)
+        _, own_weights = gauss(self.stages)
         points, weights = gauss(samples.degree + 1)
-        basis = gauss_basis(self.degree, points)
-        blocks = (basis.T * weights / gauss(self.stages)[1][:, None]) * factor.reshape(self.count, 1, -1) @ basis
-        columns = np.add.outer(np.arange(self.size) // self.stages * self.stages, np.arange(self.stages))
+        to_samples = gauss_basis(self.degree, points)
+        projection = to_samples.T * weights / own_weights[:, None]
+        blocks = (projection * factor.reshape(self.count, 1, -1)) @ to_samples
+        columns = np.add.outer(self._first_node_of_step, np.arange(self.stages))
         return rows_matrix(columns, blocks, self.size)
 
     def lowering(self, lower: int) -> np.ndarray:
-        """The matrix that interpolates one step's values at a lower degree, keeping its ends."""
-        coarse = Cube(1).tabulate(lower, gauss(self.stages)[0][None])[0].T
-        return coarse @ gauss_basis(self.degree, lobatto(lower))
+        """The matrix (stages, stages) that interpolates one step's values at a lower degree, keeping its ends."""
+        points, _ = gauss(self.stages)
+        to_lower_nodes = gauss_basis(self.degree, lobatto(lower))
+        back_to_own_nodes = line_basis(lower, points)[0].T
+        return back_to_own_nodes @ to_lower_nodes
 
 
 STEADY = TimeGrid(np.array([0.0, 1.0]), 0, steady=True)
 
 
 def folded(unrolled: sp.csr_matrix) -> sp.csr_matrix:
-    """A time matrix as it acts on periodic functions."""
+    """A time matrix (size, size) as it acts on periodic functions: the sum of its blocks."""
     size = unrolled.shape[0]
     if unrolled.shape[1] == size:
         return unrolled
-    matrix = sp.csr_matrix((unrolled.data.copy(), unrolled.indices % size, unrolled.indptr.copy()), shape=(size, size))
+    arrays = (unrolled.data.copy(), unrolled.indices % size, unrolled.indptr.copy())
+    matrix = sp.csr_matrix(arrays, shape=(size, size))
     matrix.sum_duplicates()
     return matrix

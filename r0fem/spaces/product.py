@@ -1,0 +1,294 @@
+"""The mesh of a domain as a product of factors, and the product of their finite element spaces.
+
+Cells and degrees of freedom are numbered in mixed radix, with a digit for each factor and the last running
+fastest. So nothing is stored cell by cell, and a matrix that acts factor by factor is a Kronecker product.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from math import ceil, prod
+
+import numpy as np
+import scipy.sparse as sp
+
+from r0fem.spaces.elements import ProductCell
+from r0fem.spaces.factor import ABSENT, Breaks, Facets, FactorSpace, Geometry, Location, Neighbours, SpaceFactor
+
+# One step of coarsening merges this many cells along an axis, which takes fewer levels than halving does.
+_CELLS_MERGED = 3
+# An axis with no more cells than this is as coarse as it is worth making it.
+_COARSEST_COUNT = 4
+# Semi-coarsening: a point smoother works only along short cells, so a factor with cells this much longer must wait.
+_ELONGATION = 2.5
+
+
+@dataclass(frozen=True, eq=False)
+class ProductMesh:
+    """The product of any number of factors. That of none is one cell, a point: the mesh of a model with no space.
+
+    Its methods are those of `SpaceFactor`, where they are described. Marks come as one array for each factor.
+    At most one factor has zones.
+    """
+
+    factors: tuple[SpaceFactor, ...]
+
+    @cached_property
+    def shape(self) -> ProductCell:
+        return ProductCell(tuple(factor.shape for factor in self.factors))
+
+    @cached_property
+    def dim(self) -> int:
+        return self.shape.dim
+
+    @cached_property
+    def counts(self) -> tuple[int, ...]:
+        return tuple(factor.count for factor in self.factors)
+
+    @cached_property
+    def count(self) -> int:
+        return prod(self.counts)
+
+    @property
+    def summary(self) -> list[int]:
+        """The counts of cells, as a result reports them."""
+        return list(self.counts)
+
+    @property
+    def is_tensor_grid(self) -> bool:
+        return all(factor.is_tensor_grid for factor in self.factors)
+
+    @property
+    def is_curved(self) -> bool:
+        return any(factor.is_curved for factor in self.factors)
+
+    @property
+    def has_zones(self) -> bool:
+        return any(factor.has_zones for factor in self.factors)
+
+    @cached_property
+    def _factor_of_axis(self) -> list[SpaceFactor]:
+        return [factor for factor in self.factors for _ in range(factor.dim)]
+
+    def indices(self, cells: np.ndarray) -> list[np.ndarray]:
+        """For each factor, the cells of its own that these cells are products of."""
+        if not self.factors:
+            return []
+        digits = []
+        for count in reversed(self.counts[1:]):
+            cells, digit = np.divmod(cells, count)
+            digits.append(digit)
+        return [cells, *reversed(digits)]
+
+    def geometry(self, cells: np.ndarray, reference: np.ndarray) -> Geometry:
+        """The Jacobian has a block for each factor."""
+        if not self.factors:
+            return Geometry([], [], np.ones((1, len(cells))))
+        if len(self.factors) == 1:
+            return self.factors[0].geometry(cells, reference)
+        x = []
+        inverse = []
+        determinants = []
+        for factor, own_cells, axes in zip(self.factors, self.indices(cells), self.shape.axis_slices, strict=True):
+            own = factor.geometry(own_cells, reference[axes])
+            x += own.x
+            before = [None] * axes.start
+            after = [None] * (self.dim - axes.stop)
+            inverse += [[*before, *row, *after] for row in own.inverse]
+            determinants.append(own.determinant)
+        return Geometry(x, inverse, prod(determinants[1:], start=determinants[0]))
+
+    def nudge(self, axis: int, height: np.ndarray) -> np.ndarray:
+        return self._factor_of_axis[axis].nudge(height)
+
+    def locate(self, x: np.ndarray) -> Location:
+        cells = np.zeros(x.shape[1], int)
+        reference = np.empty(x.shape)
+        inside = np.ones(x.shape[1], bool)
+        for factor, axes in zip(self.factors, self.shape.axis_slices, strict=True):
+            own = factor.locate(x[axes])
+            cells = cells * factor.count + own.cells
+            reference[axes] = own.reference
+            inside &= own.inside
+        return Location(cells, reference, inside)
+
+    def panel_nodes(self, axis: int, breaks: np.ndarray) -> np.ndarray:
+        return self._factor_of_axis[axis].panel_nodes(breaks)
+
+    def zone(self, cells: np.ndarray) -> np.ndarray:
+        for index, factor in enumerate(self.factors):
+            if factor.has_zones:
+                return factor.zone(self.indices(cells)[index])
+        return np.zeros(len(cells), int)
+
+    def neighbours(self, cells: np.ndarray, side: int) -> Neighbours:
+        index, own_side = self.shape.factor_sides[side]
+        own_cells = self.indices(cells)[index]
+        own = self.factors[index].neighbours(own_cells, own_side)
+        across = cells + (own.cells - own_cells) * prod(self.counts[index + 1 :])
+        return Neighbours(np.where(own.cells == ABSENT, ABSENT, across), own.sides + self.shape.first_side(index))
+
+    def facets(self, name: str | None) -> Facets:
+        """An edge of one factor, times the whole of the others. None, like "all", is the whole boundary."""
+        for index, factor in enumerate(self.factors):
+            if name in factor.edge_names:
+                return self._extruded(index, factor.facets(name))
+        boundary: Facets = {}
+        for index, factor in enumerate(self.factors):
+            boundary |= self._extruded(index, factor.facets(None))
+        return boundary
+
+    def _extruded(self, index: int, facets: Facets) -> Facets:
+        """Facets of one factor as facets of the product."""
+        before = np.arange(prod(self.counts[:index]))
+        after = np.arange(prod(self.counts[index + 1 :]))
+        first_side = self.shape.first_side(index)
+        extruded = {}
+        for side, own_cells in facets.items():
+            leading = np.add.outer(before * self.counts[index], own_cells)
+            extruded[first_side + side] = np.add.outer(leading * len(after), after).ravel()
+        return extruded
+
+    def edge_position(self, name: str) -> dict[int, float]:
+        for factor, axes in zip(self.factors, self.shape.axis_slices, strict=True):
+            if name in factor.edge_names:
+                return {axes.start + axis: x for axis, x in factor.edge_position(name).items()}
+        return {}
+
+    def sum_by_factor(self, cells: np.ndarray, values: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Given values on `cells` for each factor, their sums for each of that factor's own cells."""
+        return [
+            np.bincount(own_cells, own_values, count)
+            for own_cells, own_values, count in zip(self.indices(cells), values, self.counts, strict=True)
+        ]
+
+    by_part = sum_by_factor
+
+    def no_marks(self) -> list[np.ndarray]:
+        return [np.zeros(count, bool) for count in self.counts]
+
+    def refinable(self) -> list[np.ndarray]:
+        return [factor.refinable() for factor in self.factors]
+
+    def refined(self, marks: Sequence[np.ndarray]) -> ProductMesh:
+        """Itself, if nothing is marked."""
+        factors = list(self.factors)
+        for index, (factor, marked) in enumerate(zip(self.factors, marks, strict=True)):
+            if marked.any():
+                factors[index] = factor.refined(marked)
+        return self._with_factors(factors)
+
+    def moved(self, old: Breaks, new: Breaks) -> ProductMesh:
+        """Itself, if no break has moved."""
+        factors = list(self.factors)
+        for index, axes in enumerate(self.shape.axis_slices):
+            if not all(map(np.array_equal, old[axes], new[axes])):
+                factors[index] = factors[index].moved(old[axes], new[axes])
+        return self._with_factors(factors)
+
+    def coarsened(self, most: int | None = None) -> ProductMesh | None:
+        """The next mesh of a multigrid hierarchy, or one with `most` cells along each axis. None if none is coarser."""
+        counts = [most**factor.dim for factor in self.factors] if most else self._multigrid_counts()
+        factors = [factor.coarsened(count) for factor, count in zip(self.factors, counts, strict=True)]
+        coarse = self._with_factors(factors)
+        return None if coarse is self else coarse
+
+    def _multigrid_counts(self) -> list[int]:
+        spacings = [factor.spacing for factor in self.factors]
+        counts = list(self.counts)
+        for index, factor in enumerate(self.factors):
+            if factor.count > _COARSEST_COUNT**factor.dim and spacings[index] < _ELONGATION * min(spacings):
+                counts[index] = ceil(factor.count / _CELLS_MERGED**factor.dim)
+        return counts
+
+    def _with_factors(self, factors: Sequence[SpaceFactor]) -> ProductMesh:
+        unchanged = all(new is old for new, old in zip(factors, self.factors, strict=True))
+        return self if unchanged else ProductMesh(tuple(factors))
+
+    def space(self, degree: int, continuous: Sequence[bool], fixed: Facets) -> ProductSpace:
+        """Polynomials that are continuous along some axes, and 0 on the `fixed` facets.
+
+        A factor is continuous along all its axes or none, and a facet that is fixed anywhere along the other
+        factors is fixed all along them. Otherwise the space would be no product.
+        """
+        own_fixed: list[Facets] = [{} for _ in self.factors]
+        for side, cells in fixed.items():
+            index, own_side = self.shape.factor_sides[side]
+            own_fixed[index][own_side] = np.unique(self.indices(cells)[index])
+        spaces = [
+            factor.space(degree, all(continuous[axes]), facets)
+            for factor, axes, facets in zip(self.factors, self.shape.axis_slices, own_fixed, strict=True)
+        ]
+        return ProductSpace(self, degree, tuple(spaces))
+
+    def estimated_dofs(self, degree: int, continuous: Sequence[bool]) -> float:
+        return prod(
+            factor.estimated_dofs(degree, all(continuous[axes]))
+            for factor, axes in zip(self.factors, self.shape.axis_slices, strict=True)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class ProductSpace:
+    """The tensor product of a space on each factor of a mesh. Its methods are those of `FactorSpace`."""
+
+    mesh: ProductMesh
+    degree: int
+    factors: tuple[FactorSpace, ...]
+
+    @cached_property
+    def size(self) -> int:
+        return prod(factor.size for factor in self.factors)
+
+    @property
+    def grain(self) -> int:
+        """How many consecutive unknowns to keep on one rank, so that no upwind cell of the first factor is split."""
+        if not self.factors or self.factors[0].continuous:
+            return 1
+        return self.size // self.mesh.counts[0]
+
+    @cached_property
+    def has_fixed_dofs(self) -> bool:
+        return any(factor.fixed for factor in self.factors)
+
+    def continuous_across(self, side: int) -> bool:
+        return self.factors[self.mesh.shape.factor_sides[side].factor].continuous
+
+    def dofs(self, cells: np.ndarray) -> np.ndarray:
+        if not self.factors:
+            return np.zeros((len(cells), 1), int)
+        indices = self.mesh.indices(cells)
+        dofs = self.factors[0].dofs(indices[0])
+        for factor, own_cells in zip(self.factors[1:], indices[1:], strict=True):
+            own = factor.dofs(own_cells)
+            leading = np.repeat(dofs.astype(np.int64, copy=False), own.shape[1], axis=1)
+            digit = np.tile(own, dofs.shape[1])
+            dofs = leading * factor.size + digit
+            if self.has_fixed_dofs:
+                dofs[(leading == ABSENT) | (digit == ABSENT)] = ABSENT
+        return dofs
+
+    def coarser(self, mesh: ProductMesh, degree: int) -> ProductSpace:
+        """The space with the same continuity and fixed facets, on this mesh or a coarsening of it."""
+        spaces = [
+            factor.space(degree, fine.continuous, fine.fixed)
+            for factor, fine in zip(mesh.factors, self.factors, strict=True)
+        ]
+        return ProductSpace(mesh, degree, tuple(spaces))
+
+    def interpolation(self, coarse: ProductSpace, rows: range) -> sp.csr_matrix:
+        """Some rows of P_1 ⊗ P_2 ⊗ ..., where P_k is the prolongation of factor k."""
+        if not self.factors or not rows:
+            return sp.csr_matrix(np.ones((len(rows), coarse.size)))
+        # Each row of P_1 gives a block of rows. Only the blocks that hold wanted rows are formed.
+        block = self.size // self.factors[0].size
+        blocks = range(rows.start // block, ceil(rows.stop / block))
+        matrix = self.factors[0].interpolation(coarse.factors[0], blocks)
+        for fine_factor, coarse_factor in zip(self.factors[1:], coarse.factors[1:], strict=True):
+            matrix = sp.kron(matrix, fine_factor.interpolation(coarse_factor, range(fine_factor.size)), format="csr")
+        if matrix.shape[0] == len(rows):
+            return matrix
+        skipped = rows.start - blocks.start * block
+        return matrix[skipped : skipped + len(rows)]
