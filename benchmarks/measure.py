@@ -29,13 +29,13 @@ class Run:
         return f"{self.seconds:.2f} s, {self.megabytes:,.0f} MB"
 
 
-def measure(program: str, *words: object, ranks: int = 1, repeats: int = 1) -> Run:
+def measure(program: str, *words: object, ranks: int = 1, repeats: int = 1, bin: Path = BIN) -> Run:
     """The fastest of some runs."""
-    launcher = [BIN / "mpiexec", "-n", ranks] if ranks > 1 else []
+    launcher = [bin / "mpiexec", "-n", ranks] if ranks > 1 else []
     runs = []
     for _ in range(repeats):
         start = time.perf_counter()
-        command = list(map(str, [*launcher, BIN / program, *words]))
+        command = list(map(str, [*launcher, bin / program, *words]))
         process = subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=ENVIRONMENT)
         output = process.stdout.read()
         _, status, usage = os.wait4(process.pid, 0)

@@ -1,4 +1,4 @@
-"""`solve`, `sweep` and `threshold`: the analyses, with the files and the reports that their options ask for."""
+"""The public functions: the analyses, with the files and the reports that their options ask for."""
 
 from __future__ import annotations
 
@@ -6,11 +6,14 @@ from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
-from r0fem.analyses.result import Result
+from r0fem.analyses.matrices import analyse_matrices
+from r0fem.analyses.options import Options
 from r0fem.analyses.solve import analyse
-from r0fem.analyses.threshold import Threshold, find_threshold
+from r0fem.analyses.threshold import find_threshold
 from r0fem.analyses.varied import Vary
 from r0fem.io.job import Job
+from r0fem.io.result import Result, Threshold, result_of, threshold_of
+from r0fem.linalg.launch import connect
 from r0fem.messages import warn
 from r0fem.model.model import Model
 
@@ -50,8 +53,8 @@ def solve(
     Bad input raises ModelError. A missed `tol` gives `converged=False` and a warning.
     """
     job = Job.of(**locals())
-    with job.reporting():
-        result, _ = analyse(job.model, job.options, job.comm)
+    with job.running():
+        result = result_of(analyse(job.model, job.options, job.comm)[0])
         job.deliver(result)
     warn(result.warnings, result.converged)
     return result
@@ -67,9 +70,10 @@ def sweep(model: Model, vary: Vary, **options: Any) -> pd.DataFrame:
     import pandas as pd
 
     job = Job.of(model, sweeping=True, **options)
-    with job.reporting():
+    with job.running():
         table = pd.DataFrame(list(job.rows(vary))).astype({"r0": float, "error": float})
-    if failed := int((~table["converged"]).sum()):
+    failed = int((~table["converged"]).sum())
+    if failed:
         warn([f"{failed} of {len(table)} points did not converge. See the column `message`."], converged=False)
     return table
 
@@ -80,8 +84,32 @@ def threshold(model: Model, vary: Vary, *, level: float = 1.0, **options: Any) -
     `tol` applies to the value. A range with no crossing raises ModelError, with R0 at both ends.
     """
     job = Job.of(model, **options)
-    with job.reporting():
-        found = find_threshold(job.model, vary, level, job.options, job.comm)
+    with job.running():
+        found = threshold_of(find_threshold(job.model, vary, level, job.options, job.comm))
         job.deliver(found.result)
     warn(found.warnings, found.converged)
     return found
+
+
+def solve_pencil(
+    B: Any,
+    M: Any,
+    *,
+    period: float | None = None,
+    mass: Any = None,
+    tol: float = 1e-5,
+    method: str = "auto",
+    steps: int | None = None,
+    engine: str | None = None,
+    comm: Any = None,
+) -> Result:
+    """The spectral radius of B M⁻¹, for NumPy, SciPy or PETSc matrices. Collective.
+
+    With a `period`, the model is mass du/dt = B(t) u − M(t) u, where B and M may be functions of t and `mass`
+    is by default the identity. Every rank passes the same NumPy or SciPy matrix; a PETSc one may be distributed.
+    The vectors are in `right` and `left`, and `eigenfunction(t=...)` gives the first at any time.
+    """
+    options = Options(tol=tol, method=method, steps=steps)
+    result = result_of(analyse_matrices(B, M, mass, period, options, connect(engine, comm)))
+    warn(result.warnings, result.converged)
+    return result

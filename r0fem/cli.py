@@ -1,4 +1,4 @@
-"""The command line's arguments and exit status. The commands themselves are in `output.commands`."""
+"""The command line's arguments and exit status. The commands themselves are in `io.commands`."""
 
 import argparse
 import gc
@@ -122,7 +122,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # Importing makes many objects and no garbage, so the collector would only cost time, now and at exit.
     gc.disable()
     from r0fem.io import commands
-    from r0fem.linalg.communicator import abort_ranks, meet_ranks
+    from r0fem.linalg.launch import abort_ranks, meet_ranks
     from r0fem.messages import ModelError, SolverError
 
     gc.freeze()

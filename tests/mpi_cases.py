@@ -18,7 +18,7 @@ from r0fem import Advection, Birth, Diffusion, Dispersal, Loss, WeakForm
 WORLD = MPI.COMM_WORLD
 
 
-def solved(model, **options):
+def solved(model, route=None, **options):
     result = r0fem.solve(model, **{"tol": 1e-7} | options)
     system, name = model._system, model.compartments[-1]
     place = {axis: 0.7 * low + 0.3 * high for axis, (low, high) in zip(system.axes, system.bounds, strict=True)}
@@ -26,6 +26,7 @@ def solved(model, **options):
         getattr(result, field)(name, **place, t=0.3) for field in ("eigenfunction", "new_cases", "reproductive_value")
     ]
     assert result.ranks == options.get("comm", WORLD).size
+    assert route in (None, result.route)
     return [result.r0, *fields, result.growth_rate or 0, *(result.elasticities or {}).values()]
 
 
@@ -75,11 +76,15 @@ SMALL = {
 }
 LARGE = {
     "adaptive": lambda: solved(example("seir-2d")),
-    "multigrid": lambda: solved(r0fem.load(ROOT / "benchmarks/baselines/large-drift.toml"), cells=120, degree=1),
-    "algebraic": lambda: solved(
-        replace(r0fem.load(ROOT / "benchmarks/baselines/large-drift.toml"), domain=triangles(6)), refine=0, degree=1
+    "multigrid": lambda: solved(
+        r0fem.load(ROOT / "benchmarks/baselines/large-drift.toml"), "davidson/multigrid", cells=120, degree=1
     ),
-    "sweep downwind": lambda: solved(single(*OBLIQUE, domain=SQUARE), cells=75),
+    "algebraic": lambda: solved(
+        replace(r0fem.load(ROOT / "benchmarks/baselines/large-steady.toml"), domain=triangles(6)),
+        refine=0,
+        route="davidson/multigrid",
+    ),
+    "sweep downwind": lambda: solved(single(*OBLIQUE, domain=SQUARE), "krylov-schur/sweep", cells=75),
     "circling": lambda: solved(single(Advection("u", ["0.5 - y", "x - 0.5"]), *OBLIQUE[1:], domain=SQUARE), cells=75),
     "kernel": lambda: solved(example("distant-infection-2d"), cells=12),
     "top hat": lambda: solved(

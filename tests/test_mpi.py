@@ -1,10 +1,12 @@
 """Parallel against serial."""
 
 import json
+from itertools import product
 from pathlib import Path
 
+import numpy as np
 import pytest
-from helpers import EXAMPLES, run, run_json
+from helpers import EXAMPLES, run, run_json, stream_r0
 
 HERE = Path(__file__).parent
 
@@ -56,3 +58,26 @@ def test_without_petsc_mpiexec_is_refused(tmp_path):
     done = run("r0fem", "solve", EXAMPLES / "lotka.toml", ranks=2, env=hidden)
     assert (done.returncode, done.stdout, done.stderr.count("needs PETSc")) == (2, "", 1)
     assert run_json("solve", EXAMPLES / "lotka.toml", env=hidden)["engine"] == "scipy"
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("program", "engine"),
+    [
+        *product(["one_rank_solves_alone", "a_receive_is_pending", "the_program_finalises"], ["slepc", "scipy"]),
+        ("communicators_come_and_go", "slepc"),
+        ("petsc_keeps_its_world", "slepc"),
+    ],
+)
+def test_a_solve_leaves_the_callers_mpi_alone(program, engine):
+    done = run("python", HERE / "mpi_programs.py", program, engine, ranks=2)
+    assert (done.returncode, done.stdout.count("done"), done.stderr) == (0, 2, "")
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_superlu_dist_gives_the_right_left_vector(ranks):
+    options = {"PETSC_OPTIONS": "-r0fem_pc_factor_mat_solver_type superlu_dist"}
+    found = run_json("solve", EXAMPLES / "stream.toml", "--elasticities", ranks=ranks, env=options)
+    exact = np.log(stream_r0(1.0001) / stream_r0(1 / 1.0001)) / (2 * np.log(1.0001))
+    assert found["elasticities"]["v"] == pytest.approx(exact, rel=1e-5)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import assert_meets, example, single, stream_r0, triangles, unconverged
+from helpers import assert_meets, example, single, stream_r0, triangles
 from scipy.integrate import quad, solve_ivp
 from scipy.optimize import brentq
 
@@ -176,10 +176,8 @@ def test_a_swing_beyond_the_range_of_floating_point():
     assert assert_meets(model, 1.3, 1e-4).method == "root"
 
 
-def test_direct_admits_that_it_cannot_follow_a_fast_disease():
-    result = unconverged(example("fast-disease"), tol=1e-6, method="direct", fields=False)
-    assert abs(result.r0 - 1.3) <= result.error
-    assert "root" in result.warnings[0]
+def test_direct_follows_a_fast_disease_in_the_forecasts_scaling():
+    assert assert_meets(example("fast-disease"), 1.3, 1e-6, method="direct", fields=False).method == "direct"
 
 
 def test_the_eigenfunction_at_any_time(method):

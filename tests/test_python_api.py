@@ -11,6 +11,7 @@ from skfem.helpers import dot, grad
 
 import r0fem
 from r0fem import Advection, Birth, Boundary, Box, Diffusion, Loss, ModelError, Supply, Table, WeakForm
+from r0fem.linalg.launch import connect
 
 pytestmark = pytest.mark.quick
 
@@ -142,7 +143,8 @@ def chain(count=200):
 @pytest.mark.parametrize("kind", ["numpy", "scipy", "petsc"])
 def test_a_pencil_of_matrices(kind, engine):
     births, losses, exact = chain()
-    from r0fem.linalg.slepc_backend import PETSc
+    connect("slepc")
+    from petsc4py import PETSc
 
     convert = {
         "numpy": sp.csr_matrix.toarray,

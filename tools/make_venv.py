@@ -170,7 +170,7 @@ def main():
                 2,
                 venv / "bin/python",
                 "-c",
-                f"import r0fem.linalg.slepc_backend; {IMPORTS}; assert MPI.COMM_WORLD.size == 2",
+                "from r0fem.linalg.launch import connect; assert connect('slepc').size == 2",
             )
         except Unavailable as reason:
             reasons.append(f"  {name}: {reason}")

@@ -9,7 +9,7 @@ import numpy as np
 from r0fem.adapt.jumps import fitted_to_jumps
 from r0fem.data.meshdata import MeshData
 from r0fem.model.system import System
-from r0fem.spaces.grid import HIGH_END, LOW_END, Interval
+from r0fem.spaces.interval import HIGH_END, LOW_END, Interval
 from r0fem.spaces.panels import divided
 from r0fem.spaces.product import ProductMesh
 from r0fem.spaces.timegrid import STEADY, TimeGrid

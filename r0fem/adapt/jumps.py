@@ -7,12 +7,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from r0fem.model.coefficient import ZONE
-from r0fem.model.features import scatter, spatial_switches
+from r0fem.model.features import spatial_switches
 from r0fem.model.system import System
 from r0fem.spaces.triangle_refinement import cut
 from r0fem.spaces.triangulation import Triangulation
+from r0fem.symbolic.breakpoints import scatter
 from r0fem.symbolic.crossings import crossings, labels
-from r0fem.symbolic.expression import Expression, apply, constant, variable
+from r0fem.symbolic.expression import Expression, constant, variable
+from r0fem.symbolic.piecewise import less
 
 # A quantity counts as linear if a plane fits it at so many scattered places, to this share of its range.
 _PROBES = 12
@@ -30,7 +32,7 @@ def fitted_to_jumps(mesh: Triangulation, system: System) -> Triangulation:
     axes = system.axes
     for axis in axes:
         for place in system.breaks.get(axis, ()):
-            mesh = _cut_along(mesh, apply(np.less, variable(axis), constant(place)), axes)
+            mesh = _cut_along(mesh, less(variable(axis), constant(place)), axes)
     box = {axis: (x.min(), x.max()) for axis, x in zip(axes, mesh.points.T, strict=True)}
     probes = scatter(_PROBES, box)
     for switch in spatial_switches(system.coefficients(), axes, False):

@@ -27,7 +27,7 @@ _MOST_CELLS = 2000
 def resolve_layers(
     system: System, mesh: ProductMesh, time: TimeGrid, affordable: Callable[[ProductMesh], bool]
 ) -> Bisection[ProductMesh]:
-    setting = Setting(system.axes, system.values)
+    setting = Setting.of(system)
     times = sample_times(time)
     movements = [*system.infected.movements, *system.background.movements]
 

@@ -16,18 +16,20 @@ import numpy as np
 from r0fem.assembly.cutting import label_changes
 from r0fem.assembly.quadrature import labelling
 from r0fem.model.breaks import ranges
-from r0fem.model.features import Ranges, moving_switches, ranges_of, scatter, spatial_switches, stand_ins
-from r0fem.model.scope import SOURCE
+from r0fem.model.declarations import SOURCE
+from r0fem.model.features import moving_switches, ranges_of, spatial_switches, stand_ins
 from r0fem.model.system import System
 from r0fem.spaces.bisection import Bisection, bisect_until_resolved
 from r0fem.spaces.elements import lattice
-from r0fem.spaces.grid import Interval
+from r0fem.spaces.interval import Interval
 from r0fem.spaces.panels import misfit_matrix
 from r0fem.spaces.points import at_reference
 from r0fem.spaces.product import ProductMesh
 from r0fem.spaces.timegrid import TimeGrid
+from r0fem.symbolic.breakpoints import Ranges, scatter
 from r0fem.symbolic.crossings import labels
 from r0fem.symbolic.expression import Expression
+from r0fem.tolerances import ErrorBudget
 
 # Samples along each axis of the whole domain, by its dimension: what takes a few milliseconds.
 _SAMPLES_ACROSS = {1: 16384, 2: 400}
@@ -37,10 +39,6 @@ _FIT_DEGREE = 13
 _FEWEST_SAMPLES = 2 * (_FIT_DEGREE + 1)
 # A cell that is due fewer samples than this is so narrow that its own quadrature points are about as dense.
 _NARROW = _FEWEST_SAMPLES / 1.5
-# The misfit that is allowed, relative to the coefficient: a multiple of tol, since it mostly cancels in an integral.
-_MISFIT_OVER_TOL = 30
-_LEAST_MISFIT = 1e-7
-_MOST_MISFIT = 1e-3
 # A coefficient that is 0 but for a peak has no typical size. This share of its largest stands for one.
 _NEGLIGIBLE = 1e-6
 # How many values are tried of the variables that are not being scanned: of t in space, and of the axes in time.
@@ -104,7 +102,7 @@ class _Scan:
         local = [factor for factor in factors if _is_local(factor, axes)]
         # No fixed mesh can follow a jump that travels.
         formulas = [factor for factor in local if not moving_switches([factor], [*axes, *others])]
-        allowed_misfit = float(np.clip(_MISFIT_OVER_TOL * tol, _LEAST_MISFIT, _MOST_MISFIT))
+        allowed_misfit = ErrorBudget(tol).unseen_peak
         return cls(formulas, spatial_switches(coefficients, axes, is_tensor_grid), axes, others, allowed_misfit)
 
     def unresolved(self, mesh: ProductMesh) -> list[np.ndarray]:

@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from r0fem.assembly.forms import Transport, form_entries
 from r0fem.assembly.functions import Setting
+from r0fem.assembly.transport import Transport
+from r0fem.assembly.user_forms import form_entries
 from r0fem.messages import ModelError
 from r0fem.model.system import Form, Movement, Population, System
 from r0fem.spaces.points import Points
@@ -25,8 +26,6 @@ from r0fem.spaces.timegrid import TimeGrid
 # Coefficients are looked at in at most so many cells, at so many points along each axis of each.
 _SAMPLED_CELLS = 4000
 _POINTS_PER_AXIS = 3
-# A user's form is called once for each time, so it is looked at for only a few.
-_TIMES_FOR_FORMS = 4
 
 
 class SchemeChoice(NamedTuple):
@@ -43,7 +42,7 @@ class SchemeChoice(NamedTuple):
 
 def choose_schemes(system: System, mesh: ProductMesh, degree: int, time: TimeGrid) -> SchemeChoice:
     points = sample_points(mesh, _SAMPLED_CELLS, _POINTS_PER_AXIS)
-    survey = _Survey(Setting(system.axes, system.values), points, sample_times(time), degree)
+    survey = _Survey(Setting.of(system), points, sample_times(time), degree)
     choice = SchemeChoice({}, [])
     for population in (system.infected, system.background):
         for name in population.compartments:
@@ -118,7 +117,7 @@ class _Survey:
         """The axes along which a form differentiates a compartment, and for each whether that is a diffusion."""
         if name not in (form.source, form.target):
             return {}
-        entries = form_entries(form, self.setting, self.points, self.times[:_TIMES_FOR_FORMS])
+        entries = form_entries(form, self.setting, self.points, self.times)
         # In a pair (test, trial), 0 stands for the value and 1 + k for the derivative along axis k.
         pairs = {pair for pair, entry in entries.items() if np.any(entry)}
         used = set()

@@ -20,7 +20,7 @@ from r0fem.adapt.layers import resolve_layers
 from r0fem.adapt.peaks import resolve_peaks_in_space, resolve_peaks_in_time
 from r0fem.adapt.schemes import choose_schemes
 from r0fem.assembly.pencil import Pencil
-from r0fem.eigen.root import forecast
+from r0fem.eigen.routes import forecast
 from r0fem.messages import notify
 from r0fem.model.breaks import find_breaks, warn_unless_periodic
 from r0fem.model.system import System
@@ -127,7 +127,7 @@ def first_resolution(system: System, request: Request, budget: Budget) -> Resolu
     return resolution
 
 
-def adopted(neighbour: Resolution, system: System, tol: float, budget: Budget | None = None) -> Resolution | None:
+def adopted(neighbour: Resolution, system: System, tol: float, budget: Budget) -> Resolution | None:
     """A similar model's resolution, refined where this one's coefficients would hide a peak from it.
 
     None if it does not suit, or not within the user's limit: a fresh start may then do better, at a lower degree.
@@ -135,7 +135,7 @@ def adopted(neighbour: Resolution, system: System, tol: float, budget: Budget | 
     moved = neighbour.moved_to(system) if neighbour.sees_all_features else None
     if moved is None:
         return None
-    limit = _Limit(budget and replace(budget, system=system), moved.degree, moved.breaks)
+    limit = _Limit(replace(budget, system=system), moved.degree, moved.breaks)
     mesh, time, sees_all_features = _with_features_resolved(_Grids(moved.mesh, moved.time), system, tol, limit)
     if not sees_all_features or not limit.allows(mesh, time):
         return None

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from r0fem.adapt.indicators import Estimator, Indicators
+from r0fem.adapt.indicators import DEGREES_DROPPED, Estimator, Indicators
 from r0fem.analyses.background_checks import require_stable, require_unique
 from r0fem.analyses.background_equation import TINY, BackgroundEquation, compartment_sizes
 from r0fem.analyses.continuation import settle
@@ -32,8 +32,6 @@ _CHECKED_CELLS = 400
 _CHECKED_DEGREE = 2
 # Newton's method needs the coefficients separated in space and time to nearly round-off.
 _SEPARATION_ACCURACY = 1e-11
-# The error estimate compares with this many degrees less in time.
-_TIME_DEGREE_DROP = 2
 # Where a compartment starts, if nothing else is known.
 _START_DENSITY = 1.0
 
@@ -54,13 +52,13 @@ class DiseaseFree:
     def functions(self) -> Mapping[str, Function]:
         return self.discretisation.functions(self.vector)
 
-    def lowered(self, estimator: Estimator) -> tuple[Mapping[str, Function], Indicators]:
+    def at_lower_degree(self, estimator: Estimator) -> tuple[Mapping[str, Function], Indicators]:
         """For error control: the state solved at the lower degrees, and where this one is rough."""
         lower = self.resolution
-        if estimator.in_space:
-            lower = replace(lower, degree=lower.degree - estimator.drop)
-        if estimator.in_time:
-            lower = replace(lower, time=replace(lower.time, degree=lower.time.degree - _TIME_DEGREE_DROP))
+        if estimator.space:
+            lower = replace(lower, degree=lower.degree - estimator.space.drop)
+        if estimator.time:
+            lower = replace(lower, time=replace(lower.time, degree=lower.time.degree - DEGREES_DROPPED))
         own = self.discretisation
         state = disease_free(own.system, lower, own.comm, own.quality, self)
         return state.functions, self._roughness(estimator)
@@ -68,8 +66,9 @@ class DiseaseFree:
     def _roughness(self, estimator: Estimator) -> Indicators:
         """Each compartment counts alike, whatever its size."""
         own = self.discretisation
-        in_time = estimator.in_time and not own.time.steady
-        on_own_unknowns = replace(estimator, dofmap=own.dofmap, time=own.time, in_time=in_time)
+        in_time = estimator.time is not None and not own.time.steady
+        drop = estimator.space.drop if estimator.space else DEGREES_DROPPED
+        on_own_unknowns = Estimator.of(own.dofmap, own.time, drop, estimator.space is not None, in_time)
         relative = self.vector / np.maximum(compartment_sizes(own, self.vector), TINY)
         roughness = on_own_unknowns.roughness(relative, own.volumes)
         if in_time:

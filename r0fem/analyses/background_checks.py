@@ -12,7 +12,7 @@ from r0fem.analyses.continuation import settle
 from r0fem.analyses.linearisation import linearised
 from r0fem.assembly.discretisation import Discretisation
 from r0fem.assembly.pencil import Pencil
-from r0fem.eigen.stepping import PeriodMap
+from r0fem.eigen.period_map import PeriodMap
 from r0fem.messages import notify
 from r0fem.spaces.panels import divided
 from r0fem.spaces.timegrid import TimeGrid
@@ -78,14 +78,14 @@ def require_stable(equation: BackgroundEquation, vector: np.ndarray) -> None:
     state = equation.at(vector)
     discretisation = state.discretisation
     derivatives, exact = linearised(discretisation)
-    rate = equation.typical_rate(state.terms + discretisation.pieces(derivatives), vector)
+    rate = equation.typical_rate(state.terms + discretisation.lower(derivatives), vector)
     only_passages = all(term.role == "passage" for term in state.terms) and not discretisation.pencil_of([]).signed
     if not rate or (equation.is_linear and only_passages):
         return
 
     if discretisation.time.steady:
         discretisation = _over_a_horizon(discretisation, rate)
-    terms = discretisation.pieces([*discretisation.population.parts, *derivatives])
+    terms = discretisation.lower([*discretisation.population.parts, *derivatives])
     multiplier = _dominant_multiplier(discretisation.pencil_of(terms))
     if multiplier is None or not exact:
         notify("The disease-free state attracted every start that was tried, but its stability could not be verified.")
@@ -112,9 +112,9 @@ def _dominant_multiplier(pencil: Pencil) -> _Multiplier | None:
     try:
         period_map = PeriodMap(pencil, _STEP_TOL)
         period_map.prepare(1.0)
-        start = period_map.settle_levels(period_map.start())
+        start = period_map.rescale(period_map.start())
         scaled, _ = period_map.dominant(start, _MULTIPLIER_TOL, by_modulus=True)
     except np.linalg.LinAlgError:
         return None
     modulus = max(abs(scaled), TINY)
-    return _Multiplier(growth=np.log(modulus) + period_map.rises.sum(), turning=abs(scaled.imag) / modulus)
+    return _Multiplier(growth=np.log(modulus) + period_map.log_growth.sum(), turning=abs(scaled.imag) / modulus)

@@ -20,7 +20,7 @@ from r0fem.assembly.discretisation import Discretisation
 from r0fem.assembly.functions import Function
 from r0fem.assembly.pencil import KroneckerTerm
 from r0fem.assembly.tracing import Field, Values
-from r0fem.linalg.linear import factorise
+from r0fem.linalg.direct import factorise
 from r0fem.linalg.operators import Operator
 from r0fem.messages import ModelError
 from r0fem.model.system import Part, Role
@@ -55,7 +55,7 @@ class BackgroundEquation:
         population = discretisation.population
         self.is_linear = not any(coefficient.densities for coefficient in population.coefficients())
         self._nonlinear_parts = [part for part in population.parts if _depends_on_densities(part)]
-        self._linear_terms = discretisation.pieces(part for part in population.parts if not _depends_on_densities(part))
+        self._linear_terms = discretisation.lower(part for part in population.parts if not _depends_on_densities(part))
         self._fixed_supply = discretisation.supply() if self.is_linear else None
 
     def at(self, vector: np.ndarray) -> Iterate:
@@ -65,7 +65,7 @@ class BackgroundEquation:
             discretisation = discretisation.varied(background=discretisation.functions(vector))
             # A kernel's panels suit one state only.
             discretisation.panel_choices = {}
-        terms = self._linear_terms + discretisation.pieces(self._nonlinear_parts)
+        terms = self._linear_terms + discretisation.lower(self._nonlinear_parts)
         if supply is None:
             supply = discretisation.supply()
         return Iterate(vector, discretisation, terms, self.operator(terms).apply(vector) - supply)

@@ -20,7 +20,7 @@ import numpy as np
 from r0fem.analyses.background_equation import TINY, TINY_FACTOR, BackgroundEquation, Iterate
 from r0fem.analyses.linearisation import linearised
 from r0fem.assembly.pencil import KroneckerTerm
-from r0fem.linalg.linear import gmres, inverse
+from r0fem.linalg.solvers import gmres, inverse
 
 # The length of the steps.
 _MOST_STEPS = 300  # enough to grow from 1 to _UNBOUNDED, with some steps rejected
@@ -119,7 +119,7 @@ def _implicit_step(equation: BackgroundEquation, current: Iterate, time_step: fl
     derivatives, exact = linearised(discretisation)
     inertia = discretisation.pencil_of([]).inertia(1 / time_step, "passage")
     try:
-        solve = _solver(equation, [*current.terms, *discretisation.pieces(derivatives), inertia])
+        solve = _solver(equation, [*current.terms, *discretisation.lower(derivatives), inertia])
         step = solve(-current.residual)
         if not exact:
             return _newton_krylov_step(equation, current, time_step, solve, step)

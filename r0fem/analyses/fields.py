@@ -80,9 +80,9 @@ class Field:
         """The coordinates in the order of the axes."""
         system = self._solution.system
         if set(place) == {"lon", "lat"} and system.mesh is not None and system.mesh.crs is not None:
-            from r0fem.data.geography import transformer
+            from r0fem.data.geography import Projection
 
-            return list(transformer(_DEGREES, system.mesh.crs)(place["lon"], place["lat"]))
+            return list(Projection(_DEGREES, system.mesh.crs)(place["lon"], place["lat"]))
         if set(place) != set(system.axes):
             wanted = ", ".join(system.axes) or "none"
             given = ", ".join(place) or "none"

@@ -4,75 +4,122 @@ A solution exp(r t) u(t) turns the model into a pencil with a further loss r and
 exp(−r lag). Its R0 falls as r rises, and is 1 at the growth rate.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from r0fem.adapt.assessment import Level
+from r0fem.adapt.approximation import Approximation
 from r0fem.adapt.control import Outcome
+from r0fem.analyses.reproduction import Reproduction
 from r0fem.analyses.study import Study
 from r0fem.assembly.discretisation import Discretisation
 from r0fem.assembly.pencil import Pencil
-from r0fem.eigen.scalar import increasing_root
-from r0fem.model.system import Role, System
+from r0fem.eigen.secant import Root, increasing_root
+from r0fem.messages import SolverError
+
+# The next three are shares of the model's typical rate. A model with no births gets this much as both a birth and
+# a loss, which cancel at R0 = 1, so that B is never empty.
+_PADDING = 1e-3
+# A growth rate below this is near 0, and is only needed to an absolute accuracy.
+_SMALL_RATE = 1e-3
+_ROUND_OFF = 1e-14
+# The relative step of the difference quotient for the generation time.
+_DIFFERENCE_STEP = 1e-6
+# An eigenvalue with a larger relative error would lead the search astray.
+_USELESS = 0.1
+# Near R0 = 1, `tol` is relative to a rate of this much in a generation.
+_SLOWEST_PER_GENERATION = 0.1
+
+
+@dataclass(frozen=True)
+class GrowthRate:
+    """The rate, its absolute error, and the outcome of its error control."""
+
+    rate: float
+    error: float
+    outcome: Outcome[Approximation]
+
+
+def growth_rate(study: Study, r0: Reproduction) -> GrowthRate | None:
+    """None if no rate is found."""
+    search = _RateSearch(study, has_births=r0.value > 0)
+    try:
+        outcome = study.run(r0.whole, r0.leader.solved, search.solve, study.shares.growth_rate(r0.value))
+    except SolverError:
+        return None
+    if not outcome.is_known:
+        return None
+    rate, generation_time = search.roots[outcome.solved.discretisation]
+    error = (outcome.error + abs(outcome.value - 1)) / generation_time
+    if error <= study.options.tol * max(abs(rate), _SLOWEST_PER_GENERATION / generation_time):
+        outcome = replace(outcome, obstacle="")
+    return GrowthRate(rate, error, outcome)
 
 
 def discounted(rate: float, padding: float, pencil: Pencil) -> Pencil:
-    """Delayed gains go into B, as does a negative rate, so that M still decays. `padding` is on both sides."""
-    pieces = [
-        replace(piece, role="birth", time_matrix=piece.retimed(rate)) if piece.retimed else piece
-        for piece in pencil.terms
-    ]
-    sides: tuple[tuple[float, Role], ...] = (max(rate, 0) + padding, "passage"), (max(-rate, 0) + padding, "birth")
-    return pencil.with_terms(pieces + [pencil.inertia(amount, role) for amount, role in sides if amount])
+    """The pencil for a solution exp(rate × t) u(t). Delayed gains and a negative rate go into B, so M still decays."""
+    terms = []
+    for term in pencil.terms:
+        terms.append(replace(term, role="birth", time_matrix=term.retimed(rate)) if term.retimed else term)
+    loss = max(rate, 0) + padding
+    gain = max(-rate, 0) + padding
+    if loss:
+        terms.append(pencil.inertia(loss, "passage"))
+    if gain:
+        terms.append(pencil.inertia(gain, "birth"))
+    return pencil.with_terms(terms)
 
 
-class _Search:
-    def __init__(self, study: Study, barren: bool) -> None:
-        self.study, self.barren = study, barren
-        self.rate, self.slope = 0.0, 0.0
-        self.found: dict[Discretisation, tuple[float, float]] = {}
+class _RateSearch:
+    """Finds the root of −ln R0(r) at each resolution, from the last one's. Its slope is the mean generation time."""
 
-    def __call__(self, on: Discretisation, previous: Level | None) -> Level:
-        pencil, comm, levels = on.pencil, on.comm, [previous]
-        ones = np.ones(pencil.M.shape)
-        pace = comm.sum(np.abs(pencil.M.apply(ones)).sum()) / comm.sum(np.abs(ones * pencil.volumes).sum())
-        padding = 1e-3 * pace * self.barren
+    def __init__(self, study: Study, has_births: bool) -> None:
+        self.study = study
+        self.has_births = has_births
+        self.roots: dict[Discretisation, Root] = {}
+        self.last_root: Root | None = None
+
+    def solve(self, discretisation: Discretisation, previous: Approximation | None) -> Approximation:
+        pencil = discretisation.pencil
+        shares = self.study.shares
+        typical_rate = _typical_rate(pencil)
+        padding = 0.0 if self.has_births else _PADDING * typical_rate
+        solved = previous
 
         def shortfall(rate: float) -> float:
+            nonlocal solved
             recast = partial(discounted, rate, padding)
-            pair = self.study.dominant(on, recast(pencil), levels[0], self.study.tol / 1000)
-            if pair.error > 0.1 and pair.value:
+            pair = self.study.eigenpair(discretisation.resolution, recast(pencil), solved, shares.eigenvalue_for_a_root)
+            if pair.value and pair.error > _USELESS:
                 raise np.linalg.LinAlgError("the eigenvalue makes no sense")
-            levels[0] = Level(on, pair, recast=recast)
-            return float(-np.log(max(pair.value, 1e-300)))
+            solved = Approximation(discretisation, pair, recast=recast)
+            return float(-np.log(max(pair.value, np.finfo(float).tiny)))
 
-        def close(rate: float, step: float) -> bool:
-            return abs(step) <= self.study.tol / 100 * abs(rate) + 1e-14 * pace
+        def is_close(rate: float, step: float) -> bool:
+            return abs(step) <= shares.growth_rate_step * abs(rate) + _ROUND_OFF * typical_rate
 
-        found = increasing_root(shortfall, self.rate, self.slope or 1 / pace, close)
-        if found is None or levels[0] is None:
+        start = self.last_root or Root(0.0, 1 / typical_rate)
+        root = increasing_root(shortfall, start.place, start.slope, is_close)
+        if root is None or solved is None:
             raise np.linalg.LinAlgError("no growth rate was found")
-        level, small = levels[0], 1e-6 * (abs(found[0]) + 1e-3 * pace)
-        # The slope is the mean generation time. It is exact from the eigenfunctions, where a secant may be noise.
-        nearby = replace(level, recast=partial(discounted, found[0] + np.copysign(small, found[0]), padding))
-        slope = abs(comm.sum((nearby.defect_on(pencil) - level.defect_on(pencil)).sum())) / small
-        self.rate, self.slope = found[0], slope or found[1]
-        self.found[on] = self.rate, self.slope
-        return level
+        step = _DIFFERENCE_STEP * (abs(root.place) + _SMALL_RATE * typical_rate)
+        generation_time = _generation_time(solved, root.place, padding, step)
+        self.last_root = self.roots[discretisation] = Root(root.place, generation_time or root.slope)
+        return solved
 
 
-def growth_rate(study: Study, system: System, start: Level, r0: float) -> tuple[float, float, Outcome]:
-    """The rate, its absolute error, and the outcome of its error control."""
-    search = _Search(study, barren=r0 == 0)
-    # Near R0 = 1 the rate is near 0, and no relative accuracy is possible.
-    tol = study.tol * float(np.clip(abs(1 - 1 / max(r0, 1e-3)) / 2, 1e-2, 0.25))
-    outcome = study.run(system, start, search, max(tol, min(study.tol, 1e-11)))
-    rate, slope = search.found[outcome.level.discretisation]
-    error = (outcome.error + abs(outcome.value - 1)) / slope
-    return (
-        rate,
-        error,
-        replace(outcome, obstacle="" if error <= study.tol * max(abs(rate), 0.1 / slope) else outcome.obstacle),
-    )
+def _typical_rate(pencil: Pencil) -> float:
+    """The mean rate at which an even density is lost."""
+    comm = pencil.layout.comm
+    ones = np.ones(pencil.M.shape)
+    return float(comm.sum(np.abs(pencil.M.apply(ones)).sum()) / comm.sum(np.abs(ones * pencil.volumes).sum()))
+
+
+def _generation_time(solved: Approximation, rate: float, padding: float, step: float) -> float:
+    """|d ln R0 / dr| from the eigenfunctions. The search's last secant may be only noise."""
+    pencil = solved.discretisation.pencil
+    # Away from 0, where the rate changes from one side of the pencil to the other.
+    nearby = replace(solved, recast=partial(discounted, rate + np.copysign(step, rate), padding))
+    change = nearby.residual_contributions(pencil) - solved.residual_contributions(pencil)
+    return float(abs(pencil.layout.comm.sum(change.sum())) / step)

@@ -6,13 +6,18 @@ from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
-from r0fem.eigen.choice import METHODS
+from r0fem.eigen.routes import METHODS
 from r0fem.messages import ModelError, quoted, suggestion
-from r0fem.model.binding import is_list
+from r0fem.model.checks import is_list
 from r0fem.model.system import System
 
+# The highest degrees, by dimension, at which the nodal bases are still well conditioned. The triangle's nodes are
+# evenly spaced, which is worse than Lobatto's.
 MOST_DEGREE = {1: 30, 2: 12}
-FIXED_DEGREE = 2
+MOST_DEGREE_ON_TRIANGLES = 8
+# From this degree, error control can compare with two degrees less, and still have a curved function.
+LOWEST_SELF_CHECKED_DEGREE = 4
+# The options that belong to the job and not to the analysis.
 _OTHERS = ["set", "output", "plot", "verbose", "engine", "comm"]
 
 
@@ -63,7 +68,7 @@ class Options:
     @property
     def needs_companion(self) -> bool:
         """A low degree has no lower one to be compared with, so the next higher one is solved too."""
-        return not self.fixes_space and self.degree is not None and self.degree < 4
+        return not self.fixes_space and self.degree is not None and self.degree < LOWEST_SELF_CHECKED_DEGREE
 
     def check_against(self, system: System) -> None:
         """Refuse the options that cannot apply to this model."""
@@ -79,8 +84,10 @@ class Options:
             raise ModelError(
                 f"cells: there are {len(self.cells)} counts for {dim} axes. Give one, or one for each axis."
             )
-        if self.degree and self.degree > (most := 8 if system.mesh and dim == 2 else MOST_DEGREE[dim]):
-            raise ModelError(f"degree: {self.degree} is too high for this domain. Give {most} or less.")
+        if self.degree:
+            most = MOST_DEGREE_ON_TRIANGLES if system.mesh and dim == 2 else MOST_DEGREE[dim]
+            if self.degree > most:
+                raise ModelError(f"degree: {self.degree} is too high for this domain. Give {most} or less.")
         self.check_time(system.period is not None)
 
     def check_time(self, periodic: bool) -> None:

@@ -16,7 +16,7 @@ from functools import partial
 
 import numpy as np
 
-from r0fem.adapt.assessment import Level
+from r0fem.adapt.approximation import Approximation
 from r0fem.analyses.background import DiseaseFree
 from r0fem.analyses.differences import FiniteDifference
 from r0fem.assembly.pencil import KroneckerTerm, Pencil
@@ -40,7 +40,7 @@ class _BreaksPart(Exception):
     """Jumps that shared a node have come apart, so no mesh with the same unknowns fits both models."""
 
 
-def elasticities(model: Model, solved: Level, solve: Solver) -> dict[str, float]:
+def elasticities(model: Model, solved: Approximation, solve: Solver) -> dict[str, float]:
     """d ln R0 / d ln p for each constant parameter p.
 
     Only where p moves one of two jumps that coincide does `solve` find R0 afresh.
@@ -66,7 +66,7 @@ def _log_r0s(solve: Solver, systems: list[System]) -> list[float]:
 class _Perturbation:
     """The residuals of one solved model's eigenfunctions in models with other parameters."""
 
-    def __init__(self, model: Model, solved: Level) -> None:
+    def __init__(self, model: Model, solved: Approximation) -> None:
         self.model = model
         self.solved = solved
         self.discretisation = solved.discretisation
@@ -129,14 +129,14 @@ class _Perturbation:
             densities = state.varied(system, resolution)
         own = self.discretisation
         varied = own.varied(system, resolution, densities)
-        terms = varied.pieces(part for label, part in _labelled(system.infected) if label in labels)
+        terms = varied.lower(part for label, part in _labelled(system.infected) if label in labels)
         return _total_residual(
             self.solved, Pencil(own.dofmap.layout, varied.time, tuple(terms), varied.mass, own.volumes)
         )
 
 
-def _total_residual(solved: Level, pencil: Pencil) -> float:
-    return float(solved.discretisation.comm.sum(solved.defect_on(pencil).sum()))
+def _total_residual(solved: Approximation, pencil: Pencil) -> float:
+    return float(solved.discretisation.comm.sum(solved.residual_contributions(pencil).sum()))
 
 
 def _labelled(population: Population) -> list[tuple[str, Part]]:
@@ -159,19 +159,19 @@ def _following_breaks(resolution: Resolution, system: System, name: str) -> Reso
     return resolution.stretched(system, breaks)
 
 
-def shares(solved: Level) -> dict[str, float]:
+def shares(solved: Approximation) -> dict[str, float]:
     """Each birth's part of z·B u, by its name or else its place. They add up to 1."""
     discretisation = solved.discretisation
     births = [part for part in discretisation.population.couplings if part.role == "birth"]
     found: dict[str, float] = {}
     for birth in births:
-        share = 1.0 if len(births) == 1 else _share(solved, discretisation.pieces([birth]))
+        share = 1.0 if len(births) == 1 else _share(solved, discretisation.lower([birth]))
         label = birth.name or birth.place
         found[label] = found.get(label, 0.0) + share
     return found
 
 
-def _share(solved: Level, terms: list[KroneckerTerm]) -> float:
+def _share(solved: Approximation, terms: list[KroneckerTerm]) -> float:
     """z·B u / λ, for the B of some terms."""
     pair = solved.pair
     births = replace(pair.pencil, terms=tuple(terms)).B

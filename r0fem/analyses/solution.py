@@ -12,12 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from r0fem.adapt.assessment import Level
-from r0fem.assembly.discretisation import Discretisation, mass_matrix
+from r0fem.adapt.approximation import Approximation
+from r0fem.assembly.discretisation import Discretisation
 from r0fem.assembly.functions import Function
+from r0fem.assembly.integrator import mass_matrix
 from r0fem.linalg.communicator import Communicator
-from r0fem.linalg.scipy_backend import superlu
 from r0fem.linalg.sparse import Sparse
+from r0fem.linalg.superlu import SuperLU
 from r0fem.model.system import Part, Population
 from r0fem.spaces.dofmap import DofMap
 from r0fem.spaces.points import Points
@@ -40,17 +41,15 @@ class _Eigenfunctions(NamedTuple):
     log_scale: np.ndarray
 
 
-def _read(solved: Level) -> tuple[Discretisation, _Eigenfunctions]:
+def _read(solved: Approximation) -> tuple[Discretisation, _Eigenfunctions]:
     """All that a solution takes from error control."""
     discretisation = solved.discretisation
     pair = solved.pair
-    log_scale = pair.pencil.gauge
-    if log_scale is None:
-        log_scale = np.zeros(discretisation.time.size)
+    log_scale = pair.pencil.scaling.below_peak(discretisation.time.size)
     right = discretisation.functions(pair.right)
     # A left vector carries the weights of the time nodes.
     left = discretisation.functions(pair.left / discretisation.time.shares)
-    return discretisation, _Eigenfunctions(pair.value, right, left, log_scale - log_scale.max())
+    return discretisation, _Eigenfunctions(pair.value, right, left, log_scale)
 
 
 class _Births(NamedTuple):
@@ -66,7 +65,7 @@ class Solution:
     It holds no communicator and no matrix, so it can be pickled.
     """
 
-    def __init__(self, solved: Level) -> None:
+    def __init__(self, solved: Approximation) -> None:
         discretisation, self._eigenfunctions = _read(solved)
         self.r0 = self._eigenfunctions.r0
         self.system = discretisation.system
@@ -84,14 +83,14 @@ class Solution:
         mesh = self.resolution.mesh
         discontinuous = mesh.space(self.resolution.degree, (False,) * mesh.dim, {})
         tests = DofMap(dict.fromkeys(infected.compartments, discontinuous), comm)
-        discretisation.tests = tests
+        discretisation.test_dofmap = tests
         right = np.concatenate([function.values for function in self._eigenfunctions.right.values()])
         right = right * np.exp(self._eigenfunctions.log_scale)
 
         densities = {}
         total = 0.0
         for edge, births in _births_by_edge(infected).items():
-            pencil = discretisation.pencil_of(discretisation.pieces(births))
+            pencil = discretisation.pencil_of(discretisation.lower(births))
             load = replace(pencil, layout=tests.layout).B.apply(right)
             total += float(load.sum(axis=0) @ self.time.shares)
             mass = mass_matrix(tests, discretisation.edge_rules(edge)) if edge else discretisation.mass()
@@ -163,7 +162,7 @@ def _births_by_edge(population: Population) -> dict[str | None, list[Part]]:
 def _density(load: np.ndarray, mass: Sparse) -> np.ndarray:
     """Solve mass × density = load, both (unknowns, time nodes). An edge's mass reaches only the unknowns on it."""
     reached = np.flatnonzero(mass.diagonal())
-    solve = superlu(mass.csr[reached][:, reached])
+    solve = SuperLU(mass.csr[reached][:, reached])
     density = np.zeros(load.shape)
     density[reached] = np.transpose([solve(column, False) for column in load[reached].T])
     return density

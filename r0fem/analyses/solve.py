@@ -1,193 +1,190 @@
-"""From a model to a Result."""
+"""From a model to its findings: R0, and whatever else the options ask for."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from r0fem.adapt.assessment import Level
+from r0fem.adapt.approximation import Approximation
 from r0fem.adapt.control import Outcome
 from r0fem.analyses import sensitivity
-from r0fem.analyses.fields import Solution
-from r0fem.analyses.growth import growth_rate as find_growth_rate
+from r0fem.analyses.findings import Findings, described
+from r0fem.analyses.growth import growth_rate
 from r0fem.analyses.options import Options
-from r0fem.analyses.result import Result
-from r0fem.analyses.structure import lineages, targeted
+from r0fem.analyses.reproduction import Reproduction, is_accepted, reproduction
+from r0fem.analyses.solution import Solution
+from r0fem.analyses.structure import targeted
 from r0fem.analyses.study import Study, Survives
-from r0fem.assembly.discretisation import Discretisation
-from r0fem.eigen.direct import is_tied
+from r0fem.eigen.resolvent import is_tied
 from r0fem.linalg.communicator import Communicator
 from r0fem.linalg.resources import one_thread
-from r0fem.messages import SolverError, collecting_notices, notify, phase
+from r0fem.messages import collecting_notices, notify, phase
 from r0fem.model.model import Model
-from r0fem.model.system import Flow, System
+from r0fem.model.system import System
+
+# Looking for a tie costs a factorisation, which for more unknowns would dominate the elasticities.
+_TIES_SOUGHT_UP_TO = 50_000
+# Elasticities of tied blocks that differ by more than this are truly different. Three decimals are printed.
+_SAME_ELASTICITY = 1e-4
 
 
 @contextmanager
 def computing(comm: Communicator) -> Iterator[list[str]]:
-    """The setting of a solve. The list then holds the warnings of all ranks."""
+    """The setting of a solve. Afterwards the list holds the warnings of all ranks."""
     with collecting_notices() as notices, one_thread(), np.errstate(all="ignore"):
         yield notices
-        notices[:] = dict.fromkeys(notice for part in comm.allgather(notices) for notice in part)
+        notices[:] = dict.fromkeys(notice for of_rank in comm.allgather(notices) for notice in of_rank)
 
 
-def analyse(model: Model, options: Options, comm: Communicator, start: Level | None = None) -> tuple[Result, Level]:
-    """The result, and the level that a similar model may start from."""
+def analyse(
+    model: Model, options: Options, comm: Communicator, near: Approximation | None = None
+) -> tuple[Findings, Approximation]:
+    """The findings, and the approximation that a similar model may start from."""
     system = model._system
     aimed = None if options.target is None else targeted(system, options.target)
     with computing(comm) as notices:
         notices += system.warnings
         study = Study(system, options, comm)
-        leaders, whole = _leaders(study, system, start)
-        outcome = leaders[0]
-        converged = min(accepted(found, "R0", options.tol) for found in leaders)
-        _warn_if_no_eigenvalue(outcome)
-        if converged and outcome.value and not options.estimates_error and not outcome.level.pair.is_positive:
-            notify("The eigenfunction changes sign, so the fixed resolution is too coarse for R0 to be trusted.")
-        more: dict[str, Any] = {"_errors": {}}
+        r0 = reproduction(study, system, near)
+        findings = _r0_findings(study, r0, notices)
         if options.growth_rate:
-            converged &= _add_growth_rate(study, whole, outcome, more)
+            findings = _with_growth_rate(findings, study, r0)
         if aimed is not None:
-            converged &= _add_target(study, aimed, more)
+            findings = _with_target_number(findings, study, aimed)
         if options.elasticities:
             with phase("elasticities"):
-                more["elasticities"] = _elasticities(model, study, leaders)
-        if outcome.value and (options.elasticities or options.fields) and len(leaders) == 1:
+                findings = replace(findings, elasticities=_elasticities(model, study, r0))
+        has_shares = r0.value and not r0.ties and r0.leader.solved.pair.has_right_vector
+        if has_shares and (options.elasticities or options.fields):
             births = {part.name or part.place: 0.0 for part in system.infected.couplings if part.role == "birth"}
-            more["shares"] = births | sensitivity.shares(outcome.level)
+            findings = replace(findings, shares=births | sensitivity.shares(r0.leader.solved))
         if options.fields:
-            more["_solution"] = Solution(_with_all_births(study, leaders, whole))
-    on = outcome.level.discretisation
-    resolution = {"cells": on.mesh.summary, "degree": on.degree} if system.axes else {}
-    result = Result(
-        r0=float(outcome.value),
-        error=float(max(found.error * found.value for found in leaders)) if options.estimates_error else None,
-        converged=bool(converged),
-        method=outcome.level.pair.method,
-        engine=comm.engine,
-        unknowns=on.dofmap.layout.size,
-        ranks=comm.size,
+            findings = replace(findings, _solution=Solution(_with_all_births(study, r0)))
+    return findings, r0.leader.solved
+
+
+def _r0_findings(study: Study, r0: Reproduction, notices: list[str]) -> Findings:
+    options = study.options
+    solved = r0.leader.solved
+    converged = r0.is_converged("R0", options.tol)
+    _warn_if_no_eigenvalue(r0.leader)
+    if converged and r0.value and not options.estimates_error and not solved.pair.is_positive:
+        notify("The eigenfunction changes sign, so the fixed resolution is too coarse for R0 to be trusted.")
+    return Findings(
+        r0=float(r0.value),
+        error=float(r0.error) if options.estimates_error else None,
+        converged=converged,
+        method=solved.pair.method,
+        route=str(solved.pair.route),
+        engine=study.comm.engine,
+        unknowns=solved.pair.pencil.layout.size,
+        ranks=study.comm.size,
         warnings=notices,
-        parameters=dict(system.constants),
-        resolution=resolution | ({} if on.time.steady else {"steps": on.time.count, "time_degree": on.time.degree}),
+        parameters=dict(study.system.constants),
+        resolution=described(solved.resolution),
         _tol=options.tol,
-        **more,
     )
-    return result, outcome.level
 
 
-def _leaders(study: Study, system: System, start: Level | None = None) -> tuple[list[Outcome], System]:
-    """The outcome of the lineage with the largest R0, then of those that it cannot be told from."""
-    cycles, whole = lineages(system)
-    if not cycles:
-        return [_barren(study, whole)], whole
-    outcomes = sorted(
-        (study.run(cycle, start if len(cycles) == 1 else None) for cycle in cycles), key=lambda found: -found.value
-    )
-    best = outcomes[0]
-    floor = best.value * (1 - min(best.error, study.tol) - 1e-12)
-    return [best, *(found for found in outcomes[1:] if found.value * (1 + found.error) >= floor)], whole
-
-
-def _barren(study: Study, system: System) -> Outcome:
-    """R0 = 0 is proved, but the model is still assembled, to check its values and that it dies out."""
-
-    def checked(on: Discretisation, previous: Level | None) -> Level:
-        pencil = on.pencil.with_terms([piece for piece in on.pencil.terms if piece.role != "birth"])
-        return Level(on, study.dominant(on, pencil, None))
-
-    return Outcome(study.run(system, solve=checked).level, 0.0)
-
-
-def accepted(outcome: Outcome, what: str, tol: float) -> bool:
-    if outcome.obstacle and not outcome.value:
-        notify(f"{what} came out as 0, which the model's structure does not prove. Check that there are births.")
-    elif outcome.obstacle:
-        reached = (
-            f"its relative error is about {outcome.error:.1e}"
-            if outcome.error < 1
-            else "none of its digits can be trusted, and it may be 0"
-        )
-        notify(f"{what} did not reach tol = {tol:g}: {reached}, and {outcome.obstacle}.")
-    return not outcome.obstacle
-
-
-def _warn_if_no_eigenvalue(outcome: Outcome) -> None:
-    on = outcome.level.discretisation
-    if not on.mesh.dim or not outcome.value:
+def _warn_if_no_eigenvalue(outcome: Outcome[Approximation]) -> None:
+    resolution = outcome.solved.resolution
+    population = outcome.solved.discretisation.population
+    if not resolution.mesh.dim or not outcome.value:
         return
-    schemes = [on.resolution.schemes[name] for name in on.population.compartments]
-    kernels = any(isinstance(part, Flow) and part.kernel for part in on.population.parts)
-    diffusions = (on.population.movement(name).diffusion for name in on.population.compartments)
-    undiffused = any(all(entry.is_zero for term in terms for entry in term.values()) for terms in diffusions)
-    if not kernels and not any(any(scheme.moves) for scheme in schemes):
+    if not outcome.solved.pair.has_right_vector:
+        notify(
+            "No eigenfunction could be resolved, as where a flow gathers the population in a point. R0 follows from "
+            "the ratio of births to losses, which is the same everywhere. Its fields mean little."
+        )
+        return
+    jumps = any(flow.kernel for flow in population.flows)
+    moves = any(any(resolution.schemes[name].moves) for name in population.compartments)
+    if not (jumps or moves):
         notify("Nothing moves, so R0 is the largest local value, and in general no eigenvalue: its fields mean little.")
-    elif outcome.concentrated and undiffused:
+        return
+    all_diffuse = all(
+        any(not entry.is_zero for term in movement.diffusion for entry in term.values())
+        for movement in population.movements
+    )
+    if outcome.is_concentrated and not all_diffuse:
         notify(
             "The eigenfunction concentrates on a point however fine the mesh, so R0 seems to be no eigenvalue "
             "but the edge of a continuous spectrum. Its fields mean little; some diffusion would spread them."
         )
 
 
-def _add_growth_rate(study: Study, system: System, r0: Outcome, more: dict[str, Any]) -> bool:
-    try:
-        rate, error, outcome = find_growth_rate(study, system, r0.level, r0.value)
-    except SolverError:
-        outcome = None
-    if outcome is None or outcome.error >= 1:
+def _with_growth_rate(findings: Findings, study: Study, r0: Reproduction) -> Findings:
+    found = growth_rate(study, r0)
+    if found is None:
         notify("No growth rate was found. Where everyone is gone after a finite time, there is none.")
-        more["growth_rate"] = np.nan
-        return False
-    more["growth_rate"], more["_errors"]["growth_rate"] = rate, error
-    return accepted(outcome, "The growth rate", study.tol)
+        return replace(findings, growth_rate=np.nan, converged=False)
+    converged = is_accepted(found.outcome, "The growth rate", study.options.tol)
+    return replace(
+        findings,
+        growth_rate=found.rate,
+        converged=findings.converged and converged,
+        _errors=findings._errors | {"growth_rate": found.error},
+    )
 
 
-def _add_target(study: Study, system: System, more: dict[str, Any]) -> bool:
+def _with_target_number(findings: Findings, study: Study, aimed: System) -> Findings:
     try:
-        outcome = _leaders(study, system)[0][0]
+        found = reproduction(study, aimed)
     except Survives:
         notify(
             f"Control of {study.options.target!r} alone cannot stop the spread: the other routes sustain it "
             "by themselves, so the target number is infinite."
         )
-        more["target_number"] = np.inf
-        return True
-    more["target_number"], more["_errors"]["target_number"] = float(outcome.value), outcome.error * outcome.value
-    return accepted(outcome, "The target number", study.tol)
+        return replace(findings, target_number=np.inf)
+    converged = found.is_converged("The target number", study.options.tol)
+    return replace(
+        findings,
+        target_number=float(found.value),
+        converged=findings.converged and converged,
+        _errors=findings._errors | {"target_number": found.error},
+    )
 
 
-def _elasticities(model: Model, study: Study, leaders: list[Outcome]) -> dict[str, float]:
-    first = leaders[0]
-    if first.error >= 1 or not first.value or (first.level.pair.pencil.M.size < 50_000 and is_tied(first.level.pair)):
-        cause = "two modes tie for R0" if first.value and first.error < 1 else "R0 is 0 or unknown"
+def _elasticities(model: Model, study: Study, r0: Reproduction) -> dict[str, float]:
+    cause = _why_no_elasticities(r0)
+    if cause:
         notify(f"The elasticities are undefined, since {cause}.")
         return dict.fromkeys(model._system.constants, np.nan)
 
-    def afresh(system: System) -> float:
-        tol = min(study.tol, 1e-9 if len(system.axes) < 2 else 1e-7)
+    def solve_afresh(system: System) -> float:
+        tol = study.shares.differenced(in_plane=len(system.axes) > 1)
         options = replace(study.options, tol=tol, elasticities=False, fields=False)
-        return _leaders(Study(system, options, study.comm), system)[0][0].value
+        found = reproduction(Study(system, options, study.comm), system)
+        return found.value if found.error < np.inf else np.nan
 
-    found, *others = (sensitivity.elasticities(model, leader.level, afresh) for leader in leaders)
-    disputed = [name for name in found if any(abs(other[name] - found[name]) > 1e-4 for other in others)]
+    found = sensitivity.elasticities(model, r0.leader.solved, solve_afresh)
+    of_ties = [sensitivity.elasticities(model, tie.solved, solve_afresh) for tie in r0.ties]
+    disputed = [name for name in found if any(abs(other[name] - found[name]) > _SAME_ELASTICITY for other in of_ties)]
     if disputed:
         notify(f"Two lineages tie for R0, so the elasticities to {', '.join(disputed)} are undefined.")
     return {name: np.nan if name in disputed else float(value) for name, value in found.items()}
 
 
-def _with_all_births(study: Study, leaders: list[Outcome], whole: System) -> Level:
-    """Weaker lineages leave R0 as it is, but shape the fields in their own compartments."""
-    best = leaders[0]
-    if len(leaders) > 1:
+def _why_no_elasticities(r0: Reproduction) -> str | None:
+    pair = r0.leader.solved.pair
+    if not r0.value or not r0.leader.is_known or len(r0.ties) < len(r0.rivals):
+        return "R0 is 0 or unknown"
+    if not pair.has_right_vector:
+        return "there is no eigenfunction"
+    if pair.pencil.M.size < _TIES_SOUGHT_UP_TO and is_tied(pair):
+        return "two modes tie for R0"
+    return None
+
+
+def _with_all_births(study: Study, r0: Reproduction) -> Approximation:
+    """Weaker blocks leave R0 as it is, but shape the fields in their own compartments."""
+    leading = r0.leader.solved
+    if r0.ties:
         notify("Two lineages tie for R0, so its eigenfunction is not unique. The fields are those of one of them.")
-    if (
-        len(leaders) > 1
-        or not best.value
-        or len(best.level.discretisation.population.parts) == len(whole.infected.parts)
-    ):
-        return best.level
-    return study.run(whole, best.level).level
+    has_all_births = len(leading.discretisation.population.parts) == len(r0.whole.infected.parts)
+    if r0.rivals or not r0.value or has_all_births:
+        return leading
+    return study.run(r0.whole, leading).solved

@@ -1,76 +1,127 @@
-"""What the graph of a model's compartments says about R0 before any solve."""
+"""What the graph of a model's compartments says about R0 before any solve.
 
-from dataclasses import replace
+In an order of its strong components the next-generation operator is block triangular. So R0 is the largest of the
+R0s of its *irreducible blocks*, such as the strains of a disease, and is 0 if no block has births.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from r0fem.messages import ModelError, notify, quoted, suggestion
-from r0fem.model.system import Flow, Form, Movement, Population, System
+from r0fem.model.system import Flow, Form, Movement, Part, System
 from r0fem.symbolic.expression import total
 
+Coupling = Flow | Form
+# Whether a closed edge can hold back a compartment's drift along an axis, in the direction +1 or −1.
+Retention = Callable[[Movement, int, int], bool]
 
-def _links(population: Population) -> list[Flow | Form]:
-    return [part for part in population.couplings if part.target and not (isinstance(part, Flow) and part.is_zero)]
 
+@dataclass(frozen=True)
+class Blocks:
+    """`irreducible` holds, for each block that can sustain itself, the model with that block's births alone.
 
-def lineages(system: System) -> tuple[list[System], System]:
-    """The model with the births of one cycle of compartments alone, for each cycle that can sustain itself.
-
-    R0 is the largest of theirs, and 0 if there are none. Also gives the model with all births but the barren.
+    `whole` is the model with all births but those that are proved to lead nowhere.
     """
-    population = system.infected
-    index, links = {name: at for at, name in enumerate(population.compartments)}, _links(population)
-    graph = np.zeros((len(index), len(index)))
-    for part in links:
-        graph[index[part.source], index[part.target or ""]] = 1
-    count, labels = connected_components(graph, connection="strong")
-    cycles, barren = [], []
-    for label in range(count):
-        names = [name for name, at in index.items() if labels[at] == label]
-        inside = [part for part in links if part.source in names and part.target in names]
-        if births := [part for part in inside if part.role == "birth"]:
-            if axis := _one_way_axis(system, names, inside):
-                notify(
-                    f"The offspring of {', '.join(names)} take their parent's {axis}, which only runs one way, so "
-                    f"every line ends: their R0 is 0 and is no eigenvalue. For births at the start of {axis}, give "
-                    "a kernel and `on`."
-                )
-                barren += births
-            else:
-                cycles.append(births)
-    rivals = [[part for other in cycles if other is not births for part in other] for births in cycles]
-    return [_without(system, barren + others) for others in rivals], _without(system, barren)
+
+    irreducible: list[System]
+    whole: System
 
 
-def _one_way_axis(system: System, names: list[str], links: list[Flow | Form]) -> str | None:
-    """An axis along which all drift one way at a constant speed, and nothing carries anyone back."""
+def irreducible_blocks(system: System, is_retained: Retention) -> Blocks:
+    links = _links(system)
+    fertile: list[list[Coupling]] = []
+    barren: list[Coupling] = []
+    for names in _strong_components(system.infected.compartments, links):
+        inside = [link for link in links if link.source in names and link.target in names]
+        births = [link for link in inside if link.role == "birth"]
+        if not births:
+            continue
+        axis = _one_way_axis(system, names, inside, is_retained)
+        if axis is None:
+            fertile.append(births)
+            continue
+        barren += births
+        notify(
+            f"The offspring of {', '.join(names)} take their parent's {axis}, which only runs one way, so "
+            f"every line ends: their R0 is 0 and is no eigenvalue. For births at the start of {axis}, give "
+            "a kernel and `on`."
+        )
+
+    irreducible = []
+    for births in fertile:
+        others = [birth for block in fertile if block is not births for birth in block]
+        irreducible.append(_without(system, barren + others))
+    return Blocks(irreducible, _without(system, barren))
+
+
+def _links(system: System) -> list[Coupling]:
+    flows = [flow for flow in system.infected.flows if flow.target and not flow.is_zero]
+    return [*flows, *system.infected.forms]
+
+
+def _strong_components(names: tuple[str, ...], links: list[Coupling]) -> list[list[str]]:
+    graph = np.zeros((len(names), len(names)))
+    for link in links:
+        graph[names.index(link.source), names.index(link.target)] = 1
+    count, component = connected_components(graph, connection="strong")
+    return [[names[index] for index in np.flatnonzero(component == number)] for number in range(count)]
+
+
+def _one_way_axis(system: System, names: list[str], links: list[Coupling], is_retained: Retention) -> str | None:
+    """An axis along which a block and all its offspring leave the domain in a bounded time, which proves R0 = 0.
+
+    All must drift one way at a constant speed, with nothing to carry them back, and no edge to stop them.
+    """
+    if any(link in system.infected.forms for link in links):
+        return None
     movements = [system.infected.movement(name) for name in names]
+    kernels = [flow for flow in system.infected.flows if flow in links]
     for axis, name in enumerate(system.axes):
-        speeds = [total([term[axis].formula for term in movement.velocity]).value or 0.0 for movement in movements]
-        spreads = any(not term[axis, axis].is_zero for movement in movements for term in movement.diffusion)
-        returns = any(isinstance(part, Form) or axis in part.over for part in links)
-        if (min(speeds) > 0 or max(speeds) < 0) and not spreads and not returns:
+        directions = {_direction(movement, axis) for movement in movements}
+        if directions not in ({1}, {-1}):
+            continue
+        diffuses = any(not term[axis, axis].is_zero for movement in movements for term in movement.diffusion)
+        jumps = any(axis in flow.over for flow in kernels)
+        if diffuses or jumps:
+            continue
+        # Diffusion along another axis closes a slanted edge, and then the drift piles up against it.
+        (direction,) = directions
+        if not any(is_retained(movement, axis, direction) for movement in movements):
             return name
     return None
 
 
-def _without(system: System, parts: list[Flow | Form]) -> System:
-    kept = tuple(part for part in system.infected.parts if part not in parts)
-    return replace(system, infected=replace(system.infected, parts=kept)) if parts else system
+def _direction(movement: Movement, axis: int) -> int:
+    """The sign of the velocity along an axis; 0 unless that is constant."""
+    speed = total([term[axis].formula for term in movement.velocity]).value
+    return int(np.sign(speed or 0.0))
+
+
+def _without(system: System, removed: list[Coupling]) -> System:
+    if not removed:
+        return system
+    return _with_parts(system, [part for part in system.infected.parts if part not in removed])
+
+
+def _with_parts(system: System, parts: list[Part]) -> System:
+    return replace(system, infected=replace(system.infected, parts=tuple(parts)))
 
 
 def targeted(system: System, name: str) -> System:
-    """The births and productions of that name make B, and the other births move into M."""
+    """The model whose R0 is the target reproduction number: the gains of that name make B, and other births join M.
+
+    See Shuai, Heesterbeek and van den Driessche, "Extending the type reproduction number to infectious disease
+    control targeting contacts between types".
+    """
     gains = [part for part in system.infected.couplings if part.role != "passage"]
-    if all(part.name != name for part in gains):
-        names = [part.name for part in gains if part.name]
+    names = [gain.name for gain in gains if gain.name]
+    if name not in names:
         remedy = suggestion(name, names) if names else 'Give one a name, as in name = "vertical".'
         raise ModelError(f"target: no birth or production is called {quoted(name)}. {remedy}")
-    parts = tuple(
-        part
-        if isinstance(part, Movement) or part.role == "passage"
-        else replace(part, role="birth" if part.name == name else "production")
-        for part in system.infected.parts
-    )
-    return replace(system, infected=replace(system.infected, parts=parts))
+    recast: dict[Part, Part] = {
+        gain: replace(gain, role="birth" if gain.name == name else "production") for gain in gains
+    }
+    return _with_parts(system, [recast.get(part, part) for part in system.infected.parts])

@@ -1,34 +1,45 @@
-"""One model under one set of options: error control from its first resolution."""
+"""One model under one set of options: it discretises, solves and assesses for error control."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from r0fem.adapt import start
-from r0fem.adapt.assessment import Level
+from r0fem.adapt.approximation import Approximation
+from r0fem.adapt.assessment import ModelAssessment
 from r0fem.adapt.budget import Budget
-from r0fem.adapt.control import Demand, Outcome, control
+from r0fem.adapt.control import Goal, Outcome, control
+from r0fem.adapt.indicators import DEGREES_DROPPED, Estimator
 from r0fem.analyses.background import DiseaseFree, disease_free
-from r0fem.analyses.options import Options
+from r0fem.analyses.options import LOWEST_SELF_CHECKED_DEGREE, Options
+from r0fem.assembly.boundaries import BoundaryConditions
 from r0fem.assembly.discretisation import Discretisation
 from r0fem.assembly.pencil import Pencil
 from r0fem.assembly.quality import Quality
-from r0fem.eigen.choice import dominant
-from r0fem.eigen.eigenpair import Eigenpair
+from r0fem.eigen.eigenpair import UNKNOWN, Eigenpair
+from r0fem.eigen.routes import Request, dominant_pair
 from r0fem.eigen.survival import Persists
 from r0fem.linalg.communicator import Communicator
 from r0fem.messages import ModelError, notify, phase
-from r0fem.model.system import Flow, System
+from r0fem.model.system import Movement, System
 from r0fem.spaces.resolution import Resolution
+from r0fem.tolerances import ErrorBudget
 
-Solve = Callable[[Discretisation, Level | None], Level]
-Refine = Callable[[Resolution, Level | None], Level]
-_LARGE = 5000
-_PROXY_CELLS = {1: 576, 2: 24}
+# Both get the last approximation, if there is one.
+Solve = Callable[[Discretisation, Approximation | None], Approximation]
+SolveAt = Callable[[Resolution, Approximation | None], Approximation]
+
+# A fixed mesh in the plane with more cells is assembled with the least quadrature that keeps the order.
+_LEAN_FROM = 5000
+# With more unknowns in space, the time steps are chosen on a proxy mesh of about this many cells.
+_PROXY_FROM = 5000
+_PROXY_CELLS = 576
+# A compartment whose witness is below this share of the largest is not to blame for a population's survival.
+_BLAMELESS = 1e-3
 
 
 class Survives(ModelError):
@@ -40,7 +51,10 @@ class Study:
 
     def __init__(self, system: System, options: Options, comm: Communicator) -> None:
         options.check_against(system)
-        self.system, self.options, self.comm, self.tol = system, options, comm, options.tol
+        self.system = system
+        self.options = options
+        self.comm = comm
+        self.shares = ErrorBudget(options.tol)
         self.budget = Budget.of(system, comm, options.max_unknowns)
         self.in_space = bool(system.axes) and not options.fixes_space
         self.in_time = system.period is not None and options.steps is None
@@ -52,121 +66,170 @@ class Study:
         with phase("making the first mesh"), self.comm.together():
             return start.first_resolution(self.system, self.options, self.budget)
 
+    def is_retained(self, movement: Movement, axis: int, direction: int) -> bool:
+        """Whether a closed edge can hold back a drift along an axis."""
+        return BoundaryConditions(movement, self.first_resolution.mesh, by_form=False).may_retain(axis, direction)
+
     def discretise(self, system: System, resolution: Resolution) -> Discretisation:
         """The infected compartments, with the disease-free state solved at the same resolution."""
-        latest, mesh, state = self._latest, resolution.mesh, self._state
+        latest = self._latest
         if latest and latest.system is system and latest.resolution is resolution:
             return latest
-        quality = Quality(self.tol / 1000, lean=not self.in_space and mesh.dim == 2 and mesh.count > _LARGE)
+        is_lean = not self.in_space and resolution.mesh.dim > 1 and resolution.mesh.count > _LEAN_FROM
+        quality = Quality(self.shares.compression, lean=is_lean)
+        state = self._state
         if system.background.compartments and not (state and state.resolution is resolution):
-            self._state = state = disease_free(system, resolution, self.comm, quality, state)
-        on = Discretisation(system, system.infected, resolution, self.comm, quality, state.functions if state else None)
-        used = on.conditions_in_force | (state.discretisation.conditions_in_force if state else set())
-        for rim in on.boundaries.values():
-            for rule in (rule for rule in rim.movement.conditions if rule.place not in used):
-                notify(f"{rule.place} has no effect: nothing diffuses across {rule.on!r}, or later rules replace it.")
-        self._latest = on
-        return on
+            state = self._state = disease_free(system, resolution, self.comm, quality, state)
+        functions = state.functions if state else None
+        self._latest = Discretisation(system, system.infected, resolution, self.comm, quality, functions)
+        self._warn_of_idle_conditions(self._latest)
+        return self._latest
 
-    def dominant(
-        self, on: Discretisation, pencil: Pencil, previous: Level | None, tol: float | None = None
+    def _warn_of_idle_conditions(self, discretisation: Discretisation) -> None:
+        in_force = set(discretisation.conditions_in_force)
+        if self._state:
+            in_force |= self._state.discretisation.conditions_in_force
+        for movement in discretisation.population.movements:
+            for condition in movement.conditions:
+                if condition.place not in in_force:
+                    notify(
+                        f"{condition.place} has no effect: nothing diffuses across {condition.on!r}, "
+                        "or later rules replace it."
+                    )
+
+    def eigenpair(
+        self, resolution: Resolution, pencil: Pencil, previous: Approximation | None, tol: float = 1.0
     ) -> Eigenpair:
+        """The dominant pair, at least as accurately as `tol` and as the options need."""
         options = self.options
-        both = self.in_space or options.elasticities or options.fields
-        # Elasticities are only as accurate as the vectors.
-        tol = min(tol or self.tol / 10, 1e-8 if options.elasticities else 1.0)
-        method = self.budget.method(on.resolution, options.method)
-        return dominant(pencil, tol, method, previous.pair if previous else None, both)
+        needed = self.shares.eigenvalue_for_elasticities if options.elasticities else self.shares.eigenvalue
+        request = Request(
+            pencil,
+            tol=min(tol, needed),
+            method=self.budget.method(resolution, options.method),
+            previous=previous.pair if previous else None,
+            needs_left=self.in_space or options.elasticities or options.fields,
+        )
+        return dominant_pair(request)
+
+    def _solve_for_r0(self, discretisation: Discretisation, previous: Approximation | None) -> Approximation:
+        return Approximation(discretisation, self.eigenpair(discretisation.resolution, discretisation.pencil, previous))
 
     def run(
-        self, system: System, near: Level | None = None, solve: Solve | None = None, tol: float | None = None
-    ) -> Outcome:
+        self, system: System, near: Approximation | None = None, solve: Solve | None = None, tol: float | None = None
+    ) -> Outcome[Approximation]:
         """Bring an eigenvalue to the tolerance: by default R0, or else what `solve` finds.
 
-        `near` is the last level of a similar problem, whose resolution, method and value are tried first.
+        `near` is the last approximation of a similar problem, whose resolution, route and value are tried first.
         """
 
-        def refine(resolution: Resolution, previous: Level | None) -> Level:
-            on, previous = self.discretise(system, resolution), previous or near
-            level = solve(on, previous) if solve else Level(on, self.dominant(on, on.pencil, previous))
-            return replace(level, background=self._state)
+        def solve_at(resolution: Resolution, previous: Approximation | None) -> Approximation:
+            solved = (solve or self._solve_for_r0)(self.discretise(system, resolution), previous or near)
+            return replace(solved, background=self._state)
 
-        companion = self.options.needs_companion
+        tol = tol or self.options.tol
+        if self.options.needs_companion:
+            tol = ErrorBudget(tol).higher_degree
+        resolves_fields = self.options.fields and solve is None
+        goal = Goal(tol, self.in_space, self.in_time, self._is_affordable, resolves_fields)
         try:
-            resolution, proxy = self._inherited(system, near), None
+            resolution = self._inherited(system, near)
+            on_proxy = None
             if resolution is None:
-                resolution, proxy = self._stepped(system, refine)
-            near, checked = proxy.level if proxy else near, proxy is not None and not proxy.obstacle
-            drop, shapes = 1 if companion or resolution.degree < 4 else 2, self.options.fields and not solve
-            goal = (tol or self.tol) / (1 + companion)
-            outcome = control(
-                refine, resolution, Demand(goal, self.in_space, self.in_time, drop, self._fits, shapes, not checked)
-            )
-            return self._at_own_degree(outcome, refine) if companion else outcome
+                resolution, on_proxy = self._with_suitable_steps(system, solve_at)
+            if on_proxy:
+                near = on_proxy.solved
+            assess = partial(self._assess, goal, checks_quadrature=on_proxy is None or bool(on_proxy.obstacle))
+            outcome = control(solve_at, assess, resolution, goal)
+            return self._at_own_degree(outcome, solve_at) if self.options.needs_companion else outcome
         except Persists as persists:
             raise self._refusal(persists) from None
 
-    def _fits(self, resolution: Resolution) -> bool:
+    def _assess(self, goal: Goal, approximation: Approximation, checks_quadrature: bool = True) -> ModelAssessment:
+        discretisation = approximation.discretisation
+        is_low = self.options.needs_companion or discretisation.degree < LOWEST_SELF_CHECKED_DEGREE
+        drop = 1 if is_low else DEGREES_DROPPED
+        estimator = Estimator.of(discretisation.dofmap, discretisation.time, drop, goal.in_space, goal.in_time)
+        return ModelAssessment(approximation, estimator, ErrorBudget(goal.tol), checks_quadrature)
+
+    def _is_affordable(self, resolution: Resolution) -> bool:
+        # The default limit is for meshes that error control chooses, not for one that the user asked for.
         return self.budget.fits(resolution, limited=self.in_space or bool(self.options.max_unknowns))
 
-    def _inherited(self, system: System, near: Level | None) -> Resolution | None:
-        """A variant of the same model, such as one lineage, shares its constants and keeps the resolution."""
+    def _inherited(self, system: System, near: Approximation | None) -> Resolution | None:
+        """The resolution of a similar problem, if it can serve as a start."""
         if near is None or self.options.needs_companion:
             return None
+        # A variant of the same model, such as one irreducible block, shares its constants.
         if near.discretisation.system.constants is system.constants:
-            return near.discretisation.resolution
+            return near.resolution
         if not self.options.estimates_error:
             return None
         with self.comm.together():
-            return start.adopted(near.discretisation.resolution, system, self.tol)
+            return start.adopted(near.resolution, system, self.options.tol, self.budget)
 
-    def _stepped(self, system: System, refine: Refine) -> tuple[Resolution, Outcome | None]:
-        """The first resolution, with suitable steps.
-
-        A large fixed mesh finds and checks its steps on a small one, whose outcome is given too.
-        """
-        resolution, budget = self.first_resolution, self.budget
+    def _with_suitable_steps(
+        self, system: System, solve_at: SolveAt
+    ) -> tuple[Resolution, Outcome[Approximation] | None]:
+        """The first resolution. A large fixed mesh finds its steps on a small proxy, whose outcome is given too."""
+        resolution = self.first_resolution
         if not self.in_time:
             return resolution, None
-        large = not self.in_space and budget.unknowns(resolution) > _LARGE
-        small = resolution.mesh.coarsened(_PROXY_CELLS[resolution.mesh.dim]) if large and system.axes else None
-        proxy = replace(resolution, mesh=small) if small else resolution
-        if budget.unknowns(proxy) <= _LARGE:
-            time = start.steps_for_growth(self.discretise(system, proxy).pencil)
-            if time is not proxy.time and budget.fits(stepped := replace(proxy, time=time)):
-                proxy = stepped
-        if small is None:
-            return proxy, None
-        outcome = control(refine, proxy, Demand(0.8 * self.tol, False, True, 2, budget.fits))
-        return replace(resolution, time=outcome.level.discretisation.time), outcome
+        proxy_mesh = None
+        if system.axes and not self.in_space and self.budget.unknowns(resolution) > _PROXY_FROM:
+            proxy_mesh = resolution.mesh.coarsened(round(_PROXY_CELLS ** (1 / resolution.mesh.dim)))
+        if proxy_mesh is None:
+            return self._stepped_for_growth(system, resolution, self.budget.fits), None
 
-    def _at_own_degree(self, higher: Outcome, refine: Refine) -> Outcome:
-        resolution = higher.level.discretisation.resolution
-        own = refine(replace(resolution, degree=resolution.degree - 1), higher.level)
-        error = higher.error + abs(higher.value / own.pair.value - 1) if own.pair.value else 1.0
-        obstacle = (higher.obstacle or "this degree is too low") if error > self.tol else ""
-        return replace(higher, level=own, error=error, obstacle=obstacle)
+        def is_affordable(proxy: Resolution) -> bool:
+            return self.budget.fits(proxy) and self._is_affordable(replace(resolution, time=proxy.time))
+
+        proxy = self._stepped_for_growth(system, replace(resolution, mesh=proxy_mesh), is_affordable)
+        goal = Goal(self.shares.steps_on_a_proxy, in_space=False, in_time=True, is_affordable=is_affordable)
+        outcome = control(solve_at, partial(self._assess, goal), proxy, goal)
+        return replace(resolution, time=outcome.solved.resolution.time), outcome
+
+    def _stepped_for_growth(
+        self, system: System, resolution: Resolution, is_affordable: Callable[[Resolution], bool]
+    ) -> Resolution:
+        """With steps short enough for the growth that is forecast, where that forecast is cheap."""
+        if self.budget.unknowns(resolution) > _PROXY_FROM:
+            return resolution
+        time = start.steps_for_growth(self.discretise(system, resolution).pencil)
+        stepped = replace(resolution, time=time)
+        return stepped if time is not resolution.time and is_affordable(stepped) else resolution
+
+    def _at_own_degree(self, higher: Outcome[Approximation], solve_at: SolveAt) -> Outcome[Approximation]:
+        """Solve the degree that was asked for. Its error is its distance from the higher one, plus that one's."""
+        resolution = higher.solved.resolution
+        own = solve_at(replace(resolution, degree=resolution.degree - 1), higher.solved)
+        error = higher.error + abs(higher.value / own.pair.value - 1) if own.pair.value else UNKNOWN
+        obstacle = ""
+        if error > self.options.tol:
+            obstacle = higher.obstacle or "this degree is too low"
+        return replace(higher, solved=own, error=error, obstacle=obstacle)
 
     def _refusal(self, persists: Persists) -> Survives:
-        on, witness = self._latest, persists.witness
-        assert on is not None
-        names = list(on.dofmap.spaces)
-        if (
-            all(self.comm.allgather(witness is not None and len(witness) == on.dofmap.layout.local))
-            and witness is not None
-        ):
-            sizes = [self.comm.max(np.nan_to_num(witness[on.dofmap.own(name)])) for name in names]
-            names = [name for name, size in zip(names, sizes, strict=True) if size >= 1e-3 * max(sizes)]
-        else:
-            flows = (part for part in on.population.parts if isinstance(part, Flow))
-            drained = {flow.source for flow in flows if flow.role == "passage" and not flow.is_zero}
-            names = [name for name in names if name not in drained] or names
+        names = ", ".join(self._survivors(persists.witness))
         if persists.grows:
             return Survives(
-                f"The population ({', '.join(names)}) grows even without births, so R0 is not defined. "
+                f"The population ({names}) grows even without births, so R0 is not defined. "
                 "Make a production a birth, lower the productions, or raise a loss."
             )
         return Survives(
-            f"The population ({', '.join(names)}) does not die out without births, so R0 is not defined. "
+            f"The population ({names}) does not die out without births, so R0 is not defined. "
             "Give each compartment a loss or a way to one, or list an uninfected one under `background`."
         )
+
+    def _survivors(self, witness: np.ndarray | None) -> list[str]:
+        """The compartments that a witness points to, or with none, those that nobody leaves."""
+        assert self._latest is not None
+        dofmap = self._latest.dofmap
+        names = list(dofmap.spaces)
+        # One from a coarser level does not fit these unknowns.
+        if self.comm.any(witness is None or len(witness) != dofmap.layout.local) or witness is None:
+            flows = self._latest.population.flows
+            drained = {flow.source for flow in flows if flow.role == "passage" and not flow.is_zero}
+            return [name for name in names if name not in drained] or names
+        sizes = {name: self.comm.max(np.nan_to_num(witness[dofmap.own(name)])) for name in names}
+        return [name for name in names if sizes[name] >= _BLAMELESS * max(sizes.values())]

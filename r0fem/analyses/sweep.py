@@ -6,7 +6,6 @@ import sys
 from collections.abc import Iterator
 from itertools import islice, product
 from math import prod
-from typing import Any
 
 import numpy as np
 
@@ -18,63 +17,84 @@ from r0fem.linalg.communicator import Communicator
 from r0fem.messages import ModelError, SolverError, collecting_notices
 from r0fem.model.model import Model
 
-_SHARED_UNKNOWNS = 100_000
+Point = dict[str, float]
+Row = dict[str, float | bool | str]
 COLUMNS = ("r0", "error", "converged", "message")
+# A smaller model gains little from more ranks, so each rank solves points of its own.
+_SHARED_FROM = 100_000
 
 
 class Sweep:
     """The rows of a sweep, in order and as they finish, on every rank."""
 
     def __init__(self, model: Model, vary: Vary, options: Options, comm: Communicator) -> None:
-        system, self.values = model._system, varied_values(model, vary)
+        system = model._system
+        self.values = varied_values(model, vary)
         options.check_against(system)
+        self.model = model
+        self.options = options
+        self.comm = comm
+        self.extras = []
+        if options.growth_rate:
+            self.extras.append("growth_rate")
         if options.target is not None:
+            # A wrong name is refused once, and not at every point.
             targeted(system, options.target)
-        self.model, self.options, self.comm = model, options, comm
-        self.extras = ["growth_rate"] * options.growth_rate + ["target_number"] * (options.target is not None)
-        self.elasticities = [f"elasticity_{name}" for name in system.constants if options.elasticities]
-        self.columns = [*self.values, *COLUMNS, *self.extras, *self.elasticities]
-        for name in set(self.values) & set(self.columns[len(self.values) :]):
-            raise ModelError(f"vary: the parameter {name!r} has the name of a result's column. Rename it.")
+            self.extras.append("target_number")
+        elasticities = [f"elasticity_{name}" for name in system.constants] if options.elasticities else []
+        found = [*COLUMNS, *self.extras, *elasticities]
+        for name in self.values:
+            if name in found:
+                raise ModelError(f"vary: the parameter {name!r} has the name of a result's column. Rename it.")
+        self.columns = [*self.values, *found]
+
+    def __iter__(self) -> Iterator[Row]:
+        from tqdm import tqdm
+
+        count = prod(map(len, self.values.values()))
+        hidden = self.comm.rank > 0 or not sys.stderr.isatty()
+        with tqdm(total=count, disable=hidden, leave=False, unit="point") as bar:
+            for rows in self._batches():
+                bar.clear()
+                yield from rows
+                bar.update(len(rows))
+
+    def _batches(self) -> Iterator[list[Row]]:
+        comm = self.comm
+        points = (dict(zip(self.values, point, strict=True)) for point in product(*self.values.values()))
+        if comm.size == 1 or not self._is_small():
+            together = Continuation(self.model, self.options, comm)
+            for point in points:
+                yield [self._row(together, point)]
+            return
+        alone = Continuation(self.model, self.options, comm.alone)
+        while batch := list(islice(points, comm.size)):
+            with comm.together():
+                own = [self._row(alone, point) for point in batch[comm.rank : comm.rank + 1]]
+            yield [row for of_rank in comm.allgather(own) for row in of_rank]
 
     def _is_small(self) -> bool:
         try:
             with collecting_notices():
                 study = Study(self.model._system, self.options, self.comm)
-                return (
-                    study.budget.unknowns(study.first_resolution) * study.first_resolution.time.size < _SHARED_UNKNOWNS
-                )
+                resolution = study.first_resolution
         except ModelError:
+            # The points will say what is wrong.
             return True
+        return study.budget.unknowns(resolution) * resolution.time.size < _SHARED_FROM
 
-    def __iter__(self) -> Iterator[dict[str, Any]]:
-        from tqdm import tqdm
-
-        comm = self.comm
-        shared = comm.size > 1 and self._is_small()
-        solver = Continuation(self.model, self.options, comm.alone if shared else comm)
-        points = (dict(zip(self.values, point, strict=True)) for point in product(*self.values.values()))
-        hidden = comm.rank > 0 or not sys.stderr.isatty()
-        with tqdm(total=prod(map(len, self.values.values())), disable=hidden, leave=False, unit="point") as bar:
-            while batch := list(islice(points, comm.size if shared else 1)):
-                if shared:
-                    with comm.together():
-                        mine = [self._row(solver, point) for point in batch[comm.rank : comm.rank + 1]]
-                    rows = [row for part in comm.allgather(mine) for row in part]
-                else:
-                    rows = [self._row(solver, batch[0])]
-                bar.clear()
-                yield from rows
-                bar.update(len(rows))
-
-    def _row(self, solver: Continuation, point: dict[str, float]) -> dict[str, Any]:
-        row: dict[str, Any] = dict.fromkeys(self.columns, np.nan) | point
+    def _row(self, continuation: Continuation, point: Point) -> Row:
+        row: Row = {name: point.get(name, np.nan) for name in self.columns}
         try:
-            result = solver(point)
+            found = continuation.solve(point)
         except (ModelError, SolverError) as error:
             return row | {"converged": False, "message": " ".join(str(error).split())}
-        row |= {name: getattr(result, name) for name in ("r0", "converged", *self.extras)}
-        row |= {
-            key: value for name, value in (result.elasticities or {}).items() if (key := f"elasticity_{name}") in row
-        }
-        return row | {"error": np.nan if result.error is None else result.error, "message": " ".join(result.warnings)}
+        for name in ("r0", "converged", *self.extras):
+            row[name] = getattr(found, name)
+        row["error"] = np.nan if found.error is None else found.error
+        row["message"] = " ".join(found.warnings)
+        for name, value in (found.elasticities or {}).items():
+            # Setting a parameter to a number can make it a constant that the stated model did not have.
+            if f"elasticity_{name}" in row:
+                row[f"elasticity_{name}"] = value
+        return row

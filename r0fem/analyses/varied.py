@@ -4,24 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from r0fem.adapt.assessment import Level
+from r0fem.adapt.approximation import Approximation
+from r0fem.analyses.findings import Findings
 from r0fem.analyses.options import Options
-from r0fem.analyses.result import Result
 from r0fem.analyses.solve import analyse
 from r0fem.linalg.communicator import Communicator
 from r0fem.messages import ModelError, quoted, suggestion
 from r0fem.model.model import Model
 
-Vary = Mapping[str, Any] | str | Sequence[str]
+Vary = Mapping[str, ArrayLike] | str | Sequence[str]
+# More would take weeks, and is a slip of the finger.
 MOST_POINTS = 10_000_000
-_FRESH_EVERY = 20
+# Refinement only adds cells, so now and then a point starts afresh.
+_RESTART_EVERY = 20
 
 
-def assignment(text: Any, option: str, form: str) -> tuple[str, str]:
+def assignment(text: object, option: str, form: str) -> tuple[str, str]:
+    """The two sides of NAME=VALUE."""
     name, equals, value = str(text).partition("=")
     if not equals:
         raise ModelError(f"{option}: {quoted(text)} has no '='. Write it as {form}.")
@@ -31,33 +34,49 @@ def assignment(text: Any, option: str, form: str) -> tuple[str, str]:
 def varied_values(model: Model, vary: Vary, as_range: bool = False) -> dict[str, list[float]]:
     """Each parameter's values, or the ends of its range, from a mapping or from text as on the command line."""
     form = "NAME=LOW:HIGH" if as_range else "NAME=LOW:HIGH:COUNT"
+    pairs: Sequence[tuple[str, ArrayLike]]
     if isinstance(vary, Mapping):
         pairs = list(vary.items())
     else:
-        pairs = [assignment(text, "vary", form) for text in (vary if isinstance(vary, list | tuple) else [vary])]
-    if not pairs or len(dict(pairs)) < len(pairs) or (as_range and len(pairs) > 1):
+        texts = vary if isinstance(vary, list | tuple) else [vary]
+        pairs = [assignment(text, "vary", form) for text in texts]
+    repeats = len(dict(pairs)) < len(pairs)
+    if not pairs or repeats or (as_range and len(pairs) > 1):
         raise ModelError(f"vary: name {'one parameter' if as_range else 'each parameter once'}, as {form}.")
-    found, names = {}, [*model.parameters, *model._system.constants]
+
+    names = [*model.parameters, *model._system.constants]
+    found = {}
     for name, given in pairs:
         if name not in names:
             raise ModelError(f"vary: there is no parameter {quoted(name)}. {suggestion(name, names)}")
-        try:
-            values = np.atleast_1d(np.array(_parsed(given, as_range) if isinstance(given, str) else given, float))
-        except (TypeError, ValueError):
-            values = np.empty(0)
-        fits = len(values) == 2 and values[0] != values[1] if as_range and values.ndim == 1 else len(values) > 0
-        if values.ndim != 1 or not fits or not np.isfinite(values).all():
+        values = _numbers(given, as_range)
+        if values is None:
             raise ModelError(f"vary: {quoted(given)} is no range for {name}. Write {form}, or in Python give numbers.")
-        found[name] = values.tolist()
+        found[name] = values
     return found
 
 
-def _parsed(text: str, as_range: bool) -> Sequence[Any]:
-    if as_range or ":" not in text:
-        return text.split(":" if as_range else ",")
+def _numbers(given: ArrayLike, as_range: bool) -> list[float] | None:
+    try:
+        values = np.atleast_1d(np.array(_parsed(given, as_range) if isinstance(given, str) else given, float))
+    except (TypeError, ValueError):
+        return None
+    if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
+        return None
+    if as_range and (len(values) != 2 or values[0] == values[1]):
+        return None
+    return values.tolist()
+
+
+def _parsed(text: str, as_range: bool) -> list[str]:
+    if as_range:
+        return text.split(":")
+    if ":" not in text:
+        return text.split(",")
     low, high, count = text.split(":")
     if int(count) > MOST_POINTS:
         raise ValueError
+    # Fifteen digits, so that 0.3 does not become 0.30000000000000004.
     return [f"{value:.15g}" for value in np.linspace(float(low), float(high), int(count))]
 
 
@@ -65,15 +84,26 @@ class Continuation:
     """Solves one model after another, each from the last one's resolution."""
 
     def __init__(self, model: Model, options: Options, comm: Communicator) -> None:
-        self.model, self.options, self.comm = model, replace(options, fields=False), comm
-        self.level: Level | None = None
+        self.model = model
+        self.options = replace(options, fields=False)
+        self.comm = comm
+        self.previous: Approximation | None = None
         self.count = 0
 
-    def __call__(self, values: Mapping[str, float]) -> Result:
-        # Refinement only adds cells, so now and then a point starts afresh.
-        near, self.level, self.count = self.level if self.count % _FRESH_EVERY else None, None, self.count + 1
+    def forget(self) -> None:
+        """Start the next point afresh."""
+        self.previous = None
+
+    def solve(self, values: Mapping[str, float], tol: float | None = None) -> Findings:
+        restart = self.count % _RESTART_EVERY == 0
+        warm_start = None if restart else self.previous
+        self.count += 1
+        # A point that fails is no start for the next.
+        self.forget()
         with self.comm.together():
             model = self.model.with_parameters(**values)
-        result, level = analyse(model, self.options, self.comm, near)
-        self.level = level if result.converged and result.r0 else None
-        return result
+        options = self.options if tol is None else replace(self.options, tol=tol)
+        findings, approximation = analyse(model, options, self.comm, warm_start)
+        if findings.converged and findings.r0:
+            self.previous = approximation
+        return findings

@@ -16,8 +16,8 @@ import numpy as np
 from skfem import BilinearForm, LinearForm
 
 from r0fem.assembly.tracing import VALUE, Entries, Fields, Index, Values, accumulate, contract
-from r0fem.linalg.scatter import RowSum, condensed, vector_sum
 from r0fem.linalg.sparse import Sparse
+from r0fem.linalg.summation import RowSum, condensed, vector_sum
 from r0fem.spaces.dofmap import DofMap
 from r0fem.spaces.points import Points
 

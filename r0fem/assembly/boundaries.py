@@ -27,8 +27,9 @@ from r0fem.assembly.tracing import Field, Fields, Values
 from r0fem.messages import ModelError, notify
 from r0fem.model.coefficient import Coefficient
 from r0fem.model.system import Condition, Movement
-from r0fem.spaces.grid import Facets
-from r0fem.spaces.points import Cells, Points, in_cells
+from r0fem.spaces.factor import Facets
+from r0fem.spaces.points import Points, in_cells
+from r0fem.spaces.product import ProductMesh
 
 _DEFAULT = "default"
 _NO_CELLS = np.empty(0, int)
@@ -80,7 +81,7 @@ class BoundaryConditions:
     """One compartment on the boundary of a mesh. `by_form` says that a user's form makes it diffuse."""
 
     movement: Movement
-    mesh: Cells
+    mesh: ProductMesh
     by_form: bool
 
     @cached_property
@@ -90,13 +91,16 @@ class BoundaryConditions:
     def _at(self, setting: Setting, points: Points, side: int, t: Times) -> tuple[Crossing, _InForce]:
         """The movement and the conditions at points on one side of some cells."""
         crossing = Crossing.at(self.movement, self.by_form, setting, points, t)
+        return crossing, self._in_force(points, side, crossing.diffuses)
+
+    def _in_force(self, points: Points, side: int, diffuses: Mask) -> _InForce:
         conditions = self.movement.conditions
         positions = np.full((1, 1), len(conditions))
         for position, condition in enumerate(conditions):
             on_edge = np.isin(points.cells, self._edges[condition.on].get(side, _NO_CELLS))
-            reaches = on_edge & (crossing.diffuses | condition.insistent)
+            reaches = on_edge & (diffuses | condition.insistent)
             positions = np.where(reaches, position, positions)
-        return crossing, _InForce(conditions, positions)
+        return _InForce(conditions, positions)
 
     def fields(self, setting: Setting, points: Points, side: int, t: Times, degree: int, strong: bool) -> Fields:
         """The fields of the forms boundary_outflow, robin and nitsche. A `strong` space holds dirichlet by itself."""
@@ -168,17 +172,22 @@ class BoundaryConditions:
             too_wide = drift > _PECLET_PER_DEGREE * degree * transport.normal_diffusion
             yield side, cells[anywhere_on_facet(too_wide & crossing.diffuses & in_force.closed, points)]
 
-    def retains(self, setting: Setting, times: Times, axis: int, direction: float) -> bool:
+    def may_retain(self, axis: int, direction: float) -> bool:
         """Whether a drift along `axis`, with the sign of `direction`, could pile up against the boundary.
 
-        It could at an outer facet that faces downstream, is closed, and has diffusion across it. Each facet is sampled
-        at a few points, so the mesh must resolve the diffusion.
+        It could at an outer facet that faces downstream, has diffusion across it, and is closed. A proof rests on the
+        answer, so no coefficient is sampled: one that is not plainly 0 counts everywhere.
         """
+        diffusing_axes = {
+            row for term in self.movement.diffusion for (row, _), entry in term.items() if not entry.is_zero
+        }
         for side, cells in self.mesh.facets(None).items():
             points = in_cells(self.mesh, cells, _CHECKED_POINTS, side)
-            crossing, in_force = self._at(setting, points, side, times)
+            diffuses = np.zeros(points.shape, bool)
+            for across in diffusing_axes:
+                diffuses |= np.abs(points.normal[across]) > _ROUND_OFF
             downstream = points.normal[axis] * np.sign(direction) > _ROUND_OFF
-            if np.any(downstream & crossing.diffuses & in_force.closed):
+            if np.any(downstream & diffuses & self._in_force(points, side, diffuses).closed):
                 return True
         return False
 

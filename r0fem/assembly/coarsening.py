@@ -12,8 +12,9 @@ from functools import cache, partial
 import scipy.sparse as sp
 
 from r0fem.assembly.pencil import KroneckerTerm
+from r0fem.linalg.engines import engine_of, sparse_matrix
 from r0fem.linalg.operators import Coarsening
-from r0fem.linalg.sparse import Sparse, combine, sparse_matrix
+from r0fem.linalg.sparse import Sparse, combine
 from r0fem.spaces.dofmap import DofMap
 from r0fem.spaces.resolution import Scheme
 
@@ -69,7 +70,7 @@ def _algebraic_hierarchy(dofmap: DofMap, terms: list[KroneckerTerm], above: tupl
         # An aggregate must not mix compartments.
         matrix = _within_compartments(matrix, dofmap)
     hierarchy = None
-    for prolongation in reversed(dofmap.comm.backend.algebraic_prolongations(matrix)):
+    for prolongation in reversed(engine_of(dofmap.comm).aggregation(matrix)):
         hierarchy = Coarsening(prolongation, True, partial(_already_made, hierarchy))
     return hierarchy
 

@@ -13,11 +13,10 @@ from r0fem.assembly.batched import assemble_load, load_integrand
 from r0fem.assembly.coarsening import coarsening
 from r0fem.assembly.functions import Function
 from r0fem.assembly.integrals import assemble_integrals, assemble_loads
-from r0fem.assembly.integrator import Integrator
-from r0fem.assembly.integrator import mass_matrix as mass_matrix
+from r0fem.assembly.integrator import Integrator, mass_matrix
 from r0fem.assembly.lowering import lower, lower_inflow
 from r0fem.assembly.pencil import KroneckerTerm, Pencil
-from r0fem.assembly.quadrature import CellRules
+from r0fem.assembly.quadrature import CellQuadrature
 from r0fem.assembly.tracing import Field
 from r0fem.linalg.sparse import Sparse
 from r0fem.messages import phase
@@ -51,9 +50,9 @@ class Discretisation(Integrator):
     @cached_property
     def pencil(self) -> Pencil:
         with phase(f"assembling {self.dofmap.layout.size * self.time.size:,} unknowns"):
-            return self.pencil_of(self.pieces(self.population.parts))
+            return self.pencil_of(self.lower(self.population.parts))
 
-    def pieces(self, parts: Iterable[Part]) -> list[KroneckerTerm]:
+    def lower(self, parts: Iterable[Part]) -> list[KroneckerTerm]:
         """The Kronecker terms of some parts, which share their matrices where they can."""
         terms = []
         integrals = []
@@ -80,7 +79,7 @@ class Discretisation(Integrator):
         """A function that gives the mass matrix, which a steady model seldom needs."""
         if self._on_same_mesh:
             return self._on_same_mesh.mass
-        return cache(partial(mass_matrix, self.tests, self._mass_rules()))
+        return cache(partial(mass_matrix, self.test_dofmap, self._mass_rules()))
 
     @cached_property
     def volumes(self) -> np.ndarray:
@@ -90,14 +89,14 @@ class Discretisation(Integrator):
         one = {"f": Field.scalar(1.0)}
         names = self.population.compartments
         batches = (load_integrand(forms.load, one, name, points) for points in self._mass_rules() for name in names)
-        return assemble_load(batches, self.tests, 1)
+        return assemble_load(batches, self.test_dofmap, 1)
 
-    def _mass_rules(self) -> CellRules:
+    def _mass_rules(self) -> CellQuadrature:
         """The least quadrature that integrates u v exactly. A curved cell's Jacobian takes one more point."""
         order = self.degree + 2 if self.mesh.is_curved else self.degree + 1
-        return CellRules(self.mesh, self.dofmap.own_cells, order, self.system.axes, [])
+        return CellQuadrature(self.mesh, self.dofmap.own_cells, order, self.system.axes, [])
 
     def functions(self, vector: np.ndarray) -> dict[str, Function]:
         """Each compartment of a vector, whole on every rank."""
-        whole = self.tests.gathered(vector)
-        return {name: Function(space, self.time, whole[name]) for name, space in self.tests.spaces.items()}
+        whole = self.test_dofmap.gathered(vector)
+        return {name: Function(space, self.time, whole[name]) for name, space in self.test_dofmap.spaces.items()}

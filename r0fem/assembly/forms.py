@@ -14,9 +14,6 @@ from skfem.assembly.form.form import FormExtraParams
 from skfem.element import DiscreteField
 from skfem.helpers import dot, grad, jump, mul
 
-from r0fem.assembly.transport import Transport as Transport
-from r0fem.assembly.user_forms import form_entries as form_entries
-
 # In cells
 
 

@@ -9,9 +9,10 @@ import numpy as np
 
 from r0fem.assembly.tracing import Values
 from r0fem.model.coefficient import Coefficient
-from r0fem.model.scope import SOURCE
+from r0fem.model.declarations import SOURCE
 from r0fem.model.system import System
-from r0fem.spaces.points import Points, Space
+from r0fem.spaces.points import Points
+from r0fem.spaces.product import ProductSpace
 from r0fem.spaces.timegrid import TimeGrid
 
 # One time, or several shaped as (times, 1, 1), which gives values a leading axis.
@@ -26,7 +27,7 @@ _JUMP_RATIO = 10
 class Function:
     """A whole compartment: `values` is shaped as (unknowns, time nodes)."""
 
-    space: Space
+    space: ProductSpace
     time: TimeGrid
     values: np.ndarray
 
@@ -88,8 +89,7 @@ class Setting:
 
     @classmethod
     def of(cls, system: System, background: Mapping[str, Function] | None = None) -> Setting:
-        parameters = {name.partition(".")[0] for name in system.constants}
-        varying = parameters.difference(system.values).union(system.background.compartments)
+        varying = system.parameters.difference(system.values).union(system.background.compartments)
         has_period = system.period is not None
         return cls(system.axes, dict(system.values), background or {}, frozenset(varying), has_period)
 

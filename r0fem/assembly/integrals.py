@@ -17,15 +17,14 @@ import scipy.sparse as sp
 from skfem import BilinearForm, LinearForm
 
 from r0fem.assembly.batched import Integrand, LoadIntegrand, assemble, assemble_load, integrands, load_integrand
-from r0fem.assembly.delays import Lags, timing
+from r0fem.assembly.delays import DelayOperator, delayed_rate_matrix
 from r0fem.assembly.functions import Times
 from r0fem.assembly.integrator import Integrator
 from r0fem.assembly.pencil import KroneckerTerm
 from r0fem.assembly.regions import Batch, Region
 from r0fem.assembly.separation import interpolative_decomposition
 from r0fem.assembly.tracing import Fields
-from r0fem.linalg.factored import Matrix
-from r0fem.linalg.sparse import conservative
+from r0fem.linalg.sparse import SpaceMatrix, conservative
 from r0fem.model.coefficient import Coefficient
 from r0fem.model.features import moving_switches
 from r0fem.model.system import Delay, Role
@@ -91,13 +90,15 @@ def assemble_integrals(integrals: Iterable[Integral], integrator: Integrator) ->
     return terms
 
 
-def _matrices(group: _Group, integrals: list[Integral], integrator: Integrator) -> Iterator[tuple[Matrix, np.ndarray]]:
+def _matrices(
+    group: _Group, integrals: list[Integral], integrator: Integrator
+) -> Iterator[tuple[SpaceMatrix, np.ndarray]]:
     """A group's matrices in space, each with its factor at the points of the time rule."""
     moving = _moving_switches(integrals, integrator)
     chosen, factors = _separated(integrals, moving, integrator)
     for t, factor in zip(integrator.time_rule.points[chosen], factors, strict=True):
         regions = [(region.at(moving, t), members) for region, members in _by_region(integrals)]
-        matrix = assemble(_batches(regions, integrator, t), integrator.tests, integrator.dofmap)
+        matrix = assemble(_batches(regions, integrator, t), integrator.test_dofmap, integrator.dofmap)
         if group.conserves:
             matrix = conservative(matrix)
         yield matrix, factor * np.array(group.season)
@@ -152,12 +153,12 @@ def _integrands(integrals: list[Integral], batch: Batch, t: Times) -> Iterator[I
 
 
 def kronecker_terms(
-    matrices: Iterable[tuple[Matrix, np.ndarray]], role: Role, delay: Delay | None, integrator: Integrator
+    matrices: Iterable[tuple[SpaceMatrix, np.ndarray]], role: Role, delay: Delay | None, integrator: Integrator
 ) -> list[KroneckerTerm]:
     """The terms of matrices in space, each with a factor that is given at the points of the time rule."""
     time = integrator.time
     # The terms of one delay share its matrices.
-    delay_matrix = cache(Lags(delay, time).matrix) if delay else None
+    delay_matrix = cache(DelayOperator(delay, time, integrator.quality.extra_times).matrix) if delay else None
     terms = []
     for matrix, factor in matrices:
         multiplication = time.multiplication(np.array(factor, float), integrator.time_rule)
@@ -173,7 +174,7 @@ def _delayed(
     multiplication: sp.csr_matrix, delay_matrix: Callable[[float], sp.csr_matrix], of_rate: bool, growth: float
 ) -> sp.csr_matrix:
     """The time matrix of a delayed term, for a solution that grows as exp(growth × t)."""
-    return timing(multiplication, delay_matrix(growth), of_rate)
+    return delayed_rate_matrix(multiplication, delay_matrix(growth), of_rate)
 
 
 def assemble_loads(loads: Iterable[Load], integrator: Integrator) -> np.ndarray:
@@ -181,7 +182,7 @@ def assemble_loads(loads: Iterable[Load], integrator: Integrator) -> np.ndarray:
     time = integrator.time
     rule = integrator.time_rule
     sampled = assemble_load(
-        _load_integrands(loads, integrator, rule.points[:, None, None]), integrator.tests, rule.size
+        _load_integrands(loads, integrator, rule.points[:, None, None]), integrator.test_dofmap, rule.size
     )
     if rule is time:
         return sampled

@@ -12,7 +12,7 @@ from r0fem.assembly import forms
 from r0fem.assembly.batched import Integrand, assemble, integrands
 from r0fem.assembly.boundaries import BoundaryConditions
 from r0fem.assembly.functions import Function, Setting
-from r0fem.assembly.quadrature import CellRules
+from r0fem.assembly.quadrature import CellQuadrature
 from r0fem.assembly.quality import Quality
 from r0fem.assembly.tracing import Field, Values
 from r0fem.linalg.communicator import Communicator
@@ -22,7 +22,8 @@ from r0fem.model.features import same_switches, spatial_switches
 from r0fem.model.system import Flow, Inflow, Population, System
 from r0fem.spaces.dofmap import DofMap
 from r0fem.spaces.panels import Panels
-from r0fem.spaces.points import Points, Space, batched
+from r0fem.spaces.points import Points, batched
+from r0fem.spaces.product import ProductSpace
 from r0fem.spaces.resolution import Resolution, sample_points, sample_times
 from r0fem.symbolic.expression import Expression
 
@@ -74,14 +75,14 @@ class Integrator:
         self.panel_choices: dict[str, Any] = like.panel_choices if like else {}
         self.dofmap: DofMap = like.dofmap if like else self._new_dofmap()
         # The test functions. A caller may put others here, to project a term onto them.
-        self.tests = self.dofmap
+        self.test_dofmap = self.dofmap
         # Whatever depends on the mesh alone is borrowed from this one.
         self._on_same_mesh = like if like and like.mesh is self.mesh else None
 
     def _new_dofmap(self) -> DofMap:
         return DofMap({name: self._space(name) for name in self.population.compartments}, self.comm)
 
-    def _space(self, name: str) -> Space:
+    def _space(self, name: str) -> ProductSpace:
         """A compartment's space, which is 0 where it can hold a Dirichlet condition."""
         continuous = self.resolution.schemes[name].continuous
         unconstrained = self.mesh.space(self.degree, continuous, {})
@@ -111,7 +112,7 @@ class Integrator:
         return spatial_switches(self.population.coefficients(), self.system.axes, self.mesh.is_tensor_grid)
 
     @cached_property
-    def cell_rules(self) -> CellRules:
+    def cell_rules(self) -> CellQuadrature:
         """The quadrature in this rank's cells, which follows the coefficients' jumps."""
         lender = self._on_same_mesh
         if lender and lender.order == self.order:
@@ -120,9 +121,11 @@ class Integrator:
                 return lender.cell_rules
         return self.cell_rules_at([], 0.0)
 
-    def cell_rules_at(self, moving: list[Expression], t: float) -> CellRules:
+    def cell_rules_at(self, moving: list[Expression], t: float) -> CellQuadrature:
         """As `cell_rules`, but also following some switches that move, where they are at the time t."""
-        return CellRules(self.mesh, self.dofmap.own_cells, self.order, self.system.axes, self._switches + moving, t)
+        return CellQuadrature(
+            self.mesh, self.dofmap.own_cells, self.order, self.system.axes, self._switches + moving, t
+        )
 
     def facet_rules(self, cells: np.ndarray, side: int) -> Iterator[Points]:
         """The quadrature on one side of those of `cells` that are this rank's."""
@@ -138,7 +141,7 @@ class Integrator:
     def weighted_mass(self, name: str, rate: Callable[[Points], np.ndarray]) -> Sparse:
         """The matrix of ∫ rate u v, for one compartment."""
         batches = (_reactions([name], rate(points), points) for points in self.cell_rules)
-        return assemble(batches, self.tests, self.dofmap)
+        return assemble(batches, self.test_dofmap, self.dofmap)
 
     def sample(self, most: int) -> Points:
         """Points in at most `most` cells spread over the mesh, the same on every rank."""

@@ -1,29 +1,34 @@
-"""The discrete problem B φ = λ M φ on space × time: all that the methods see of a model."""
+"""The discrete problem B φ = λ M φ on space × time: all that the eigensolvers see of a model."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
-from r0fem.linalg.factored import Matrix
-from r0fem.linalg.operators import Coarsening, Operator, Product, no_coarsening
-from r0fem.linalg.sparse import Layout, Sparse
+from r0fem.linalg.layout import Layout
+from r0fem.linalg.operators import DENSE_TIME_NODES, Coarsening, KroneckerProduct, Operator, no_coarsening
+from r0fem.linalg.scaling import UNSCALED, LogScaling
+from r0fem.linalg.sparse import SpaceMatrix, Sparse
 from r0fem.model.system import Role
 from r0fem.spaces.timegrid import STEADY, TimeGrid, folded
+
+# The sign of each role in du/dt + M u − B u = 0.
+SIGNS: Mapping[Role, float] = {"passage": 1.0, "production": -1.0, "birth": -1.0}
 
 
 @dataclass(frozen=True, eq=False)
 class KroneckerTerm:
-    """matrix ⊗ timing, with the timing unrolled. Births and productions are gains; a passage stands as in M.
+    """matrix ⊗ time_matrix, where the time matrix is unrolled: it has columns for earlier periods too.
 
-    Of a delayed piece, `retimed(r)` is the timing for a solution that grows as exp(r t).
+    Births and productions are gains, and a passage stands as in M. Of a delayed term, `retimed(r)` is the time
+    matrix for a solution exp(r t) u(t).
     """
 
-    matrix: Matrix
+    matrix: SpaceMatrix
     role: Role
     time_matrix: sp.csr_matrix
     retimed: Callable[[float], sp.csr_matrix] | None = None
@@ -31,10 +36,11 @@ class KroneckerTerm:
 
 @dataclass(frozen=True, eq=False)
 class Pencil:
-    """`volumes` holds the integral of each basis function; `mass` is called only where it is needed.
+    """B holds the births, and M holds d/dt, the passages and the productions.
 
-    A `signed` pencil has the user's own passages, which might be gains.
-    With a `gauge` g, a vector u stands for exp(g) u at each time node, which keeps wide swings in range.
+    `mass` gives the mass matrix, which a steady model seldom needs. `volumes` (local unknowns, 1) holds the integral
+    of each basis function. A `signed` pencil has passages of the user's own, which might be gains. With a `scaling`
+    in time, a vector w stands for the function S w, so that wide seasonal swings stay within floating point.
     """
 
     layout: Layout
@@ -44,26 +50,7 @@ class Pencil:
     volumes: np.ndarray
     coarsening: Callable[[], Coarsening | None] = no_coarsening
     signed: bool = False
-    gauge: np.ndarray | None = None
-
-    def _product(self, matrix: Matrix, timing: sp.csr_matrix, derivative: bool = False) -> Product:
-        time = folded(timing)
-        if self.gauge is not None:
-            rows = np.repeat(np.arange(self.time.size), np.diff(time.indptr))
-            factors = np.exp(np.minimum(self.gauge[time.indices] - self.gauge[rows], 600))
-            time = sp.csr_matrix((time.data * factors, time.indices, time.indptr), time.shape)
-        return Product(matrix, time.toarray() if self.time.size <= 96 else time, derivative)
-
-    def operator(self, weights: dict[Role, float], derivative: bool = False) -> Operator:
-        """The pieces of some roles, each role with a weight, and perhaps d/dt."""
-        products = (
-            [self._product(self.mass(), self.time.derivative, True)] if derivative and not self.time.steady else []
-        )
-        for piece in self.terms:
-            if weight := weights.get(piece.role):
-                product = self._product(piece.matrix, piece.time_matrix)
-                products.append(replace(product, time=weight * product.time))
-        return Operator(self.layout, tuple(products), self.time.shares, self.coarsening, self.time.stages)
+    scaling: LogScaling = UNSCALED
 
     @cached_property
     def B(self) -> Operator:
@@ -71,47 +58,80 @@ class Pencil:
 
     @cached_property
     def M(self) -> Operator:
-        return self.operator({"passage": 1.0, "production": -1.0}, derivative=True)
+        return self.operator({role: SIGNS[role] for role in ("passage", "production")}, derivative=True)
+
+    def operator(self, weights: Mapping[Role, float], derivative: bool = False) -> Operator:
+        """On periodic functions: the terms of some roles, each role with a weight, and perhaps d/dt."""
+        products = []
+        for product in self._unrolled_products(weights, derivative):
+            time = self.scaling.time_matrix(folded(product.time))
+            products.append(replace(product, time=time.toarray() if self.time.size <= DENSE_TIME_NODES else time))
+        return self._operator(products)
+
+    def unrolled(self) -> Operator:
+        """d/dt + M − B on a period and the history before it, for time stepping. Its products follow `terms`."""
+        return self._operator(self._unrolled_products(SIGNS, derivative=True))
+
+    def _unrolled_products(self, weights: Mapping[Role, float], derivative: bool) -> list[KroneckerProduct]:
+        products = []
+        for term in self.terms:
+            weight = weights.get(term.role, 0.0)
+            if weight:
+                time = term.time_matrix if weight == 1 else weight * term.time_matrix
+                products.append(KroneckerProduct(term.matrix, time))
+        if derivative and not self.time.steady:
+            products.append(KroneckerProduct(self.mass(), self.time.derivative, is_derivative=True))
+        return products
+
+    def _operator(self, products: list[KroneckerProduct]) -> Operator:
+        return Operator(self.layout, tuple(products), self.time.shares, self.coarsening, self.time.stages)
+
+    def shifted(self, shift: float) -> Operator:
+        """M − B/σ"""
+        return self.M.minus(1 / shift, self.B)
 
     def inertia(self, rate: float, role: Role) -> KroneckerTerm:
-        """The piece rate × u."""
+        """The term rate × u."""
         return KroneckerTerm(self.mass(), role, rate * sp.identity(self.time.size, format="csr"))
 
-    def with_terms(self, pieces: list[KroneckerTerm]) -> Pencil:
-        return replace(self, terms=tuple(pieces))
+    def of_role(self, role: Role) -> list[KroneckerTerm]:
+        return [term for term in self.terms if term.role == role]
+
+    def with_terms(self, terms: Iterable[KroneckerTerm]) -> Pencil:
+        return replace(self, terms=tuple(terms))
+
+    def without_births(self) -> Pencil:
+        return self.with_terms(term for term in self.terms if term.role != "birth")
 
     def averaged(self) -> Pencil:
         """The steady pencil with every coefficient averaged over the period."""
-        pieces = (
-            KroneckerTerm(piece.matrix, piece.role, sp.csr_matrix([[np.sum(self.time.shares @ piece.time_matrix)]]))
-            for piece in self.terms
-        )
-        return replace(self, time=STEADY, terms=tuple(pieces), gauge=None)
+        terms = []
+        for term in self.terms:
+            mean = np.sum(self.time.shares @ term.time_matrix)
+            terms.append(KroneckerTerm(term.matrix, term.role, sp.csr_matrix([[mean]])))
+        return replace(self, time=STEADY, terms=tuple(terms), scaling=UNSCALED)
 
-    def coarser(self, step: Coarsening) -> Pencil:
-        prolongation = step.prolongation
-        pieces = tuple(replace(piece, matrix=piece.matrix.projected(prolongation)) for piece in self.terms)
-        volumes = prolongation.apply(self.volumes, transposed=True)
-        return Pencil(
-            prolongation.columns,
-            self.time,
-            pieces,
-            lambda: self.mass().projected(prolongation),
-            volumes,
-            step.next,
-            self.signed,
+    def coarser(self, coarsening: Coarsening) -> Pencil:
+        """The Galerkin projection onto a coarser space."""
+        prolongation = coarsening.prolongation
+        return replace(
+            self,
+            layout=prolongation.columns,
+            terms=tuple(replace(term, matrix=term.matrix.projected(prolongation)) for term in self.terms),
+            mass=lambda: self.mass().projected(prolongation),
+            volumes=prolongation.apply(self.volumes, transposed=True),
+            coarsening=coarsening.next,
         )
 
     def whole(self) -> Pencil:
         """A full copy on every rank."""
         whole = cache(lambda matrix: matrix.whole())
-        pieces = tuple(replace(piece, matrix=whole(piece.matrix)) for piece in self.terms)
         mass = whole(self.mass())
-        return Pencil(
-            self.layout.whole(),
-            self.time,
-            pieces,
-            lambda: mass,
-            self.layout.comm.concatenate(self.volumes),
-            signed=self.signed,
+        return replace(
+            self,
+            layout=self.layout.whole(),
+            terms=tuple(replace(term, matrix=whole(term.matrix)) for term in self.terms),
+            mass=lambda: mass,
+            volumes=self.layout.comm.concatenate(self.volumes),
+            coarsening=no_coarsening,
         )

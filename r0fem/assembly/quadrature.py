@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from r0fem.assembly.cutting import cut_rules
-from r0fem.spaces.points import Cells, Points, at_reference, batched
+from r0fem.spaces.points import Points, at_reference, batched
+from r0fem.spaces.product import ProductMesh
 from r0fem.symbolic.crossings import Labelling, labels
 from r0fem.symbolic.expression import Expression
 
@@ -23,7 +24,7 @@ _QUARTERED_FROM_ORDER = 5
 
 
 def labelling(
-    mesh: Cells, cells: np.ndarray, axes: Sequence[str], switches: Sequence[Expression], t: float = 0.0
+    mesh: ProductMesh, cells: np.ndarray, axes: Sequence[str], switches: Sequence[Expression], t: float = 0.0
 ) -> Labelling:
     """The labels that `switches` give to some cells, each seen as an image of the unit cube."""
 
@@ -43,7 +44,7 @@ class _CutCells(NamedTuple):
     weights: np.ndarray
 
 
-class CellRules:
+class CellQuadrature:
     """Batches of points that integrate over some cells, for coefficients that are smooth between the `switches`.
 
     A whole cell gets the standard rule of `order` points an axis. A cell may stand in several batches if it is cut.
@@ -51,7 +52,7 @@ class CellRules:
 
     def __init__(
         self,
-        mesh: Cells,
+        mesh: ProductMesh,
         cells: np.ndarray,
         order: int,
         axes: Sequence[str],

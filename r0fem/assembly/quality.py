@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
+from r0fem.tolerances import CompressionBudget
+
 # A richer rule has this many more Gauss points, and so is exact for six more degrees. Its own error is then negligible
 # beside that of the ordinary rule, which it checks.
 _RICHER_POINTS = 3
-# For the same reason, richer rules split coefficients in space and time this many times as accurately.
-_RICHER_SEPARATION = 1000
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Quality:
     def separation(self) -> float:
         """The accuracy of splitting a coefficient in space and time."""
         if self.richer_in_time:
-            return self.accuracy / _RICHER_SEPARATION
+            return CompressionBudget(self.accuracy).checking_separation
         return self.accuracy
 
     @property

@@ -51,10 +51,6 @@ class Projection:
         return Projection, self._systems
 
 
-def transformer(source: Any, target: Any) -> Projection:
-    return Projection(source, target)
-
-
 def short_way_round(degrees: np.ndarray) -> np.ndarray:
     """A difference of longitudes, brought within ±180°."""
     return degrees - 360 * np.round(degrees / 360)
@@ -76,7 +72,7 @@ class Raster(Lookup):
         if kind == "cubic":
             raise ModelError(f'{path}: a GeoTIFF has no cubic interpolation. Use "linear" or "nearest".')
         values, self.to_pixels, crs = _read_band(path, band)
-        self.project = transformer(4326, crs.to_wkt())
+        self.project = Projection(4326, crs.to_wkt())
         pixels = ~self.to_pixels
         self.middle_lon = pixels.c + pixels.a * values.shape[1] / 2 if crs.is_geographic else None
         values = _filled(np.pad(values, _COAST_PIXELS, constant_values=np.nan), everywhere=kind == "nearest")

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from r0fem.data.geography import equal_area_crs, geo_library, transformer
+from r0fem.data.geography import Projection, equal_area_crs, geo_library
 from r0fem.data.meshdata import Block, MeshData, build
 from r0fem.data.sheets import label, read_sheet
 from r0fem.data.text import read_text
@@ -43,7 +43,7 @@ def mesh_outline(path: Path) -> MeshData:
                 "for projected coordinates, use a CSV with the header x,y."
             )
         crs = equal_area_crs(lon, lat)
-        project = transformer(4326, crs)
+        project = Projection(4326, crs)
         rings = [replace(ring, corners=np.transpose(project(*ring.corners.T))) for ring in rings]
     rings = [_tidy(ring, path) for ring in rings]
     return build(str(path), *_triangulate(rings, path), crs, name_sides=True)
@@ -80,7 +80,7 @@ def _geojson(path: Path) -> tuple[list[Ring], Any]:
     if not all(np.isfinite(ring.corners).all() for ring in rings):
         raise ModelError(f"{path}: a coordinate is not a number. Export the file again.")
     if not name.endswith(("4326", "CRS84")):
-        to_degrees = transformer(name, 4326)
+        to_degrees = Projection(name, 4326)
         rings = [replace(ring, corners=np.transpose(to_degrees(*ring.corners.T))) for ring in rings]
     return rings, 4326
 

@@ -3,27 +3,55 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from enum import StrEnum
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from r0fem.assembly.pencil import Pencil
-from r0fem.linalg.communicator import Communicator
-from r0fem.linalg.operators import Operator
+from r0fem.linalg.layout import Layout
+from r0fem.linalg.scaling import UNSCALED, LogScaling
+from r0fem.tolerances import EPSILON
 
-EPSILON = float(np.finfo(float).eps)
-WELL_CONDITIONED = 1e3
+# The relative error of a value of which nothing is known. It is infinite so that it can serve as a bound.
+UNKNOWN = np.inf
+# The errors here are terms of first order. One this large says nothing about the terms that were left out.
+_LARGEST_MEANINGFUL = 0.5
+# An eigenfunction of high degree undershoots beside a layer. Another mode is negative on far more than this.
 _NEGATIVE_SHARE = 0.05
+# The range of round-off in which movement is summed in flux form. Below, it is not worth the time; above, the
+# vectors themselves are spoilt.
+_FLUX_FORM_FROM = 1e-12
+_FLUX_FORM_UP_TO = 1e-2
+
+
+class Eigensolver(StrEnum):
+    """The ways to an eigenpair. `routes.choose_route` picks among them."""
+
+    KRYLOV_SCHUR = "krylov-schur"
+    DAVIDSON = "davidson"
+    PERIOD_MAP = "period-map"
+
+
+@dataclass(frozen=True)
+class Route:
+    """What solved the finest level: the eigensolver, and the name of its linear solver or preconditioner."""
+
+    eigensolver: Eigensolver
+    linear_solver: str
+
+    def __str__(self) -> str:
+        return f"{self.eigensolver}/{self.linear_solver}"
 
 
 @dataclass(frozen=True, eq=False)
 class Eigenpair:
-    """B u = λ M u and Bᵀz = λ Mᵀz, scaled so that z·M u = 1.
+    """B u = λ M u and Bᵀz = λ Mᵀz, with z·M u = 1. `right` and `left` have shape (local unknowns, time nodes).
 
-    `error` is the solver's relative error; 1 means that nothing is known. `gap` is the relative distance to
-    the next eigenvalue, where that was computed, and `scale` the one in which it was found.
+    `error` is the solver's relative error in λ, or UNKNOWN. `gap` is the relative distance to the next eigenvalue,
+    where that was computed. `balancing` is the scaling in which the pair was found; the vectors are not in it.
+    Unless it `has_right_vector`, `right` is only a stand-in.
     """
 
     pencil: Pencil
@@ -31,89 +59,106 @@ class Eigenpair:
     right: np.ndarray
     left: np.ndarray
     error: float
-    method: str = "direct"
+    route: Route
     gap: float = 0.0
-    scale: Any = 1.0
+    balancing: LogScaling = UNSCALED
+    has_right_vector: bool = True
 
-    def defect(self, vector: np.ndarray) -> np.ndarray:
-        """(B/λ − M) u"""
+    @classmethod
+    def of_nothing(cls, pencil: Pencil, route: Route) -> Eigenpair:
+        """For a pencil in which no births were found. That is no proof that the model has none."""
+        zero = np.zeros(pencil.M.shape)
+        return cls(pencil, 0.0, zero, zero, UNKNOWN, route)
+
+    @property
+    def is_known(self) -> bool:
+        return self.error < UNKNOWN
+
+    @property
+    def method(self) -> str:
+        """As users name it."""
+        if self.pencil.time.steady:
+            return "steady"
+        return "root" if self.route.eigensolver is Eigensolver.PERIOD_MAP else "direct"
+
+    def with_further_error(self, error: float) -> Eigenpair:
+        total = self.error + error
+        return replace(self, error=total if total < _LARGEST_MEANINGFUL else UNKNOWN)
+
+    def residual(self, vector: np.ndarray) -> np.ndarray:
+        """(B/λ − M) v"""
         return self.pencil.B.apply(vector) / self.value - self.pencil.M.apply(vector)
 
     @cached_property
     def is_positive(self) -> bool:
-        """Whether both vectors keep their sign where it matters, as those of R0 alone do.
+        """Whether both vectors keep their sign where it matters, as those of R0 alone do (Krein–Rutman)."""
+        births = self.pencil.B.apply(self.right)
+        worth = self.pencil.B.apply(self.left, transposed=True)
+        return self._keeps_sign(self.right, births, worth) and self._keeps_sign(self.left, worth, births)
 
-        A node counts as negative only if its integrals agree: a polynomial that stands for a spike oscillates.
+    def _keeps_sign(self, vector: np.ndarray, image: np.ndarray, other_image: np.ndarray) -> bool:
+        """Each node is weighted by its part in z·B u.
+
+        It counts as negative only if its integrals, `image`, agree: a polynomial that stands for a spike oscillates.
+        Some basis functions of high degree have a negative integral themselves.
         """
-        pencil, comm = self.pencil, self.pencil.layout.comm
-        signs = np.where(pencil.volumes < 0, -1.0, 1.0)
-        for vector, other, transposed in ((self.right, self.left, False), (self.left, self.right, True)):
-            image = pencil.B.apply(other, not transposed)
-            weights = np.abs(vector * image)
-            loads = pencil.B.apply(vector, transposed) * signs
-            negative, total = comm.sum(np.array([weights[(vector < 0) & (loads <= 0)].sum(), weights.sum()]))
-            if not negative <= _NEGATIVE_SHARE * total:
-                return False
-        return True
+        comm = self.pencil.layout.comm
+        weights = np.abs(vector * other_image)
+        integrals = np.where(self.pencil.volumes < 0, -image, image)
+        negative = weights[(vector < 0) & (integrals <= 0)]
+        return bool(comm.sum(negative.sum()) <= _NEGATIVE_SHARE * comm.sum(weights.sum()))
 
 
-def certified(
-    pencil: Pencil, right: np.ndarray, left: np.ndarray, estimates: Sequence[float], **more: Any
+def rayleigh_quotient(
+    pencil: Pencil, right: np.ndarray, left: np.ndarray, estimates: Sequence[float], route: Route
 ) -> Eigenpair:
-    """The two-sided Rayleigh quotient. Its distance from the solver's `estimates`, plus round-off, is the error."""
+    """The two-sided Rayleigh quotient λ = z·B u / z·M u, whose error is the product of the two vectors' errors.
+
+    The solver's own `estimates` of λ have errors of first order. So their distance from the quotient, plus
+    round-off, bounds its error.
+    """
     comm = pencil.layout.comm
-    right, left = (vector / _signed_size(vector, pencil) for vector in (right, left))
-    births, losses = comm.dot(left, pencil.B.apply(right)), comm.dot(left, pencil.M.apply(right))
+    right = _oriented(right, pencil)
+    left = _oriented(left, pencil)
+    unknown = Eigenpair(pencil, max(0.0, *estimates), right, left, UNKNOWN, route)
+    births = comm.dot(left, pencil.B.apply(right))
+    losses = comm.dot(left, pencil.M.apply(right))
     if not (births * losses > 0 and np.isfinite(births / losses)):
-        return Eigenpair(pencil, max(0.0, *estimates), right, left, 1.0, **more)
+        return unknown
+
     value = births / losses
     magnitude = comm.dot(np.abs(left), pencil.M.magnitudes(right) + pencil.B.magnitudes(right) / value)
-    round_off, spread = (
-        EPSILON * (2 + magnitude / abs(losses)),
-        max(abs(estimate / value - 1) for estimate in estimates),
-    )
+    round_off = EPSILON * (2 + magnitude / abs(losses))
+    spread = max(abs(estimate / value - 1) for estimate in estimates)
     error = round_off + spread
-    if 1e-12 < round_off < 1e-2 and pencil.M.is_conservative:
-        # The vectors belong to slightly wrong matrices, which the quotient forgives to first order.
-        image, bound = pencil.M.adjoint(left)
-        losses = comm.dot(right, image)
-        value, own = births / losses, EPSILON * (4 + comm.dot(np.abs(right), bound) / abs(losses))
-        error = own + max(0.0, spread - 2 * round_off) + 10 * round_off**2
-    if error > 0.5:
-        value, error = max(0.0, *estimates), 1.0
-    return Eigenpair(pencil, value, right, left / losses, error, **more)
+
+    if _FLUX_FORM_FROM < round_off < _FLUX_FORM_UP_TO and pencil.M.is_conservative:
+        # The vectors belong to matrices that are wrong by `round_off`, which the quotient forgives to first order.
+        image = pencil.M.accurate_transpose(left)
+        losses = comm.dot(right, image.value)
+        value = births / losses
+        own_round_off = EPSILON * (4 + comm.dot(np.abs(right), image.magnitude) / abs(losses))
+        second_order = 10 * round_off**2
+        error = own_round_off + second_order + max(0.0, spread - 2 * round_off)
+
+    if not error < _LARGEST_MEANINGFUL:
+        return replace(unknown, left=left / losses)
+    return Eigenpair(pencil, value, right, left / losses, error, route)
 
 
-def _signed_size(vector: np.ndarray, pencil: Pencil) -> float:
+def _oriented(vector: np.ndarray, pencil: Pencil) -> np.ndarray:
+    """The vector of size 1, with the sign that makes most of it positive."""
     comm = pencil.layout.comm
-    size = comm.max(np.abs(vector)) or 1.0
-    return -size if comm.sum(np.vdot(vector / size, np.abs(vector / size * pencil.volumes))) < 0 else size
+    vector = comm.normalised(vector)
+    if comm.dot(vector, np.abs(vector * pencil.volumes)) < 0:
+        vector *= -1
+    return vector
 
 
-def positive_start(operator: Operator, columns: int | None = None) -> np.ndarray:
-    """A positive vector with no symmetry to hide an eigenvector behind."""
-    layout, columns = operator.layout, columns or operator.shape[1]
+def positive_start(layout: Layout, columns: int) -> np.ndarray:
+    """A vector within 10% of 1, with no symmetry to hide an eigenvector behind, and the same on any number of ranks.
+
+    The cosine of a quadratic is as good as random. The modulus, a prime, keeps its argument accurate.
+    """
     numbers = np.arange(layout.start * columns, layout.stop * columns).reshape(layout.local, columns)
     return 1 + 0.1 * np.cos((numbers % 100_003) ** 2 * 0.7390851)
-
-
-def condition_number(right: np.ndarray, left: np.ndarray, comm: Communicator) -> float:
-    """Of an operator's eigenvalue, from its two vectors."""
-    right, left = (vector / (comm.max(np.abs(vector)) or 1.0) for vector in (right, left))
-    return comm.norm(right) * comm.norm(left) / max(abs(comm.dot(right, left)), 1e-300)
-
-
-def balanced(scale: Any, right: np.ndarray, left: np.ndarray, pencil: Pencil) -> np.ndarray:
-    """A scale in which an operator's two eigenvectors look alike, so that its eigenvalue is well conditioned.
-
-    Entries far below the largest are round-off, so one call gains a few orders of magnitude at most.
-    """
-    comm, mass = pencil.layout.comm, pencil.mass()
-
-    def envelope(vector: np.ndarray) -> np.ndarray:
-        sizes = np.abs(vector) / (comm.max(np.abs(vector)) or 1.0)
-        return mass.magnitudes(sizes) / mass.magnitudes(np.ones_like(sizes)) + 1e-14
-
-    scale = scale * np.sqrt(envelope(right / scale) / envelope(left * scale))
-    middle = np.sqrt(comm.max(scale)) / np.sqrt(comm.max(1 / scale))
-    return np.clip(scale / middle, 1e-150, 1e150)

@@ -6,49 +6,68 @@ from dataclasses import replace
 import numpy as np
 
 from r0fem.assembly.pencil import Pencil
-from r0fem.eigen.eigenpair import EPSILON
-from r0fem.linalg.linear import inverse
-from r0fem.linalg.multigrid import Inverse
-from r0fem.linalg.scipy_backend import Singular
+from r0fem.linalg.problems import Singular, Solver
+from r0fem.linalg.solvers import inverse
+from r0fem.tolerances import EPSILON
 
-_SINGULAR = 1e-4
+# Where round-off is this share of the load, M may be singular although its factorisation went through.
+_SUSPECT_ROUND_OFF = 1e-4
+# Lifetimes within this factor of the longest mark the place where the population would stay.
+_LONG_LIVED = 1e-3
+# A loss counts as real if it is this many times its own round-off.
+_CLEAR_OF_ROUND_OFF = 100
+# High degrees undershoot on less of the domain than this.
+_UNDERSHOOT_SHARE = 0.02
 
 
 class Persists(Exception):
-    """The population `grows` without births, or merely stays. `witness` is largest where it does."""
+    """The population `grows` without births, or merely stays. `witness` (local unknowns, columns) shows where."""
 
     def __init__(self, grows: bool, witness: np.ndarray | None = None) -> None:
         super().__init__(grows, witness)
-        self.grows, self.witness = grows, witness
+        self.grows = grows
+        self.witness = witness
 
 
-def decaying_inverse(pencil: Pencil, tol: float, radius: Callable[[Pencil], float]) -> Inverse:
-    """M⁻¹, after checking that M describes decay. `radius` gives the R0 of another pencil.
+def decaying_inverse(pencil: Pencil, tol: float, r0_of: Callable[[Pencil], float]) -> Solver:
+    """M⁻¹, after checking that M describes decay.
 
     The witness is the expected lifetime w, with M w = 1: it is bounded and positive exactly if all die out.
     """
-    operator, comm = pencil.M, pencil.layout.comm
+    comm = pencil.layout.comm
     load = np.repeat(pencil.volumes, pencil.time.size, axis=1)
-    if comm.max(idle := operator.magnitudes(np.ones(load.shape)) == 0):
-        raise Persists(False, idle * 1.0)
+    untouched = pencil.M.magnitudes(np.ones(load.shape)) == 0
+    if comm.any(untouched):
+        raise Persists(grows=False, witness=untouched.astype(float))
     try:
-        solve = inverse(operator, tol)
-        lifetime = solve(load, False)
+        solver = inverse(pencil.M, tol)
+        lifetime = solver(load)
     except Singular:
-        raise Persists(False) from None
-    round_off = EPSILON * comm.sum(operator.magnitudes(lifetime).sum()) / comm.sum(np.abs(load).sum())
-    if not round_off < _SINGULAR:
-        # M is singular or only stiff. It is singular if nothing is lost where the lifetime is longest.
-        longest = np.nan_to_num(np.abs(lifetime)) * (np.abs(lifetime) >= 1e-3 * comm.max(np.abs(lifetime)))
-        lost, bound = (comm.dot(longest, part) for part in operator.adjoint(np.ones(load.shape) * pencil.time.shares))
-        if not abs(lost) > 100 * EPSILON * bound:
-            raise Persists(False, longest)
-    if comm.max(lifetime <= 0):
-        # High order can undershoot, so the doubt is settled: do the productions alone sustain the population?
-        others = [piece for piece in pencil.terms if piece.role == "passage"]
-        productions = [replace(piece, role="birth") for piece in pencil.terms if piece.role == "production"]
-        grows = bool(productions) and radius(pencil.with_terms(others + productions)) >= 1
-        negative = comm.sum(np.abs(load[lifetime < 0]).sum()) / comm.sum(np.abs(load).sum())
-        if grows or (pencil.signed and negative > 0.02):
-            raise Persists(True, np.maximum(-lifetime, 0))
-    return solve
+        raise Persists(grows=False) from None
+
+    volume = comm.sum(np.abs(load).sum())
+    round_off = EPSILON * comm.sum(pencil.M.magnitudes(lifetime).sum()) / volume
+    if not round_off < _SUSPECT_ROUND_OFF:
+        _require_loss_where_longest(pencil, np.abs(lifetime))
+    if comm.any(lifetime <= 0):
+        negative_share = comm.sum(np.abs(load[lifetime < 0]).sum()) / volume
+        if _productions_sustain(pencil, r0_of) or (pencil.signed and negative_share > _UNDERSHOOT_SHARE):
+            raise Persists(grows=True, witness=np.maximum(-lifetime, 0))
+    return solver
+
+
+def _require_loss_where_longest(pencil: Pencil, lifetime: np.ndarray) -> None:
+    """Tells a singular M from one that is only stiff."""
+    comm = pencil.layout.comm
+    longest = np.where(lifetime >= _LONG_LIVED * comm.max(lifetime), np.nan_to_num(lifetime), 0.0)
+    losses = pencil.M.accurate_transpose(np.ones(lifetime.shape) * pencil.time.shares)
+    lost = comm.dot(longest, losses.value)
+    round_off = EPSILON * comm.dot(longest, losses.magnitude)
+    if not abs(lost) > _CLEAR_OF_ROUND_OFF * round_off:
+        raise Persists(grows=False, witness=longest)
+
+
+def _productions_sustain(pencil: Pencil, r0_of: Callable[[Pencil], float]) -> bool:
+    """A negative lifetime may be an undershoot. This settles it: taken as births, do the productions reach 1?"""
+    as_births = [replace(term, role="birth") for term in pencil.of_role("production")]
+    return bool(as_births) and r0_of(pencil.with_terms(pencil.of_role("passage") + as_births)) >= 1

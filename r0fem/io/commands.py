@@ -10,14 +10,14 @@ from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 
-from r0fem.analyses.result import Result
 from r0fem.analyses.solve import analyse
 from r0fem.analyses.threshold import find_threshold
 from r0fem.io import examples, text
 from r0fem.io.job import Job
 from r0fem.io.model_files import load
+from r0fem.io.result import Result, result_of, threshold_of
 from r0fem.io.terminal import clear_status, reporting
-from r0fem.linalg.communicator import communicator, launched, slepc_trouble
+from r0fem.linalg.launch import connect, launched, slepc_trouble
 from r0fem.messages import ModelError, phase
 
 _NOT_OPTIONS = ("command", "model", "json", "vary", "level")
@@ -25,13 +25,13 @@ _NOT_OPTIONS = ("command", "model", "json", "vary", "level")
 
 @contextmanager
 def _job(arguments: Namespace) -> Iterator[Job]:
-    comm = communicator(arguments.engine)
+    comm = connect(arguments.engine)
     with reporting(comm.rank == 0, arguments.verbose), comm.together(), phase("reading the model"):
         model = load(arguments.model)
     given = {name: value for name, value in vars(arguments).items() if name not in _NOT_OPTIONS}
     job = Job.of(model, arguments.command == "sweep", fields=False, **given)
     try:
-        with job.reporting():
+        with job.running():
             yield job
     except ModelError as error:
         raise ModelError(f"{arguments.model}: {error}") from None
@@ -49,7 +49,7 @@ def _report(job: Job, printed: str, warnings: list[str], result: Result) -> None
 
 def solve(arguments: Namespace) -> bool:
     with _job(arguments) as job:
-        result, _ = analyse(job.model, job.options, job.comm)
+        result = result_of(analyse(job.model, job.options, job.comm)[0])
         printed = json.dumps(text.summary(result)) if arguments.json else text.describe(result, warnings=False)
         _report(job, printed, result.warnings, result)
     return result.converged
@@ -57,7 +57,7 @@ def solve(arguments: Namespace) -> bool:
 
 def threshold(arguments: Namespace) -> bool:
     with _job(arguments) as job:
-        found = find_threshold(job.model, arguments.vary, arguments.level, job.options, job.comm)
+        found = threshold_of(find_threshold(job.model, arguments.vary, arguments.level, job.options, job.comm))
         own = {name: getattr(found, name) for name in ("parameter", "value", "error", "level", "converged", "warnings")}
         printed = (
             json.dumps(text.summary(found.result) | own) if arguments.json else text.describe_threshold(found, False)
@@ -72,9 +72,10 @@ def sweep(arguments: Namespace) -> bool:
 
 
 def info(arguments: Namespace) -> bool:
-    comm, trouble = communicator(), slepc_trouble()
+    comm = connect()
+    trouble = slepc_trouble()
     missing = [name for name in ("gmsh", "pyproj", "rasterio") if find_spec(name) is None]
-    found = text.versions() | {"engine": comm.engine, "ranks": comm.size}
+    found = text.versions(comm.engine) | {"engine": comm.engine, "ranks": comm.size}
     found |= {"slepc": f"not available ({trouble}); install the extra `petsc` or `petsc-wheel`"} if trouble else {}
     found |= {"geo": f"{', '.join(missing)} missing; install the extra `geo`" if missing else "available"}
     if comm.rank == 0:
@@ -83,7 +84,7 @@ def info(arguments: Namespace) -> bool:
 
 
 def example(arguments: Namespace) -> bool:
-    if launched()[0] > 0:
+    if launched().rank > 0:
         return True
     if arguments.name is None:
         print(f"{examples.listing()}\n\nCopy one here with: r0fem example NAME")

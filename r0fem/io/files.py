@@ -22,7 +22,7 @@ from r0fem.io.text import spreadsheet_text, summary, versions
 from r0fem.messages import ModelError
 
 if TYPE_CHECKING:
-    from r0fem.analyses.result import Result
+    from r0fem.analyses.findings import Findings
 
 FORMAT = 1
 RESULT_SUFFIXES = (".vtu", ".xdmf", ".csv", ".npz")
@@ -79,9 +79,14 @@ def atomically(path: Path) -> Iterator[Path]:
         scratch.unlink(missing_ok=True)
 
 
-def save_result(result: Result, name: str | PathLike[str]) -> None:
+def save_result(result: Findings, name: str | PathLike[str]) -> None:
     path = check_path(name, RESULT_SUFFIXES)
-    described = {"format": FORMAT, **summary(result), "parameters": result.parameters, "versions": versions()}
+    described = {
+        "format": FORMAT,
+        **summary(result),
+        "parameters": result.parameters,
+        "versions": versions(result.engine),
+    }
     suffix = path.suffix.lower()
     if result._vectors is not None:
         if suffix not in (".csv", ".npz"):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import csv
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TextIO
@@ -12,14 +12,16 @@ from typing import Any, TextIO
 import numpy as np
 
 from r0fem.analyses.options import Options
-from r0fem.analyses.result import Result
-from r0fem.analyses.sweep import Sweep
+from r0fem.analyses.sweep import Row, Sweep
 from r0fem.analyses.varied import Vary, assignment
 from r0fem.io.files import PICTURE_SUFFIXES, RESULT_SUFFIXES, atomically, check_path, failing_to_write
 from r0fem.io.plots import plot_sweep
+from r0fem.io.result import Result
 from r0fem.io.terminal import reporting
 from r0fem.io.text import spreadsheet_text
-from r0fem.linalg.communicator import Communicator, communicator
+from r0fem.linalg.communicator import Communicator
+from r0fem.linalg.engines import engine_of
+from r0fem.linalg.launch import connect
 from r0fem.messages import ModelError, phase, quoted
 from r0fem.model.model import Model
 
@@ -38,7 +40,7 @@ class Job:
 
     @classmethod
     def of(cls, model: Model, sweeping: bool = False, **given: Any) -> Job:
-        comm = communicator(given.pop("engine", None), given.pop("comm", None))
+        comm = connect(given.pop("engine", None), given.pop("comm", None))
         changes, output, plot, verbose = (given.pop(name, None) for name in ("set", "output", "plot", "verbose"))
         if not isinstance(model, Model):
             raise ModelError(f"{quoted(model)} is no Model. Make one with r0fem.Model(...) or r0fem.load(path).")
@@ -53,8 +55,12 @@ class Job:
                     check_path(path, suffixes, _inputs(model))
         return cls(model, options, comm, paths[0], paths[1], bool(verbose), sweeping)
 
-    def reporting(self) -> AbstractContextManager[None]:
-        return reporting(self.comm.rank == 0, self.verbose, status=not self.sweeping)
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Report progress during the block, and afterwards free the matrices that it has dropped."""
+        with reporting(self.comm.rank == 0, self.verbose, status=not self.sweeping):
+            yield
+        engine_of(self.comm).release(self.comm)
 
     def deliver(self, result: Result) -> None:
         with self.comm.together():
@@ -65,7 +71,7 @@ class Job:
                 with phase("drawing"), atomically(self.plot) as scratch:
                     result.plot().savefig(scratch)
 
-    def rows(self, vary: Vary, *streams: TextIO) -> Iterator[dict[str, Any]]:
+    def rows(self, vary: Vary, *streams: TextIO) -> Iterator[Row]:
         """A sweep's rows, which go as CSV to the streams and the output as they finish."""
         sweep, speaks, drawn = Sweep(self.model, vary, self.options, self.comm), self.comm.rank == 0, []
         if self.plot and sum(len(values) > 1 for values in sweep.values.values()) > 2:

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-    from r0fem.analyses.result import Result
+    from r0fem.analyses.findings import Findings
 
 _TITLES = {
     "eigenfunction": "eigenfunction",
@@ -60,7 +60,7 @@ def _tidy(axes: Any, title: str = "", x: str = "", y: str = "") -> None:
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def plot_result(result: Result, names: Sequence[str]) -> Figure:
+def plot_result(result: Findings, names: Sequence[str]) -> Figure:
     if result._vectors is not None:
         figure = _figure(7, 3)
         for axes, name in zip(figure.subplots(1, 2), ("right", "left"), strict=True):

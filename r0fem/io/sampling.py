@@ -17,9 +17,9 @@ from r0fem.spaces.points import Points, at_reference
 from r0fem.spaces.product import ProductMesh
 
 if TYPE_CHECKING:
-    from r0fem.analyses.result import Result
+    from r0fem.analyses.findings import Findings
 
-# The fields by the names that a Result gives them, and the kind that a Solution knows each as.
+# The fields by the names that a Findings gives them, and the kind that a Solution knows each as.
 FIELDS = {
     "eigenfunction": "eigenfunction",
     "new_cases": "new_cases",
@@ -80,7 +80,7 @@ class Samples:
     Values are flat, cell after cell.
     """
 
-    result: Result
+    result: Findings
 
     @cached_property
     def solution(self) -> Solution:

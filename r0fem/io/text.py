@@ -5,15 +5,14 @@ from __future__ import annotations
 import html
 import math
 from importlib import metadata
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from r0fem.analyses.findings import Findings
+from r0fem.analyses.threshold import Crossing
+from r0fem.linalg.engines import engine_versions
 from r0fem.version import __version__
 
-if TYPE_CHECKING:
-    from r0fem.analyses.result import Result
-    from r0fem.analyses.threshold import Threshold
-
-_SUMMARY = ("r0", "error", "converged", "method", "engine", "unknowns", "ranks", "warnings", "resolution")
+_SUMMARY = ("r0", "error", "converged", "method", "route", "engine", "unknowns", "ranks", "warnings", "resolution")
 
 
 def trusted(value: float, error: float | None, tol: float = 0.0) -> str:
@@ -42,7 +41,7 @@ def _rounded_up(error: float) -> str:
     )
 
 
-def rows(result: Result) -> list[tuple[str, str]]:
+def rows(result: Findings) -> list[tuple[str, str]]:
     """The lines of a report, as labels and texts. Only the first is in every one."""
     note = " (resolution fixed, so no error estimate)" if result.error is None else ""
     found = [
@@ -71,7 +70,7 @@ def rows(result: Result) -> list[tuple[str, str]]:
     return found
 
 
-def _how(result: Result) -> str:
+def _how(result: Findings) -> str:
     resolution = result.resolution
     parts = [f"{result.method} method", f"{result.unknowns:,} unknown{'s' * (result.unknowns != 1)}"]
     if "cells" in resolution:
@@ -81,18 +80,18 @@ def _how(result: Result) -> str:
     return ", ".join([*parts, f"{result.engine} on {result.ranks} rank{'s' * (result.ranks != 1)}"])
 
 
-def describe(result: Result, warnings: bool = True) -> str:
+def describe(result: Findings, warnings: bool = True) -> str:
     lines = [f"{label} = {text}" for label, text in rows(result)]
     return "\n".join([*lines, f"({_how(result)})", *(f"warning: {text}" for text in result.warnings if warnings)])
 
 
-def describe_threshold(found: Threshold, warnings: bool = True) -> str:
+def describe_threshold(found: Crossing, warnings: bool = True) -> str:
     head = f"R0 = {found.level:g} at {found.parameter} = {trusted(found.value, found.error, found.result._tol)}"
     lines = [head + ("" if found.converged else " (not converged)"), *describe(found.result, False).split("\n")[1:]]
     return "\n".join([*lines, *(f"warning: {text}" for text in found.warnings if warnings)])
 
 
-def as_html(result: Result) -> str:
+def as_html(result: Findings) -> str:
     lines = [*rows(result), ("solved by", _how(result)), *(("warning", text) for text in result.warnings)]
     cells = (
         f'<tr><th>{html.escape(label)}</th><td style="text-align:left">{html.escape(text)}</td></tr>'
@@ -101,7 +100,7 @@ def as_html(result: Result) -> str:
     return f"<table>{''.join(cells)}</table>"
 
 
-def summary(result: Result) -> dict[str, Any]:
+def summary(result: Findings) -> dict[str, Any]:
     """The object that --json prints. JSON has no NaN or infinity, so those are null."""
     found = {name: getattr(result, name) for name in _SUMMARY}
     if result.growth_rate is not None:
@@ -119,15 +118,13 @@ def _finite(item: Any) -> Any:
     return None if isinstance(item, float) and not math.isfinite(item) else item
 
 
-def versions() -> dict[str, str]:
+def versions(engine: str) -> dict[str, str]:
     """Of r0fem, Python and the libraries that compute."""
     import platform
-    import sys
 
     found = {"r0fem": __version__, "python": platform.python_version()}
     found |= {name: metadata.version(name) for name in ("numpy", "scipy", "scikit-fem")}
-    backend = sys.modules.get("r0fem.linalg.slepc_backend")
-    return found | (backend.versions() if backend else {})
+    return found | engine_versions(engine)
 
 
 def spreadsheet_text(text: str) -> str:

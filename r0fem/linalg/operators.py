@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
-from r0fem.linalg.factored import LowRank, Matrix
-from r0fem.linalg.sparse import Conservative, Layout, Sparse, combine
+from r0fem.linalg.engines import sparse_matrix
+from r0fem.linalg.layout import Layout
+from r0fem.linalg.sparse import Bounded, SpaceMatrix, Sparse, combine
 
-_DENSE_NODES = 96
+TimeMatrix: TypeAlias = np.ndarray | sp.csr_matrix
+# Up to this many time nodes, a dense time matrix is faster than a sparse one.
+DENSE_TIME_NODES = 96
 
 
 @dataclass(frozen=True, eq=False)
 class Coarsening:
-    """A coarser space: its prolongation, and whether a point smoother suits the finer one."""
+    """A coarser space: its prolongation, whether a point smoother suits the finer one, and the way further down."""
 
     prolongation: Sparse
     smooths: bool
@@ -30,57 +33,70 @@ def no_coarsening() -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class Product:
-    """S ⊗ T, which maps U (unknowns × time nodes) to S U Tᵀ. `derivative` marks mass ⊗ d/dt."""
+class KroneckerProduct:
+    """S ⊗ T, which maps U (unknowns, time nodes) to S U Tᵀ. `is_derivative` marks mass ⊗ d/dt."""
 
-    space: Matrix
-    time: Any
-    derivative: bool = False
+    space: SpaceMatrix
+    time: TimeMatrix
+    is_derivative: bool = False
+
+    def weighted(self, weight: float) -> KroneckerProduct:
+        return KroneckerProduct(self.space, weight * self.time, self.is_derivative)
 
     @cached_property
     def dense_time(self) -> np.ndarray:
-        return self.time.toarray() if sp.issparse(self.time) else self.time
+        return self.time if isinstance(self.time, np.ndarray) else self.time.toarray()
 
     @cached_property
-    def compact(self) -> tuple[Any, Any]:
-        """The time nodes that this product reaches, and their rows of T."""
-        if max(self.time.shape) <= _DENSE_NODES or not sp.issparse(self.time):
-            time, reached = self.dense_time, self.dense_time.any(axis=1)
-        else:
-            time = self.time.tocsr()
-            reached = np.diff(time.indptr) > 0
-        return (slice(None), time) if reached.all() else (np.flatnonzero(reached), time[reached])
-
-    @property
     def time_entries(self) -> int:
-        return int(self.time.nnz if sp.issparse(self.time) else np.count_nonzero(self.time))
+        return int(np.count_nonzero(self.time) if isinstance(self.time, np.ndarray) else self.time.nnz)
 
     @cached_property
-    def factors(self) -> np.ndarray | None:
+    def time_diagonal(self) -> np.ndarray | None:
         """The diagonal of T, if T has nothing else and reaches every node."""
         diagonal = self.time.diagonal()
         return diagonal if diagonal.all() and self.time_entries == len(diagonal) else None
 
-    def add_to(self, total: np.ndarray, vectors: np.ndarray, transposed: bool) -> None:
-        nodes, time = self.compact
-        if self.factors is not None:
+    @cached_property
+    def _reached(self) -> tuple[np.ndarray | slice, TimeMatrix]:
+        """The time nodes whose rows of T are not 0, and those rows. A rate that is sampled node by node has one."""
+        reached = self.time.any(axis=1) if isinstance(self.time, np.ndarray) else np.diff(self.time.indptr) > 0
+        if reached.all():
+            return slice(None), self.time
+        return np.flatnonzero(reached), self.time[reached]
+
+    def add_image(self, total: np.ndarray, vectors: np.ndarray, transposed: bool) -> None:
+        """Add (S ⊗ T) u, or its transpose's product, to `total`."""
+        if self.time_diagonal is not None:
             image = self.space.apply(vectors, transposed)
-            image *= self.factors
+            image *= self.time_diagonal
             total += image
-        elif time.shape[0] == 0:
             return
-        elif transposed:
-            total += self.space.apply(vectors[:, nodes], transposed=True) @ time
+        if not self.time_entries:
+            return
+        nodes, rows = self._reached
+        if transposed:
+            total += self.space.apply(vectors[:, nodes], transposed=True) @ rows
         else:
-            total[:, nodes] += self.space.apply(np.ascontiguousarray(vectors @ time.T))
+            total[:, nodes] += self.space.apply(np.ascontiguousarray(vectors @ rows.T))
+
+    def add_accurate_transpose(self, total: Bounded, vectors: np.ndarray) -> None:
+        if self.time_entries:
+            nodes, rows = self._reached
+            in_space = self.space.accurate_transpose(np.ascontiguousarray(vectors[:, nodes]))
+            total.value[...] += in_space.value @ rows
+            total.magnitude[...] += in_space.magnitude @ abs(rows)
 
 
 @dataclass(frozen=True, eq=False)
 class Operator:
-    """A sum of products, acting on arrays of shape (local unknowns, time nodes). A step has `stages` nodes."""
+    """A sum of Kronecker products, on arrays of shape (local unknowns, time nodes). Its methods are collective.
+
+    `time_weights` are those of an average over the nodes, and a time step has `stages` of them.
+    """
 
     layout: Layout
-    products: tuple[Product, ...]
+    products: tuple[KroneckerProduct, ...]
     time_weights: np.ndarray
     coarsening: Callable[[], Coarsening | None] = no_coarsening
     stages: int = 1
@@ -94,102 +110,122 @@ class Operator:
     def size(self) -> int:
         return self.layout.size * len(self.time_weights)
 
+    @property
+    def is_steady(self) -> bool:
+        return len(self.time_weights) == 1
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.is_steady and all(product.space.is_sparse for product in self.products)
+
+    @property
+    def is_conservative(self) -> bool:
+        """Whether movement has a matrix of its own, whose round-off `accurate_transpose` can avoid."""
+        return any(product.space.is_conservative for product in self.products)
+
+    @property
+    def is_autonomous(self) -> bool:
+        """Whether it equals d/dt plus its average over time."""
+
+        def is_constant(product: KroneckerProduct) -> bool:
+            diagonal = product.time_diagonal
+            return product.space.is_sparse and diagonal is not None and not np.ptp(diagonal)
+
+        return all(product.is_derivative or is_constant(product) for product in self.products)
+
+    @property
+    def derivative(self) -> KroneckerProduct | None:
+        return next((product for product in self.products if product.is_derivative), None)
+
+    @cached_property
+    def entries(self) -> int:
+        """About how many entries the explicit matrix has."""
+        return max(product.space.entries * product.time_entries for product in self.products)
+
+    @property
+    def rank_bound(self) -> int:
+        """A bound on the rank, which is low where there are only kernels."""
+        return sum(product.space.rank_bound for product in self.products) * len(self.time_weights)
+
+    def with_products(self, products: Iterable[KroneckerProduct]) -> Operator:
+        return replace(self, products=tuple(products))
+
+    def minus(self, weight: float, other: Operator) -> Operator:
+        """A − weight × other."""
+        return self.with_products([*self.products, *(product.weighted(-weight) for product in other.products)])
+
+    def coarser(self, coarsening: Coarsening) -> Operator:
+        """The Galerkin product Pᵀ A P in space."""
+        prolongation = coarsening.prolongation
+        products = tuple(replace(item, space=item.space.projected(prolongation)) for item in self.products)
+        return replace(self, layout=prolongation.columns, products=products, coarsening=coarsening.next)
+
     def apply(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
         total = np.zeros(self.shape)
         for product in self.products:
-            product.add_to(total, vectors, transposed)
+            product.add_image(total, vectors, transposed)
         return total
 
     def magnitudes(self, vectors: np.ndarray) -> np.ndarray:
-        """|A| |u|, entry by entry, which bounds the round-off in A u."""
+        """|A| |u|, entry by entry. Epsilon times it bounds the round-off in A u."""
         total = np.zeros(self.shape)
         for product in self.products:
             total += product.space.magnitudes(np.ascontiguousarray(np.abs(vectors) @ abs(product.time).T))
         return total
 
-    def adjoint(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Aᵀz as accurately as it can be had, and the sum of magnitudes that bounds its round-off."""
-        image, bound = np.zeros(self.shape), np.zeros(self.shape)
+    def accurate_transpose(self, vectors: np.ndarray) -> Bounded:
+        """Aᵀz, free of the round-off of movement."""
+        total = Bounded(np.zeros(self.shape), np.zeros(self.shape))
         for product in self.products:
-            nodes, time = product.compact
-            if time.shape[0]:
-                part, sizes = product.space.adjoint(np.ascontiguousarray(vectors[:, nodes]))
-                image += part @ time
-                bound += sizes @ abs(time)
-        return image, bound
+            product.add_accurate_transpose(total, vectors)
+        return total
 
-    def form_terms(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """Terms that add up to z·A u, free of the round-off of movement. A kernel's are shared between its ends."""
-        local, moving, kernels = (
-            replace(self, products=tuple(item for item in self.products if type(item.space) is kind))
-            for kind in (Sparse, Conservative, LowRank)
-        )
+    def contributions(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """What each unknown and time node contributes to z·A u. A kernel's part is shared between its two ends."""
+        moving = self.with_products(item for item in self.products if item.space.is_conservative)
+        kernels = self.with_products(item for item in self.products if not item.space.is_sparse)
+        local = self.with_products(item for item in self.products if item not in moving.products + kernels.products)
         at_target = local.apply(right) + kernels.apply(right) / 2
-        return left * at_target + right * (moving.adjoint(left)[0] + kernels.apply(left, transposed=True) / 2)
-
-    @property
-    def is_conservative(self) -> bool:
-        return any(isinstance(product.space, Conservative) for product in self.products)
-
-    def minus(self, weight: float, other: Operator) -> Operator:
-        """A − weight × other."""
-        scaled = (replace(product, time=-weight * product.time) for product in other.products)
-        return replace(self, products=(*self.products, *scaled))
-
-    def coarser(self, step: Coarsening) -> Operator:
-        projected = tuple(replace(item, space=item.space.projected(step.prolongation)) for item in self.products)
-        return replace(self, layout=step.prolongation.columns, products=projected, coarsening=step.next)
-
-    @cached_property
-    def entries(self) -> int:
-        """About how many entries the explicit matrix has."""
-        return max(item.space.entries * item.time_entries for item in self.products)
-
-    @property
-    def rank(self) -> int:
-        """A bound on the rank, which is low where there are only kernels."""
-        widths = (
-            item.space.right.columns.size if isinstance(item.space, LowRank) else self.size for item in self.products
-        )
-        return sum(widths) * len(self.time_weights)
-
-    @property
-    def is_autonomous(self) -> bool:
-        """Whether it equals its average over time, beside d/dt."""
-        return all(
-            item.derivative
-            or (isinstance(item.space, Sparse) and item.factors is not None and not np.ptp(item.factors))
-            for item in self.products
-        )
+        at_source = moving.accurate_transpose(left).value + kernels.apply(left, transposed=True) / 2
+        return left * at_target + right * at_source
 
     def averaged(self) -> Sparse:
         """The sparse products without d/dt, averaged over time."""
         weights = self.time_weights / self.time_weights.sum()
-        terms = [
-            (float(np.sum(weights @ item.time)), item.space)
-            for item in self.products
-            if isinstance(item.space, Sparse) and not item.derivative
-        ]
-        zero = Sparse(self.layout, self.layout, sp.csr_matrix((self.layout.local, self.layout.size)))
-        return combine(terms) if terms else zero
+        kept = [product for product in self.products if product.space.is_sparse and not product.is_derivative]
+        return self._sum([(float(np.sum(weights @ product.time)), product.space.explicit()) for product in kept])
+
+    def _sum(self, terms: list[tuple[float, Sparse]]) -> Sparse:
+        if terms:
+            return combine(terms)
+        return sparse_matrix(self.layout, self.layout, sp.csr_matrix((self.layout.local, self.layout.size)))
 
     def dense(self) -> np.ndarray:
         """The explicit matrix, in serial."""
-        spaces = np.array([item.space.dense for item in self.products])
-        times = np.array([item.dense_time for item in self.products])
+        spaces = np.array([product.space.dense for product in self.products])
+        times = np.array([product.dense_time for product in self.products])
         return np.tensordot(spaces, times, (0, 0)).transpose(0, 2, 1, 3).reshape(self.size, self.size)
 
     def explicit(self) -> Sparse:
         """The explicit matrix, with the time nodes of an unknown next to each other."""
+        return self._steady_matrix if self.is_steady else self._space_time_matrix()
+
+    @cached_property
+    def _steady_matrix(self) -> Sparse:
+        return self._sum([(float(product.time[0, 0]), product.space.explicit()) for product in self.products])
+
+    def _space_time_matrix(self) -> Sparse:
+        """One sort of all the entries, which is several times as fast as adding up `scipy.sparse.kron`s."""
         nodes = len(self.time_weights)
-        if nodes == 1:
-            return combine([(float(item.time[0, 0]), item.space.explicit()) for item in self.products])
-        rows, columns, values = [], [], []
-        for item in self.products:
-            space, time = item.space.explicit().csr.tocoo(), sp.coo_matrix(item.time)
+        rows = []
+        columns = []
+        values = []
+        for product in self.products:
+            space = product.space.explicit().csr.tocoo()
+            time = sp.coo_matrix(product.time)
             rows.append(np.add.outer(space.row * nodes, time.row).ravel())
             columns.append(np.add.outer(space.col * nodes, time.col).ravel())
             values.append(np.multiply.outer(space.data, time.data).ravel())
         layout = self.layout.times(nodes)
-        triples = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
-        return Sparse(layout, layout, sp.csr_matrix(triples, shape=(layout.local, layout.size)))
+        entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
+        return sparse_matrix(layout, layout, sp.csr_matrix(entries, shape=(layout.local, layout.size)))

@@ -1,269 +1,236 @@
-"""Matrices distributed by rows. A vector is a NumPy array that holds this rank's rows."""
+"""Sparse matrices. This is the whole of them on the SciPy engine; `petsc.matrices` distributes them."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from copy import copy
 from functools import cached_property
-from typing import Any
+from itertools import pairwise
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.blas import daxpy
 
-from r0fem.linalg.communicator import Communicator
+from r0fem.linalg.layout import Layout
 
-_TAG = 7130
-_SLAB_ROWS = 16384
-
-
-class Layout:
-    """Which rank owns which rows: each has one contiguous range."""
-
-    def __init__(self, comm: Communicator, offsets: Any) -> None:
-        self.comm, self.offsets = comm, np.asarray(offsets, dtype=np.int64)
-        self.start, self.stop = int(self.offsets[comm.rank]), int(self.offsets[comm.rank + 1])
-        self.local, self.size = self.stop - self.start, int(self.offsets[-1])
-
-    @classmethod
-    def even(cls, comm: Communicator, size: int, grain: int = 1) -> Layout:
-        """Equal shares, each a multiple of `grain` rows."""
-        return cls(comm, -(-(size // grain) * np.arange(comm.size + 1) // comm.size) * grain)
-
-    @classmethod
-    def of_parts(cls, comm: Communicator, local: int) -> Layout:
-        return cls(comm, np.cumsum([0, *comm.allgather(local)]))
-
-    def times(self, count: int) -> Layout:
-        """The layout with `count` consecutive rows in place of each."""
-        return Layout(self.comm, self.offsets * count)
-
-    def whole(self) -> Layout:
-        return Layout(self.comm.alone, [0, self.size])
-
-    def by_owner(self, rows: np.ndarray) -> list[slice]:
-        """Split sorted global rows by the rank that owns them."""
-        cuts = np.searchsorted(rows, self.offsets)
-        return [slice(cuts[rank], cuts[rank + 1]) for rank in range(self.comm.size)]
+# A column of a matrix of movement adds up to 0 unless its sum is this far above the round-off of its entries.
+_LEAK = 1e-12
 
 
-class Halo:
-    """The rows of other ranks that this rank needs. An extended vector is its own rows, then those."""
+class Bounded(NamedTuple):
+    """A product, and the sum of the magnitudes of its terms. Epsilon times that bounds its round-off."""
 
-    def __init__(self, layout: Layout, wanted: np.ndarray) -> None:
-        self.layout = layout
-        self.ghosts = np.unique(wanted[(wanted >= layout.stop) | ((wanted < layout.start) & (wanted >= 0))])
-        self.size = layout.local + len(self.ghosts)
-        self._incoming = layout.by_owner(self.ghosts)
-        asked = layout.comm.exchange([self.ghosts[part] for part in self._incoming])
-        self._outgoing = [rows - layout.start for rows in asked]
-
-    def positions(self, rows: np.ndarray) -> np.ndarray:
-        """Where global rows stand in an extended vector. Negative ones give -1."""
-        layout = self.layout
-        found = rows - rows.dtype.type(layout.start)
-        foreign = (found < 0) | (found >= layout.local)
-        others = rows[foreign]
-        found[foreign] = np.where(others < 0, -1, layout.local + np.searchsorted(self.ghosts, others))
-        return found
-
-    def extend(self, vector: np.ndarray) -> np.ndarray:
-        if self.layout.comm.size == 1:
-            return vector
-        extended = np.empty((self.size, *vector.shape[1:]), vector.dtype)
-        extended[: len(vector)] = vector
-        ghosts = extended[len(vector) :]
-        self._swap([vector[rows] for rows in self._outgoing], [ghosts[part] for part in self._incoming])
-        return extended
-
-    def add_back(self, extended: np.ndarray) -> np.ndarray:
-        """The transpose of `extend`. It overwrites its argument."""
-        if self.layout.comm.size == 1:
-            return extended
-        own, ghosts = extended[: self.layout.local], extended[self.layout.local :]
-        received = [np.empty((len(rows), *own.shape[1:]), own.dtype) for rows in self._outgoing]
-        self._swap([ghosts[part] for part in self._incoming], received)
-        for rows, values in zip(self._outgoing, received, strict=True):
-            own[rows] += values
-        return own
-
-    def extend_matrix(self, rows: sp.csr_matrix) -> sp.csr_matrix:
-        if self.layout.comm.size == 1:
-            return rows
-        return sp.vstack([rows, *self.layout.comm.exchange([rows[asked] for asked in self._outgoing])], format="csr")
-
-    def add_back_matrix(self, extended: sp.csr_matrix) -> sp.csr_matrix:
-        layout = self.layout
-        if layout.comm.size == 1:
-            return extended
-        ghosts = extended[layout.local :]
-        received = sp.vstack(layout.comm.exchange([ghosts[part] for part in self._incoming]), format="coo")
-        own = _first_rows(extended, layout.local)
-        if not received.nnz:
-            return own
-        rows = np.concatenate(self._outgoing)[received.row]
-        return own + sp.csr_matrix((received.data, (rows, received.col)), shape=own.shape)
-
-    def _swap(self, sent: list[np.ndarray], received: list[np.ndarray]) -> None:
-        comm = self.layout.comm.mpi
-        sent = [np.ascontiguousarray(part) for part in sent]
-        requests = [comm.Irecv(part, rank, _TAG) for rank, part in enumerate(received) if len(part)]
-        requests += [comm.Isend(part, rank, _TAG) for rank, part in enumerate(sent) if len(part)]
-        for request in requests:
-            request.Wait()
+    value: np.ndarray
+    magnitude: np.ndarray
 
 
-def _first_rows(matrix: sp.csr_matrix, count: int) -> sp.csr_matrix:
-    end = matrix.indptr[count]
-    return sp.csr_matrix(
-        (matrix.data[:end], matrix.indices[:end], matrix.indptr[: count + 1]), (count, matrix.shape[1])
-    )
+class SpaceMatrix(Protocol):
+    """A matrix in space, however it is stored. Vectors have shape (local rows, columns); products are collective."""
+
+    def __hash__(self) -> int:
+        """By identity."""
+
+    @property
+    def is_sparse(self) -> bool: ...
+
+    @property
+    def is_conservative(self) -> bool:
+        """Whether it stands for movement, so that its columns add up to 0 wherever nobody is lost."""
+
+    @property
+    def entries(self) -> int:
+        """A bound on the entries of the explicit matrix."""
+
+    @property
+    def rank_bound(self) -> int: ...
+
+    @property
+    def dense(self) -> np.ndarray:
+        """This rank's rows."""
+
+    def apply(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray: ...
+
+    def magnitudes(self, vectors: np.ndarray) -> np.ndarray:
+        """|A| u, with the magnitude of each entry of A."""
+
+    def accurate_transpose(self, vectors: np.ndarray) -> Bounded:
+        """Aᵀz, with as little round-off as the matrix's structure allows."""
+
+    def projected(self, prolongation: Sparse) -> SpaceMatrix:
+        """The Galerkin product Pᵀ A P."""
+
+    def explicit(self) -> Sparse: ...
+
+    def whole(self) -> SpaceMatrix:
+        """A full copy on every rank."""
 
 
 class Sparse:
-    """A sparse matrix: this rank's rows, with global column numbers. Its products are collective."""
+    """A sparse `SpaceMatrix` on one rank.
 
-    def __init__(self, rows: Layout, columns: Layout, csr: sp.csr_matrix) -> None:
-        self.rows, self.columns, self.csr = rows, columns, csr
+    `blocks` holds its entries. Here that is one CSR matrix; a distributed matrix has a second, for the columns
+    that other ranks own.
+    """
+
+    is_sparse = True
+    is_conservative = False
+
+    def __init__(self, rows: Layout, columns: Layout, blocks: Sequence[sp.csr_matrix]) -> None:
+        self.rows = rows
+        self.columns = columns
+        self.blocks = tuple(blocks)
         self._projections: dict[Sparse, Sparse] = {}
 
-    @cached_property
-    def _halo(self) -> Halo:
-        return Halo(self.columns, self.csr.indices if self.rows.comm.size > 1 else np.empty(0, int))
+    @classmethod
+    def from_rows(cls, rows: Layout, columns: Layout, csr: sp.csr_matrix) -> Self:
+        """The matrix of which `csr` holds this rank's rows, with global column numbers."""
+        # Sorted now, since SciPy would do it in place later, when other matrices may share the pattern.
+        csr.sum_duplicates()
+        return cls(rows, columns, cls._split(csr, columns))
 
-    @cached_property
-    def _local(self) -> sp.csr_matrix:
-        if self.rows.comm.size == 1:
-            return self.csr
-        # The values are shared, so SciPy must find no reason to reorder them later.
-        self.csr.sum_duplicates()
-        columns = self._halo.positions(self.csr.indices)
-        return sp.csr_matrix((self.csr.data, columns, self.csr.indptr), shape=(self.rows.local, self._halo.size))
+    @staticmethod
+    def _split(csr: sp.csr_matrix, columns: Layout) -> list[sp.csr_matrix]:
+        return [csr]
 
-    @cached_property
-    def _local_transposed(self) -> sp.csc_matrix:
-        return self._local.T
+    @property
+    def csr(self) -> sp.csr_matrix:
+        """This rank's rows, with global column numbers."""
+        return self.blocks[0]
 
     @cached_property
     def entries(self) -> int:
-        return int(self.rows.comm.sum(self.csr.nnz))
+        return int(self.rows.comm.sum(sum(block.nnz for block in self.blocks)))
+
+    @property
+    def rank_bound(self) -> int:
+        return self.columns.size
 
     @cached_property
     def dense(self) -> np.ndarray:
         return self.csr.toarray()
 
-    def has_pattern_of(self, others: list[Sparse]) -> bool:
-        def equal(first: np.ndarray, second: np.ndarray) -> bool:
-            return first.shape == second.shape and (np.may_share_memory(first, second) or np.array_equal(first, second))
-
-        own = self.csr
-        same = all(equal(other.csr.indptr, own.indptr) and equal(other.csr.indices, own.indices) for other in others)
-        return all(self.rows.comm.allgather(same and own.has_canonical_format))
-
-    def with_values(self, values: np.ndarray) -> Sparse:
-        """A matrix of the same pattern."""
-        csr, local = (
-            sp.csr_matrix((values, part.indices, part.indptr), part.shape) for part in (self.csr, self._local)
-        )
-        other = Sparse(self.rows, self.columns, csr)
-        other._halo, other._local = self._halo, local
-        return other
-
-    def apply(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
-        if np.iscomplexobj(vectors):
-            return self.apply(np.ascontiguousarray(vectors).view(float), transposed).view(complex)
-        if transposed:
-            return self._halo.add_back(self._local_transposed @ vectors)
-        return self._local @ self._halo.extend(vectors)
-
-    def times(self, other: Sparse, transposed: bool = False) -> Sparse:
-        """The matrix A·other, or Aᵀ·other."""
-        if transposed:
-            product = self._local_transposed.tocsr() @ other.csr
-            return Sparse(self.columns, other.columns, self._halo.add_back_matrix(product))
-        return Sparse(self.rows, other.columns, self._local @ self._halo.extend_matrix(other.csr))
-
-    def transpose(self) -> Sparse:
-        identity = sp.eye(self.rows.local, self.rows.size, self.rows.start, format="csr") if self.rows.local else None
-        empty = sp.csr_matrix((0, self.rows.size))
-        return self.times(Sparse(self.rows, self.rows, empty if identity is None else identity), transposed=True)
-
-    def projected(self, prolongation: Sparse) -> Sparse:
-        """The Galerkin product Pᵀ A P."""
-        if prolongation not in self._projections:
-            self._projections[prolongation] = prolongation.times(self.times(prolongation), transposed=True)
-        return self._projections[prolongation]
-
-    def magnitudes(self, vectors: np.ndarray) -> np.ndarray:
-        """The product with |A|, taken entry by entry."""
-        local, extended, image = self._local, self._halo.extend(vectors), np.empty((self.rows.local, vectors.shape[1]))
-        # In slabs, so as not to copy a large matrix.
-        for start in range(0, self.rows.local, _SLAB_ROWS):
-            pointers = local.indptr[start : start + _SLAB_ROWS + 1]
-            entries = slice(pointers[0], pointers[-1])
-            arrays = np.abs(local.data[entries]), local.indices[entries], pointers - pointers[0]
-            image[start : start + _SLAB_ROWS] = sp.csr_matrix(arrays, (len(pointers) - 1, local.shape[1])) @ extended
-        return image
-
-    def adjoint(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Aᵀz as accurately as it can be had, and the sum of magnitudes that bounds its round-off."""
-        local = self._local
-        absolute = sp.csc_matrix((np.abs(local.data), local.indices, local.indptr), shape=local.shape[::-1])
-        return self.apply(vectors, transposed=True), self._halo.add_back(absolute @ np.abs(vectors))
-
     def diagonal(self) -> np.ndarray:
-        return self.csr.diagonal(self.rows.start) if self.rows.local else np.empty(0)
+        return self.blocks[0].diagonal()
 
-    def explicit(self) -> Sparse:
+    def explicit(self) -> Self:
         return self
 
-    def whole(self) -> Sparse:
-        """A full copy on every rank."""
-        if self.rows.comm.size == 1:
+    def whole(self) -> Self:
+        comm = self.rows.comm
+        if comm.size == 1:
             return self
-        return type(self)(
-            self.rows.whole(), self.columns.whole(), sp.vstack(self.rows.comm.allgather(self.csr), format="csr")
-        )
+        rows = sp.vstack(comm.allgather(self.csr), format="csr")
+        whole = self.from_rows(self.rows.whole(), self.columns.whole(), rows)
+        whole.is_conservative = self.is_conservative
+        return whole
 
+    @cached_property
+    def _transposed(self) -> sp.csc_matrix:
+        # Making this view costs more than a small product.
+        return self.blocks[0].T
 
-class Conservative(Sparse):
-    """A matrix of movement, whose columns add up to 0 except next to a Dirichlet edge.
+    def apply(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
+        return (self._transposed if transposed else self.blocks[0]) @ vectors
 
-    Its entries can dwarf the rates, so their round-off would act as a loss. Differences of z remove that.
-    """
+    def magnitudes(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
+        absolute = with_values(self.blocks[0], np.abs(self.blocks[0].data))
+        return (absolute.T if transposed else absolute) @ vectors
 
-    def adjoint(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        local, halo = self._local, self._halo
-        extended, rows = halo.extend(vectors), np.repeat(np.arange(self.rows.local), np.diff(local.indptr))
-        sums = np.zeros((2, halo.size, vectors.shape[1]))
-        for node, column in enumerate(extended.T):
-            terms = local.data * (column[rows] - column[local.indices])
-            sums[:, :, node] = [np.bincount(local.indices, part, halo.size) for part in (terms, np.abs(terms))]
-        leaks, sizes = super().adjoint(np.ones((self.rows.local, 1)))
-        leaking = np.abs(leaks) > 1e-12 * sizes
-        return halo.add_back(sums[0]) + leaking * leaks * vectors, halo.add_back(sums[1]) + leaking * sizes * np.abs(
-            vectors
-        )
+    def times(self, other: Self, transposed: bool = False) -> Self:
+        """The matrix A·other, or Aᵀ·other."""
+        if transposed:
+            return self.transpose().times(other)
+        return self.from_rows(self.rows, other.columns, self.csr @ other.csr)
 
+    def transpose(self) -> Self:
+        return self.from_rows(self.columns, self.rows, self.csr.T.tocsr())
 
-def combine(terms: list[tuple[float, Sparse]]) -> Sparse:
-    """The sum of weight × matrix. Matrices of one pattern share it with their sum. Collective."""
-    (weight, first), *rest = terms
-    if not rest and weight == 1:
-        return first
-    if not first.has_pattern_of([matrix for _, matrix in rest]):
-        return Sparse(
-            first.rows, first.columns, sum((weight * other.csr for weight, other in rest), weight * first.csr)
-        )
-    values = weight * first.csr.data
-    for weight, matrix in rest if len(values) else ():
-        values = daxpy(matrix.csr.data, values, a=weight)
-    return first.with_values(values)
+    def projected(self, prolongation: Sparse) -> Sparse:
+        if prolongation not in self._projections:
+            self._projections[prolongation] = prolongation.galerkin_product(self)
+        return self._projections[prolongation]
 
+    def galerkin_product(self, matrix: Self) -> Self:
+        """Pᵀ A P, where this matrix is P."""
+        return self.times(matrix.times(self), transposed=True)
 
-def sparse_matrix(rows: Layout, columns: Layout, csr: sp.csr_matrix) -> Sparse:
-    """The matrix of which `csr` holds this rank's rows, with global column numbers. Collective."""
-    return Sparse(rows, columns, csr)
+    def accurate_transpose(self, vectors: np.ndarray) -> Bounded:
+        if self.is_conservative:
+            return self._transpose_in_flux_form(vectors)
+        return Bounded(self.apply(vectors, transposed=True), self.magnitudes(np.abs(vectors), transposed=True))
+
+    def _transpose_in_flux_form(self, vectors: np.ndarray) -> Bounded:
+        """(Aᵀz)_j = Σ_i a_ij (z_i − z_j) + z_j Σ_i a_ij, with the last sum dropped where it is only round-off.
+
+        The entries of fast movement can dwarf the rates, and their round-off would otherwise act as a loss.
+        """
+        transpose = self.transpose()
+        ones = np.ones((self.rows.local, 1))
+        leaks = transpose.apply(ones)
+        sizes = transpose.magnitudes(ones)
+        leaking = np.where(np.abs(leaks) > _LEAK * sizes, vectors, 0.0)
+        value = leaks * leaking
+        magnitude = sizes * np.abs(leaking)
+        for block, neighbours in zip(transpose.blocks, transpose.column_values(vectors), strict=True):
+            differences = neighbours - np.repeat(vectors, np.diff(block.indptr), axis=0)
+            # A row of this matrix weights and adds up the differences of a row of the block.
+            by_entry = sp.csr_matrix((block.data, np.arange(block.nnz), block.indptr), (len(vectors), block.nnz))
+            value += by_entry @ differences
+            magnitude += abs(by_entry) @ np.abs(differences)
+        return Bounded(value, magnitude)
+
+    def column_values(self, vectors: np.ndarray) -> list[np.ndarray]:
+        """For each block, a vector's values (entries, time nodes) at the column of each entry."""
+        return [vectors[self.blocks[0].indices]]
 
 
 def conservative(matrix: Sparse) -> Sparse:
     """The same matrix, marked as one of movement."""
-    return Conservative(matrix.rows, matrix.columns, matrix.csr)
+    marked = copy(matrix)
+    marked.is_conservative = True
+    return marked
+
+
+def with_values(pattern: sp.csr_matrix, values: np.ndarray) -> sp.csr_matrix:
+    """A matrix that shares another's pattern."""
+    matrix = copy(pattern)
+    matrix.data = values
+    return matrix
+
+
+def combine(terms: Sequence[tuple[float, Sparse]]) -> Sparse:
+    """The sum of weight × matrix. It needs no communication."""
+    weights, matrices = zip(*terms, strict=True)
+    first = matrices[0]
+    if weights == (1,):
+        return first
+    alike_blocks = zip(*(matrix.blocks for matrix in matrices), strict=True)
+    return type(first)(first.rows, first.columns, [_weighted_sum(weights, blocks) for blocks in alike_blocks])
+
+
+def _weighted_sum(weights: Sequence[float], blocks: Sequence[sp.csr_matrix]) -> sp.csr_matrix:
+    """Blocks of one pattern share it with their sum, which saves a third of its memory."""
+    total = with_values(blocks[0], weights[0] * blocks[0].data)
+    for weight, block in zip(weights[1:], blocks[1:], strict=True):
+        if block.nnz and _same_pattern(total, block):
+            total.data = daxpy(block.data, total.data, a=weight)
+        else:
+            total = total + with_values(block, weight * block.data)
+    return total
+
+
+def share_patterns(matrices: Sequence[Sparse]) -> None:
+    """Let consecutive matrices of one pattern keep a single copy of it."""
+    for first, second in pairwise(matrices):
+        kept = first.blocks[0]
+        dropped = second.blocks[0]
+        if dropped.indices is not kept.indices and _same_pattern(kept, dropped):
+            dropped.indices = kept.indices
+            dropped.indptr = kept.indptr
+
+
+def _same_pattern(first: sp.csr_matrix, second: sp.csr_matrix) -> bool:
+    if first.indices is second.indices:
+        return True
+    return np.array_equal(first.indptr, second.indptr) and np.array_equal(first.indices, second.indices)

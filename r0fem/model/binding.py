@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from r0fem.messages import ModelError, quoted
 from r0fem.model.binder import Binder
 from r0fem.model.checks import as_list, choice
-from r0fem.model.checks import is_list as is_list
 from r0fem.model.coefficient import ZONE, Coefficient, Value
 from r0fem.model.declarations import Declarations
 from r0fem.model.domains import Domain, Interval
@@ -47,6 +46,7 @@ def bind(
         infected=binder.population(binder.infected),
         background=binder.population(binder.background),
         initial={name: _initial(name, stated, scope) for name, stated in initial.items()},
+        parameters=frozenset(declared.parameters),
         constants=_in_declared_order(scope.constants, list(declared.parameters)),
         values={name: formula.value for name, formula in formulas.items() if formula.value is not None},
         shaping=frozenset(shape.parameters),

@@ -10,8 +10,6 @@ import numpy as np
 from r0fem.model.coefficient import ZONE, Coefficient
 from r0fem.model.declarations import SOURCE
 from r0fem.symbolic.breakpoints import Ranges, breakpoints
-from r0fem.symbolic.breakpoints import distinct as distinct
-from r0fem.symbolic.breakpoints import scatter as scatter
 from r0fem.symbolic.calculus import substitute
 from r0fem.symbolic.expression import Expression, Values, variable
 

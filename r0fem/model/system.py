@@ -198,6 +198,7 @@ class System:
     | `period` | None if nothing depends on t |
     | `breaks` | the nodes that the user asks for, by axis or under "t" |
     | `initial` | starting densities, by background compartment |
+    | `parameters` | the names of all the parameters |
     | `constants` | the parameters that depend on nothing else, and so have an elasticity; as "D.forest" by region |
     | `values` | every parameter that is one number, derived ones too; a weak form sees these |
     | `shaping` | the constants that set an end, the period or a break |
@@ -212,6 +213,7 @@ class System:
     infected: Population
     background: Population
     initial: dict[str, Coefficient]
+    parameters: frozenset[str]
     constants: dict[str, float]
     values: dict[str, float]
     shaping: frozenset[str]

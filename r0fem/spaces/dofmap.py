@@ -8,7 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from r0fem.linalg.communicator import Communicator
-from r0fem.linalg.sparse import Layout, Sparse, sparse_matrix
+from r0fem.linalg.engines import sparse_matrix
+from r0fem.linalg.layout import Layout
+from r0fem.linalg.sparse import Sparse
 from r0fem.spaces.factor import ABSENT
 from r0fem.spaces.panels import rows_matrix
 from r0fem.spaces.product import ProductMesh, ProductSpace

@@ -10,10 +10,8 @@ import numpy as np
 
 from r0fem.model.coefficient import ZONE
 from r0fem.spaces.elements import ProductCell, Quadrature
-from r0fem.spaces.product import ProductMesh, ProductSpace
+from r0fem.spaces.product import ProductMesh
 
-Cells = ProductMesh
-Space = ProductSpace
 # Enough to hide the cost of calling NumPy, and few enough for a batch's arrays to stay in the processor's cache.
 _POINTS_PER_BATCH = 50_000
 # The rule of points that are not for integrating.

@@ -164,8 +164,6 @@ class ProductMesh:
             for own_cells, own_values, count in zip(self.indices(cells), values, self.counts, strict=True)
         ]
 
-    by_part = sum_by_factor
-
     def no_marks(self) -> list[np.ndarray]:
         return [np.zeros(count, bool) for count in self.counts]
 

@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from r0fem.model.breaks import find_breaks
-from r0fem.model.features import scatter
 from r0fem.model.system import System
 from r0fem.spaces.factor import Factor
 from r0fem.spaces.points import Points, in_cells
 from r0fem.spaces.product import ProductMesh
 from r0fem.spaces.timegrid import TimeGrid
+from r0fem.symbolic.breakpoints import scatter
 
 # About so many times stand for the period where coefficients are surveyed: four to a month.
 _SAMPLE_TIMES = 48

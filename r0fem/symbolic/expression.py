@@ -240,10 +240,8 @@ def variable(name: str) -> Expression:
     return Expression(variables=frozenset([name]), name=name)
 
 
-def apply(operation: Operation | np.ufunc, *arguments: Expression) -> Expression:
-    """The expression operation(*arguments), folded where it is constant. A NumPy test stands for its `Label`."""
-    if isinstance(operation, np.ufunc):
-        operation = Label(operation.__name__, operation)
+def apply(operation: Operation, *arguments: Expression) -> Expression:
+    """The expression operation(*arguments), folded where it is constant."""
     folded = operation.folded(arguments)
     if folded is not None:
         return folded

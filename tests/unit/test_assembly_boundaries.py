@@ -17,7 +17,7 @@ WEDGE = skfem.MeshTri.init_refdom().refined(1)
 def retains(terms, domain, axis, direction, **more):
     options = {"cells": 2} if domain is SQUARE else {"refine": 0}
     discretisation = discretised(single(*terms, Loss("u", 1), Birth("u", "u"), domain=domain, **more), **options)
-    return discretisation.boundaries["u"].retains(discretisation.setting, discretisation.sample_times, axis, direction)
+    return discretisation.boundaries["u"].may_retain(axis, direction)
 
 
 @pytest.mark.parametrize(
@@ -41,7 +41,7 @@ def test_only_edges_that_face_downstream_and_have_diffusion_across_retain():
     assert not retains(sideways, SQUARE, 1, 1)
     assert not retains(sideways, triangles(1), 1, 1)
     assert not retains([], WEDGE, 1, 1)
-    assert not retains([Diffusion("u", "x*(1 - x)")], SQUARE, 0, 1)
+    assert not retains([Diffusion("u", ["0*x", 1])], SQUARE, 0, 1)
     one_end_open = [*sideways, Boundary("x_max", "open")]
     assert not retains(one_end_open, SQUARE, 0, 1)
     assert retains(one_end_open, SQUARE, 0, -1e-20)
@@ -67,7 +67,7 @@ def test_diffusion_in_one_season_retains():
 def test_the_flux_of_an_even_density_through_the_boundary(terms, flux):
     model = single(Advection("u", [3, 0]), *terms, Birth("u", "u"), domain=SQUARE)
     discretisation = discretised(model, cells=2)
-    terms = discretisation.pieces(discretisation.population.movements)
+    terms = discretisation.lower(discretisation.population.movements)
     assert sum(term.matrix.csr.sum() for term in terms) == pytest.approx(flux, abs=1e-9)
 
 

@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 from r0fem import Birth, Box
 from r0fem.assembly.cutting import cut_rules, label_changes
 from r0fem.assembly.intervals import Intervals, ranges
-from r0fem.assembly.quadrature import CellRules
-from r0fem.spaces.grid import Grid
+from r0fem.assembly.quadrature import CellQuadrature
+from r0fem.spaces.interval import Interval
+from r0fem.spaces.product import ProductMesh
 
 
 def labelled(inside):
@@ -75,9 +76,9 @@ def test_the_moments_of_a_disc_on_a_grid():
     birth = Birth("u", "u", "(x - 0.9)^2 + (y - 0.45)^2 < 0.4^2")
     (flow,) = single(birth, domain=Box(x=(0, 2), y=(0, 1)))._system.infected.flows
     disc = flow.rate.formula
-    mesh = Grid((np.linspace(0, 2, 12), np.linspace(0, 1, 7)))
+    mesh = ProductMesh((Interval(np.linspace(0, 2, 12)), Interval(np.linspace(0, 1, 7))))
     totals = np.zeros(3)
-    for points in CellRules(mesh, np.arange(mesh.count), 8, ["x", "y"], disc.switches):
+    for points in CellQuadrature(mesh, np.arange(mesh.count), 8, ["x", "y"], disc.switches):
         place = points.place(["x", "y"])
         weights = np.broadcast_to(points.rule * points.measure, points.shape)
         inside = weights * disc(place)

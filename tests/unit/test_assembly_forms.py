@@ -177,7 +177,7 @@ def test_a_users_form(cell):
         return w.k * w.x[0] * u.grad[0] * v.grad[-1] + w.h * u.grad[-1] * v + 3 * u * v.grad[0] + w.x[-1] * u * v
 
     pair = Twins(cell, 2, True, [WeakForm("u", "u", form)])
-    (term,) = pair.ours.pieces(pair.ours.population.forms)
+    (term,) = pair.ours.lower(pair.ours.population.forms)
     pair.assert_same(term.matrix, skfem.asm(form, pair.basis, k=0.7))
 
 

@@ -9,8 +9,8 @@ from r0fem import Birth, Box, Dispersal, Loss, Table
 from r0fem.analyses.options import Options
 from r0fem.analyses.study import Study
 from r0fem.assembly.kernels import Kernel, core
-from r0fem.linalg.communicator import communicator
-from r0fem.linalg.factored import Kronecker
+from r0fem.linalg.launch import connect
+from r0fem.linalg.low_rank import Kronecker
 
 RECTANGLE = Box(x=(0, 1), y=(0, 2))
 ONE_TIME = np.array([0.5])
@@ -24,7 +24,7 @@ class Assembled:
         period = None if times is ONE_TIME else 1
         terms = [Loss("u", 1), Birth("u", "u", 1), term]
         system = single(*terms, domain=domain, period=period, tables=tables or {})._system
-        study = Study(system, Options(tol=tol, degree=degree, **options), communicator("scipy"))
+        study = Study(system, Options(tol=tol, degree=degree, **options), connect("scipy"))
         self.integrator = study.discretise(system, study.first_resolution)
         flow = next(flow for flow in system.infected.flows if flow.kernel)
         self.matrices = list(Kernel(flow, self.integrator).matrices(times))

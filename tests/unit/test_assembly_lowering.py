@@ -39,7 +39,7 @@ def test_terms_share_matrices_and_movement_has_its_own_unless_lean():
 def test_movement_in_a_closed_domain_keeps_the_total(domain, options, continuous):
     terms = Diffusion("u", [["1 + x", "y/2"], ["y/2", 1]]), Advection("u", ["y - 0.4", "x"]), Boundary("all", "no-flux")
     discretisation = discretised(single(*terms, Birth("u", "u"), domain=domain), 2, continuous, **options)
-    matrix = sum(term.matrix.csr for term in discretisation.pieces(discretisation.population.movements))
+    matrix = sum(term.matrix.csr for term in discretisation.lower(discretisation.population.movements))
     assert abs(matrix).max() > 1
     np.testing.assert_allclose(matrix.sum(axis=0), 0, atol=1e-11 * abs(matrix).max())
 
@@ -56,8 +56,8 @@ def test_coefficients_are_separated_into_as_few_products_as_they_need():
     model = single(Advection("u", "2 + sin(2*pi*t)"), Loss("u", "1 + x*t"), Birth("u", "u"), period=1)
     discretisation = discretised(model, cells=3, steps=4)
     # One between and in the cells, and one for the outflow.
-    assert len(discretisation.pieces(discretisation.population.movements)) == 2
-    losses = discretisation.pieces(flow for flow in discretisation.population.flows if flow.role == "passage")
+    assert len(discretisation.lower(discretisation.population.movements)) == 2
+    losses = discretisation.lower(flow for flow in discretisation.population.flows if flow.role == "passage")
     assert len(losses) == 2
     np.testing.assert_allclose(totals(losses), 1 + discretisation.time.points / 2)
 
@@ -94,19 +94,19 @@ def test_a_new_kind_of_part_needs_one_form_and_one_lowering():
     model = single(Loss("u", "x + y*t"), Birth("u", "u"), domain=SQUARE, period=1)
     discretisation = discretised(model, cells=2, steps=2)
     trap = Trap("u", "x_max", discretisation.population.flows[0].rate)
-    np.testing.assert_allclose(totals(discretisation.pieces([trap])), 1 + discretisation.time.points / 2)
+    np.testing.assert_allclose(totals(discretisation.lower([trap])), 1 + discretisation.time.points / 2)
 
 
 def test_a_part_with_no_lowering_is_not_dropped():
     with pytest.raises(TypeError, match="object has no lowering"):
-        discretised(single(Loss("u", 1), Birth("u", "u")), cells=1).pieces([object()])
+        discretised(single(Loss("u", 1), Birth("u", "u")), cells=1).lower([object()])
 
 
 def test_a_form_may_not_differentiate_what_is_discontinuous():
     form = WeakForm("u", "u", lambda u, v, w: (w.t > 0.5) * u.grad[0] * v.grad[0], part="M")
     discretisation = discretised(single(form, Birth("u", "u"), period=1), continuous=False, cells=2, steps=4)
     with pytest.raises(ModelError, match="weakform 1: the form differentiates u"):
-        discretisation.pieces(discretisation.population.forms)
+        discretisation.lower(discretisation.population.forms)
 
 
 def test_what_results_keep_can_be_pickled():

@@ -5,13 +5,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from r0fem.assembly.separation import interpolative_decomposition
-from r0fem.linalg.communicator import communicator
+from r0fem.linalg.launch import connect
 
 TIMES = np.linspace(0, 1, 60, endpoint=False)[:, None, None]
 
 
 def decomposed(samples, tol=1e-10):
-    return interpolative_decomposition(samples, len(TIMES), communicator("scipy"), tol)
+    return interpolative_decomposition(samples, len(TIMES), connect("scipy"), tol)
 
 
 def rebuilt(sample, chosen, factors):

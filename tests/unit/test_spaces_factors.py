@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from r0fem.io.sampling import subdivide
 from r0fem.spaces.bisection import bisect_until_resolved
 from r0fem.spaces.elements import ProductCell, Segment
-from r0fem.spaces.grid import Interval
+from r0fem.spaces.interval import Interval
 from r0fem.spaces.panels import Panels, divided
 from r0fem.spaces.points import in_cells
 from r0fem.spaces.product import ProductMesh

@@ -11,7 +11,7 @@ import skfem
 from hypothesis import given
 from hypothesis import strategies as st
 
-from r0fem.spaces.grid import Interval
+from r0fem.spaces.interval import Interval
 from r0fem.spaces.points import at_reference, in_cells, located
 from r0fem.spaces.product import ProductMesh
 from r0fem.spaces.triangles import Triangles

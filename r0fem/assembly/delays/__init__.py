@@ -16,6 +16,6 @@ wherever w jumps. The integrals are split at all those places, so that the steps
     matrix.py   the matrix that such a quadrature gives
 """
 
-from r0fem.assembly.delays.matrix import Lags, timing
+from r0fem.assembly.delays.matrix import DelayOperator, delayed_rate_matrix
 
-__all__ = ["Lags", "timing"]
+__all__ = ["DelayOperator", "delayed_rate_matrix"]

@@ -17,7 +17,7 @@ _LARGEST_DISCOUNT = 1e200
 _POINTS_PER_BATCH = 30_000
 
 
-class Lags:
+class DelayOperator:
     """A delay on a time grid. `extra_points` enriches each of its Gauss rules, to check the ordinary ones."""
 
     def __init__(self, delay: Delay, time: TimeGrid, extra_points: int = 0) -> None:
@@ -69,7 +69,7 @@ class Lags:
         return rows_matrix(numbers, weighted, self.time.size).T
 
 
-def timing(multiplication: sp.csr_matrix, delay: sp.csr_matrix, of_rate: bool) -> sp.csr_matrix:
+def delayed_rate_matrix(multiplication: sp.csr_matrix, delay: sp.csr_matrix, of_rate: bool) -> sp.csr_matrix:
     """The time matrix of rate(t) u(t − lag), or of rate(t − lag) u(t − lag) if the delay is `of_rate` too.
 
     `multiplication` multiplies by the rate within one period, and `delay` is unrolled.

@@ -13,10 +13,10 @@ from functools import cached_property
 import numpy as np
 
 from r0fem.assembly.kernels.coupling import Coupling, moved
-from r0fem.model.features import Ranges, scatter
-from r0fem.model.scope import SOURCE
+from r0fem.model.declarations import SOURCE
 from r0fem.spaces.bisection import bisect_until_resolved
 from r0fem.spaces.panels import Panels, interpolation_misfit
+from r0fem.symbolic.breakpoints import Ranges, scatter
 
 # The degrees that are tried between the breaks, before any bisection, and the degree with which that is tried first.
 _LOW_DEGREES = (0, 1, 2, 3, 5, 7)

@@ -16,15 +16,10 @@ from r0fem.assembly.kernels.axis_search import AxisChoice, AxisSearch, Lines
 from r0fem.assembly.kernels.basis import Expansion, TensorBasis
 from r0fem.assembly.kernels.core import CoreFormat, core_format
 from r0fem.assembly.kernels.coupling import TARGET, Coupling
-from r0fem.model.scope import SOURCE
+from r0fem.model.declarations import SOURCE
 from r0fem.spaces.panels import Panels
+from r0fem.tolerances import CompressionBudget
 
-# Multiples of the accuracy. The misfit is a largest error, which integration averages down, and the error estimate
-# checks it. Dropped values all have one sign, and nothing checks them.
-MISFIT_PER_ACCURACY = 10.0
-NEGLIGIBLE_PER_ACCURACY = 0.01
-# No interpolant is better than round-off.
-_LEAST_MISFIT = 1e-13
 # The panels are chosen for about this many times in the period.
 _SAMPLED_TIMES = 4
 # What the richer rules add to the panels' degree. A rough core is costly, and any other degree serves as a check.
@@ -65,7 +60,7 @@ class PanelChoice:
                     axes.append(Panels(candidates[[0, -1]], 0))
             return TensorBasis(tuple(axes))
 
-        negligible = NEGLIGIBLE_PER_ACCURACY * integrator.quality.accuracy
+        negligible = CompressionBudget(integrator.quality.accuracy).kernel_dropped
         return Expansion(basis(TARGET), basis(SOURCE), over, self.rough, negligible, richer)
 
     def _degree(self, axis: int, richer: bool) -> int:
@@ -92,8 +87,8 @@ def choose_panels(coupling: Coupling, over: tuple[int, ...], integrator: Integra
         search = AxisSearch(
             Lines(snapshots, axis, ranges),
             _candidate_nodes(integrator, axis),
-            misfit=max(MISFIT_PER_ACCURACY * accuracy, _LEAST_MISFIT),
-            negligible=NEGLIGIBLE_PER_ACCURACY * accuracy,
+            misfit=CompressionBudget(accuracy).kernel_misfit,
+            negligible=CompressionBudget(accuracy).kernel_dropped,
             most_entries=core.entries_per_axis(len(varying), copies),
         )
         choices[axis] = search.choose(integrator.resolution.breaks[names[axis]], integrator.degree)

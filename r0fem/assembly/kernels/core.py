@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial, reduce
 from typing import Protocol
 
 import numpy as np
@@ -12,10 +11,12 @@ import scipy.sparse as sp
 from r0fem.assembly.kernels.basis import Expansion
 from r0fem.assembly.kernels.blocks import core_rows
 from r0fem.assembly.kernels.coupling import TARGET, Coupling, Places, Section
-from r0fem.linalg.factored import Kronecker
-from r0fem.linalg.sparse import Layout, Sparse, sparse_matrix
-from r0fem.model.features import scatter
-from r0fem.model.scope import SOURCE
+from r0fem.linalg.engines import sparse_matrix
+from r0fem.linalg.layout import Layout
+from r0fem.linalg.low_rank import Kronecker
+from r0fem.linalg.sparse import Sparse
+from r0fem.model.declarations import SOURCE
+from r0fem.symbolic.breakpoints import scatter
 
 # A core's budget: about 300 MB.
 _MOST_ENTRIES = 25e6
@@ -72,9 +73,9 @@ class KroneckerCore:
 
     def matrix(self, coupling: Coupling, expansion: Expansion, rows: Layout, columns: Layout) -> Kronecker:
         with rows.comm.together():
-            *leading, last = (self._factor(coupling, expansion, axis) for axis in expansion.over)
-            first = reduce(partial(sp.kron, format="csr"), leading) / self._scale(coupling)
-        return Kronecker(rows, first, last)
+            factors = [self._factor(coupling, expansion, axis) for axis in expansion.over]
+            factors[0] = factors[0] / self._scale(coupling)
+        return Kronecker(rows, factors)
 
     def fits(self, coupling: Coupling, target: Places, source: Places) -> bool:
         """The rank-one test: whether c c_0^(d − 1) = c_1 ⋯ c_d at some pairs of places, with c_0 not 0."""

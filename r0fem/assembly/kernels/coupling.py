@@ -10,8 +10,9 @@ import numpy as np
 
 from r0fem.assembly.functions import Setting
 from r0fem.model.coefficient import ZONE, Coefficient
-from r0fem.model.scope import SOURCE
-from r0fem.spaces.points import Cells, located
+from r0fem.model.declarations import SOURCE
+from r0fem.spaces.points import located
+from r0fem.spaces.product import ProductMesh
 from r0fem.symbolic.crossings import labels
 from r0fem.symbolic.expression import Expression
 
@@ -40,7 +41,7 @@ class Coupling:
 
     coefficient: Coefficient
     setting: Setting
-    mesh: Cells
+    mesh: ProductMesh
     t: float = 0.0
 
     def at(self, t: float) -> Coupling:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from r0fem.model.coefficient import Coefficient
-from r0fem.model.scope import SOURCE
+from r0fem.model.declarations import SOURCE
 from r0fem.model.system import Flow
 from r0fem.symbolic.expression import Expression, product
 

@@ -11,8 +11,9 @@ import numpy as np
 from r0fem.assembly.functions import Setting
 from r0fem.assembly.intervals import slices
 from r0fem.assembly.kernels.basis import TensorBasis
-from r0fem.linalg.scatter import RowSum
-from r0fem.linalg.sparse import Layout, Sparse
+from r0fem.linalg.layout import Layout
+from r0fem.linalg.sparse import Sparse
+from r0fem.linalg.summation import RowSum
 from r0fem.model.coefficient import Coefficient
 from r0fem.spaces.dofmap import DofMap
 from r0fem.spaces.points import Points

@@ -14,9 +14,10 @@ from r0fem.assembly.kernels.coupling import Coupling
 from r0fem.assembly.kernels.factors import sorted_factors
 from r0fem.assembly.kernels.moments import End
 from r0fem.assembly.separation import Separation, interpolative_decomposition
-from r0fem.linalg.factored import LowRank, Matrix
-from r0fem.linalg.sparse import Layout, Sparse
-from r0fem.model.scope import SOURCE
+from r0fem.linalg.layout import Layout
+from r0fem.linalg.low_rank import LowRank
+from r0fem.linalg.sparse import SpaceMatrix, Sparse
+from r0fem.model.declarations import SOURCE
 from r0fem.model.system import Flow
 from r0fem.spaces.points import Points
 
@@ -35,7 +36,7 @@ class Kernel:
         self.factors = sorted_factors(flow, integrator.setting.axes)
         self.coupling = Coupling(self.factors.coupling, integrator.setting, integrator.mesh)
 
-    def matrices(self, times: np.ndarray) -> Iterator[tuple[Matrix, np.ndarray]]:
+    def matrices(self, times: np.ndarray) -> Iterator[tuple[SpaceMatrix, np.ndarray]]:
         """Matrices K_j with factors a_j (times), such that the term at times[i] is Σ_j a_j[i] K_j. Collective.
 
         A dispersal stands as in M: what leaves, less what arrives.
@@ -79,7 +80,7 @@ class Kernel:
         assert self.flow.target is not None
         return End(
             compartment=self.flow.target,
-            dofmap=integrator.tests,
+            dofmap=integrator.test_dofmap,
             factor=self.factors.target,
             setting=integrator.setting,
             rules=self._target_rules(),

@@ -3,27 +3,30 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from r0fem.analyses.fields import Field, Solution
+from r0fem.analyses.fields import Field
+from r0fem.analyses.solution import Solution
+from r0fem.analyses.vectors import Vectors
 from r0fem.messages import ModelError
+from r0fem.spaces.resolution import Resolution
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+
+def described(resolution: Resolution) -> dict[str, Any]:
+    """A resolution as results report it."""
+    found: dict[str, Any] = {}
+    if resolution.mesh.dim:
+        found |= {"cells": resolution.mesh.summary, "degree": resolution.degree}
+    if not resolution.time.steady:
+        found |= {"steps": resolution.time.count, "time_degree": resolution.time.degree}
+    return found
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result:
-    """R0 and what was asked for with it. Every rank gets the same one.
-
-    `error` is absolute and meant to bound the true error; it is None where the resolution was fixed.
-    `unknowns` counts those in space. `resolution` holds the cells, the degree and the steps. What was not
-    asked for is None; an undefined elasticity is NaN, and the target number of a route that cannot stop the
-    spread is infinite. `shares` gives each birth's part of R0, and comes with the elasticities or the fields.
-    """
+class Findings:
+    """The numbers and the fields of a `Result`, which describes them and adds the ways to show and save them."""
 
     r0: float
     error: float | None
@@ -33,6 +36,7 @@ class Result:
     unknowns: int
     ranks: int
     warnings: list[str]
+    route: str = ""
     parameters: dict[str, float] = field(default_factory=dict)
     resolution: dict[str, Any] = field(default_factory=dict)
     growth_rate: float | None = None
@@ -42,7 +46,7 @@ class Result:
     _tol: float = 0.0
     _errors: dict[str, float] = field(default_factory=dict)
     _solution: Solution | None = None
-    _vectors: Any = None
+    _vectors: Vectors | None = None
 
     def _field(self, kind: str) -> Field:
         if self._vectors is not None and hasattr(self._vectors, kind):
@@ -97,25 +101,3 @@ class Result:
         if self._vectors is None:
             raise ModelError(f"Only solve_pencil gives vectors. For a model, call result.{kind}(compartment, ...).")
         return getattr(self._vectors, kind)(t=0.0)
-
-    def plot(self, *fields: str) -> Figure:
-        """A figure of the named fields, as "new_cases" or "control_map"; by default the main ones. Not collective."""
-        from r0fem.io.plots import plot_result
-
-        return plot_result(self, fields)
-
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write .vtu, .xdmf, .csv or .npz. The file appears whole or not at all, so any ranks may call this."""
-        from r0fem.io.files import save_result
-
-        save_result(self, path)
-
-    def __repr__(self) -> str:
-        from r0fem.io.text import describe
-
-        return describe(self)
-
-    def _repr_html_(self) -> str:
-        from r0fem.io.text import as_html
-
-        return as_html(self)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar
@@ -14,7 +14,6 @@ from r0fem.messages import ModelError
 from r0fem.spaces.elements import Segment, line_basis, lobatto
 from r0fem.spaces.factor import ABSENT, Breaks, Facets, Geometry, Location, Neighbours
 from r0fem.spaces.panels import bisected, interval_of, rows_matrix
-from r0fem.spaces.product import ProductMesh
 
 LOW_END = 0
 HIGH_END = 1
@@ -194,8 +193,3 @@ class IntervalSpace:
         matrix = rows_matrix(np.where(kept, columns, 0), np.where(kept, values, 0.0), coarse.size)
         matrix.eliminate_zeros()
         return matrix
-
-
-def Grid(nodes: Sequence[np.ndarray]) -> ProductMesh:
-    """The tensor grid with these nodes along each axis, and no named edges."""
-    return ProductMesh(tuple(Interval(along) for along in nodes))

@@ -1,0 +1,76 @@
+"""Finds the places where another mode, badly resolved and far from the present one, might exceed it.
+
+The eigenfunctions say nothing about places where they vanish. The resolvent just above λ does: its response to an
+even load is large wherever a mode comes close, and the error indicator of that response is then the mode's error
+over its gap.
+"""
+
+import numpy as np
+
+from r0fem.adapt.indicators import Indicators, SpaceEstimator
+from r0fem.eigen.eigenpair import Eigenpair
+from r0fem.eigen.resolvent import near_resolvent
+from r0fem.linalg.problems import Solver
+from r0fem.spaces.dofmap import DofMap
+
+# The probe costs a factorisation, which for more unknowns would dominate the solve.
+_MOST_UNKNOWNS = 100_000
+# Where z u is below this share of its peak, the error indicators are blind.
+_BLIND = 1e-4
+# A response this many times the load betrays a mode within a fifth of λ.
+_LARGE_RESPONSE = 5.0
+# Such a mode is a rival if its error may be this share of its gap.
+_ERROR_OVER_GAP = 0.2
+
+
+def rival_cells(pair: Eigenpair, estimator: SpaceEstimator, margin: float) -> Indicators | None:
+    """Indicators that are positive on the cells to refine, or None. The resolvent is taken at λ (1 + margin)."""
+    pencil = pair.pencil
+    dofmap = estimator.dofmap
+    if pencil.M.size > _MOST_UNKNOWNS or not pencil.scaling.is_identity or not _has_blind_cells(pair, dofmap):
+        return None
+    resolvent = near_resolvent(pair, margin)
+    if resolvent is None:
+        return None
+
+    even_right = _even(pair.right, dofmap, np.ones(pencil.time.size))
+    even_left = _even(pair.left, dofmap, pencil.time.shares)
+    right = _response(pair, resolvent, even_right, transposed=False)
+    left = _response(pair, resolvent, even_left, transposed=True)
+
+    load = np.abs(pencil.B.apply(even_right)) / pair.value + np.abs(pencil.M.apply(even_right))
+    response = estimator.by_cell(np.abs(left) * load)
+    is_close = response > _LARGE_RESPONSE * estimator.by_cell(even_left * load)
+    suspects = []
+    for u, z in zip(estimator.surpluses(right), estimator.surpluses(left), strict=True):
+        error = estimator.by_cell(z * pair.residual(u))
+        suspects.append((is_close & (error > _ERROR_OVER_GAP * response)).astype(float))
+    found = Indicators(estimator.by_factor(suspects), np.zeros(pencil.time.count))
+    return found if found.total else None
+
+
+def _has_blind_cells(pair: Eigenpair, dofmap: DofMap) -> bool:
+    # From (compartments, cells, nodes, time nodes) to cells.
+    density = np.abs(dofmap.in_cells(pair.right * pair.left)).sum(axis=(0, 3)).mean(axis=1)
+    return dofmap.comm.any(density < _BLIND * dofmap.comm.max(density))
+
+
+def _even(vector: np.ndarray, dofmap: DofMap, time_weights: np.ndarray) -> np.ndarray:
+    """In each compartment, the constant function that is as large as the vector's peak there."""
+    even = np.empty(vector.shape)
+    for name in dofmap.spaces:
+        rows = dofmap.own(name)
+        even[rows] = dofmap.comm.max(np.abs(vector[rows] / time_weights)) * time_weights
+    return even
+
+
+def _response(pair: Eigenpair, resolvent: Solver, even: np.ndarray, transposed: bool) -> np.ndarray:
+    """The resolvent's response to the births from `even`, with the present mode taken out before and after."""
+    pencil = pair.pencil
+    comm = pencil.layout.comm
+    mode = pair.left if transposed else pair.right
+    dual = pair.right if transposed else pair.left
+    load = pencil.B.apply(even, transposed) / pair.value
+    load -= comm.dot(dual, load) * pencil.M.apply(mode, transposed)
+    response = resolvent(load, transposed)
+    return response - comm.dot(dual, pencil.M.apply(response, transposed)) * mode

@@ -1,0 +1,66 @@
+"""What the time-averaged model says of a seasonal one: a first R0, and how its eigenfunction will swing."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from r0fem.assembly.pencil import SIGNS, Pencil
+from r0fem.eigen.eigenpair import Eigenpair
+from r0fem.linalg.scaling import LogScaling
+from r0fem.spaces.timegrid import TimeGrid
+
+# The growth over one period with which a delay's mean is found, by a difference quotient.
+_SMALL_GROWTH = 1e-6
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """`slope` is that of ln(radius of the period map) in 1/R0, and `rates` the growth rate at each time node."""
+
+    r0: float
+    slope: float
+    rates: np.ndarray
+    time: TimeGrid
+
+    @classmethod
+    def flat(cls, r0: float, time: TimeGrid) -> Forecast:
+        """Where the averaged model says nothing."""
+        return cls(r0, 1.0, np.zeros(time.size), time)
+
+    @classmethod
+    def of(cls, pencil: Pencil, averaged: Eigenpair) -> Forecast:
+        """First-order perturbation about the averaged pair: each term's strength, over the generation time."""
+        time = pencil.time
+        comm = pencil.layout.comm
+        imbalance = np.zeros(time.size)
+        waiting = 0.0
+        for term in pencil.terms:
+            weight = 1 / averaged.value if term.role == "birth" else -SIGNS[term.role]
+            strength = weight * comm.dot(averaged.left, term.matrix.apply(averaged.right))
+            imbalance += strength * np.asarray(term.time_matrix.sum(axis=1)).ravel()
+            if term.retimed:
+                rate = _SMALL_GROWTH / time.period
+                mean_lag = np.sum(time.shares @ (term.time_matrix - term.retimed(rate))) / rate
+                waiting += strength * mean_lag
+        lifetime = abs(comm.dot(averaged.left, pencil.mass().apply(averaged.right))) or 1.0
+        generation_time = lifetime + abs(waiting)
+        return cls(averaged.value, time.period * averaged.value / generation_time, imbalance / generation_time, time)
+
+    @property
+    def _log_sizes(self) -> np.ndarray:
+        """The logarithm of the eigenfunction at each time node."""
+        growth = self.rates * self.time.weights
+        return np.cumsum(growth) - growth / 2
+
+    @property
+    def swing(self) -> float:
+        """The logarithm of the eigenfunction's largest size over its smallest."""
+        return float(np.ptp(self._log_sizes))
+
+    @property
+    def scaling(self) -> LogScaling:
+        """The scaling, constant within each step, in which the eigenfunction would hardly swing."""
+        by_step = self._log_sizes.reshape(self.time.count, self.time.stages).mean(axis=1)
+        return LogScaling(np.repeat(by_step, self.time.stages))

@@ -1,0 +1,154 @@
+"""The dominant eigenvalue of the next-generation operator M⁻¹B, by Krylov–Schur with exact solves.
+
+With a period, M includes d/dt and a vector holds the whole period. That is the Direct method of Yang and Zhang,
+"Remarks on basic reproduction ratios for periodic abstract functional differential equations".
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from r0fem.assembly.pencil import Pencil
+from r0fem.eigen.balancing import MOST_ROUNDS, Attempt, condition_number, solve_balanced
+from r0fem.eigen.eigenpair import Eigenpair, Eigensolver, Route, positive_start, rayleigh_quotient
+from r0fem.eigen.resolvent import made_positive
+from r0fem.eigen.survival import decaying_inverse
+from r0fem.linalg.eigensolvers import pencil_pairs
+from r0fem.linalg.problems import Iteration, PencilProblem, RitzPair, Solver
+from r0fem.linalg.scaling import UNSCALED, LogScaling
+from r0fem.linalg.solvers import basis_size, inverse, is_factorised
+from r0fem.messages import phase
+from r0fem.tolerances import SolverBudget
+
+_BASIS = 20
+# The restarts after which a new shift is cheaper than going on. A shift costs more with an iterative solver.
+_RESTARTS_WITH_LU = 4
+_RESTARTS_WITH_GMRES = 10
+# The left solve starts at the last shift, and has no other to go to.
+_RESTARTS_FOR_LEFT = 12
+# A rough solve, which converges even in a cluster, says where to shift to. Each shift comes 50 times closer, so
+# eight of them separate eigenvalues that agree to round-off.
+_ROUGH = 1e-2
+_RESTARTS_FOR_ROUGH = 50
+_MOST_SHIFTS = 8
+_CLOSEST_SHIFT = 1e-12
+# If this many shifts have not helped, the trouble may be conditioning, and then balancing must come first.
+_SHIFTS_BEFORE_DOUBT = 2
+_ILL_CONDITIONED = 1e8
+# The gap is only compared with other distances.
+_GAP_TOL = 1e-4
+_RESTARTS_FOR_GAP = 30
+
+
+def krylov_schur(pencil: Pencil, tol: float, balancing: LogScaling = UNSCALED, with_gap: bool = False) -> Eigenpair:
+    """The pair, to a relative error of about `tol`. Raises Persists unless the population dies out without births."""
+    with phase(f"Krylov-Schur on {pencil.M.size:,} unknowns"):
+        solver = require_decay(pencil, tol)
+        start = positive_start(pencil.layout, pencil.time.size)
+        if not pencil.layout.comm.any(pencil.B.apply(start)):
+            return Eigenpair.of_nothing(pencil, Route(Eigensolver.KRYLOV_SCHUR, solver.name))
+
+        search = _ShiftAndInvert(pencil, SolverBudget(tol), solver)
+        rounds = MOST_ROUNDS if search.is_factorised else MOST_ROUNDS // 4
+        pair = solve_balanced(search.attempt, tol, balancing, rounds)
+        if pair.is_known and not pair.is_positive:
+            pair = made_positive(pair, tol)
+        if pair.is_known and with_gap:
+            pair = replace(pair, gap=search.gap(pair.value), balancing=search.problem.scaling)
+        return pair
+
+
+def require_decay(pencil: Pencil, tol: float) -> Solver:
+    """M⁻¹, if the population dies out without births."""
+    # Productions that just sustain the population must be told from those that just fail to.
+    return decaying_inverse(pencil, SolverBudget(tol).linear, r0_of=lambda other: krylov_schur(other, 1e-10).value)
+
+
+class _ShiftAndInvert:
+    """Works on M⁻¹B first, for the largest real part, which tells R0 from −R0 and from complex ties.
+
+    Where the top of the spectrum clusters, it moves to (M − B/σ)⁻¹B with σ just above R0.
+    """
+
+    def __init__(self, pencil: Pencil, budget: SolverBudget, solver: Solver) -> None:
+        self.pencil = pencil
+        self.budget = budget
+        self.comm = pencil.layout.comm
+        self.is_factorised = is_factorised(pencil.M)
+        self.start = positive_start(pencil.layout, pencil.time.size)
+        self.unshifted = PencilProblem(pencil.B, pencil.M, solver)
+        self.problem = self.unshifted
+
+    def attempt(self, scaling: LogScaling) -> Attempt:
+        self.problem = replace(self.unshifted, scaling=scaling)
+        if not (self.is_factorised or scaling.is_identity):
+            # An iteration must measure its error in the new variables.
+            self.problem = replace(self.problem, solver=inverse(self.pencil.M, self.budget.linear, scaling))
+
+        right, uncertainty = self._right()
+        found = self._pairs(self.start, self.budget.krylov, _RESTARTS_FOR_LEFT, transposed=True)
+        left = found[0] if found else self._rough(self.start, transposed=True)
+
+        vector = scaling.unscaled(right.vector)
+        left_of_operator = scaling.dual.unscaled(left.vector)
+        left_of_pencil = self.problem.solver(left_of_operator, True)
+        route = Route(Eigensolver.KRYLOV_SCHUR, self.problem.solver.name)
+        pair = rayleigh_quotient(self.pencil, vector, left_of_pencil, [right.value.real, left.value.real], route)
+        doubt = (abs(right.value.imag) + uncertainty) / abs(right.value) if right.value else np.inf
+        return Attempt(pair.with_further_error(doubt), vector, left_of_operator)
+
+    def _right(self) -> tuple[RitzPair, float]:
+        """The right pair, at the shift that it needed, and how uncertain its value is if it never converged."""
+        restarts = _RESTARTS_WITH_LU if self.is_factorised else _RESTARTS_WITH_GMRES
+        start = self.start
+        shifts = 0
+        while True:
+            found = self._pairs(start, self.budget.krylov, restarts)
+            pair = found[0] if found else self._rough(start)
+            value = pair.value.real
+            distance = abs(self.problem.shift - pair.value) if self.problem.is_shifted else abs(pair.value)
+            uncertainty = 0.0 if found else _ROUGH * distance
+            # An eigenvalue above the shift need not be the largest.
+            settled = bool(found) and value < self.problem.shift
+            if settled or value <= 0 or shifts == _MOST_SHIFTS:
+                return pair, uncertainty
+            if shifts == _SHIFTS_BEFORE_DOUBT and self._is_ill_conditioned(pair):
+                return pair, uncertainty
+
+            margin = 2 * distance if value > self.problem.shift else 2 * _ROUGH * distance
+            self._shift_to(value + max(margin, _CLOSEST_SHIFT * value))
+            shifts += 1
+            # A little of the first start keeps the modes that this vector has lost.
+            start = np.abs(self.comm.normalised(pair.vector)) + 1e-3 * self.start
+
+    def _is_ill_conditioned(self, right: RitzPair) -> bool:
+        left = self._rough(self.start, transposed=True)
+        return condition_number(right.vector, left.vector, self.comm) > _ILL_CONDITIONED
+
+    def _shift_to(self, shift: float) -> None:
+        solver = inverse(self.pencil.shifted(shift), self.budget.linear, self.problem.scaling)
+        self.problem = replace(self.problem, shift=shift, solver=solver)
+
+    def _pairs(
+        self, start: np.ndarray, tol: float, restarts: int, transposed: bool = False, count: int = 1
+    ) -> list[RitzPair]:
+        births = self.pencil.B
+        # A Krylov space of an operator of low rank soon stops growing.
+        basis = min(basis_size(births, _BASIS), births.rank_bound + count + 3)
+        problem = replace(self.problem, transposed=transposed)
+        return pencil_pairs(problem, start, Iteration(tol, basis, restarts, count))
+
+    def _rough(self, start: np.ndarray, transposed: bool = False) -> RitzPair:
+        found = self._pairs(start, _ROUGH, _RESTARTS_FOR_ROUGH, transposed)
+        if not found:
+            raise np.linalg.LinAlgError("the eigensolver did not converge")
+        return found[0]
+
+    def gap(self, value: float) -> float:
+        """The relative distance to the next eigenvalue, or 0 if that is not found."""
+        # A more uneven start holds more of the second mode.
+        start = 1 + 6 * (self.start - 1)
+        found = self._pairs(start, _GAP_TOL, _RESTARTS_FOR_GAP, count=2)
+        return abs(found[1].value / value - 1) if len(found) == 2 else 0.0

@@ -1,0 +1,134 @@
+"""R0 of a pencil. `choose_route` is the one place that decides how it is found."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from r0fem.assembly.pencil import Pencil
+from r0fem.eigen.eigenpair import Eigenpair, Eigensolver
+from r0fem.eigen.forecast import Forecast
+from r0fem.eigen.krylov_schur import krylov_schur
+from r0fem.eigen.nested import nested_iteration
+from r0fem.eigen.root import root_method
+from r0fem.eigen.survival import Persists
+from r0fem.linalg.preconditioners import suits_multigrid
+from r0fem.linalg.solvers import is_factorised
+from r0fem.tolerances import SolverBudget
+
+METHODS = ("auto", "root", "direct")
+# From this many unknowns, multigrid and Davidson's method are faster than a factorisation and Krylov–Schur.
+DAVIDSON_FROM = 25_000
+# An eigenfunction that swings by more than exp of this loses five digits in its troughs unless it is scaled.
+_WIDEST_SWING = 12.0
+# With no more unknowns in space, a time step on several ranks is all latency.
+_ONE_RANK_UP_TO = 400
+# A forecast only guides, so it needs few digits.
+_FORECAST_TOL = 1e-6
+# An earlier value with a larger relative error is no better a guess than the forecast.
+_USEFUL_GUESS = 1e-2
+
+
+@dataclass(frozen=True)
+class Request:
+    """A pencil, and what is wanted of it. `previous` is the pair of a similar one.
+
+    Unless it `needs_left`, the left vector may be rough.
+    """
+
+    pencil: Pencil
+    tol: float
+    method: str = "auto"
+    previous: Eigenpair | None = None
+    needs_left: bool = True
+
+    @cached_property
+    def forecast(self) -> Forecast:
+        return forecast(self.pencil)
+
+
+def choose_route(request: Request) -> list[Eigensolver]:
+    """The eigensolvers to try, in order. The next is tried only if one fails its checks."""
+    pencil = request.pencil
+    if not pencil.time.steady:
+        if request.method == "root":
+            return [Eigensolver.PERIOD_MAP]
+        if request.method == "auto":
+            # The period map rescales at every step, so it follows any swing.
+            swings = request.previous.method == "root" if request.previous else request.forecast.swing > _WIDEST_SWING
+            if swings:
+                return [Eigensolver.PERIOD_MAP]
+
+    is_large = not is_factorised(pencil.M) or (pencil.M.size > DAVIDSON_FROM and suits_multigrid(pencil.M))
+    direct = Eigensolver.DAVIDSON if is_large and pencil.coarsening() is not None else Eigensolver.KRYLOV_SCHUR
+    if pencil.time.steady or request.method == "direct":
+        return [direct]
+    return [direct, Eigensolver.PERIOD_MAP]
+
+
+def dominant_pair(request: Request) -> Eigenpair:
+    """R0 with its two eigenvectors. Collective. Raises Persists unless the population dies out without births."""
+    layout = request.pencil.layout
+    if not request.pencil.time.steady and layout.comm.size > 1 and layout.size <= _ONE_RANK_UP_TO:
+        return _on_one_rank(request)
+
+    doubtful = []
+    *first_choices, last_choice = choose_route(request)
+    for eigensolver in first_choices:
+        try:
+            pair = _solve(request, eigensolver)
+        except np.linalg.LinAlgError:
+            continue
+        if pair.value == 0 or (pair.error <= SolverBudget(request.tol).acceptable and pair.is_positive):
+            return pair
+        doubtful.append(pair)
+    if not doubtful:
+        return _solve(request, last_choice)
+    try:
+        doubtful.append(_solve(request, last_choice))
+    except np.linalg.LinAlgError:
+        return doubtful[0]
+    return min(doubtful, key=lambda pair: (not pair.is_positive, pair.error))
+
+
+def _solve(request: Request, eigensolver: Eigensolver) -> Eigenpair:
+    pencil = request.pencil
+    if eigensolver is Eigensolver.PERIOD_MAP:
+        previous = request.previous
+        guess = previous.value if previous and previous.error < _USEFUL_GUESS else None
+        return root_method(pencil, request.tol, request.forecast, guess)
+    if request.method == "direct" and not pencil.time.steady and request.forecast.swing > _WIDEST_SWING:
+        pencil = replace(pencil, scaling=request.forecast.scaling)
+    if eigensolver is Eigensolver.DAVIDSON:
+        return nested_iteration(pencil, request.tol, request.needs_left)
+    return krylov_schur(pencil, request.tol)
+
+
+def forecast(pencil: Pencil) -> Forecast:
+    """Solve the time-averaged model."""
+    try:
+        averaged = dominant_pair(Request(pencil.averaged(), _FORECAST_TOL, needs_left=False))
+    except Persists:
+        # Productions in alternate seasons can sustain the average, though not the model itself.
+        return Forecast.flat(1.0, pencil.time)
+    return Forecast.of(pencil, averaged) if averaged.value > 0 else Forecast.flat(0.0, pencil.time)
+
+
+def _on_one_rank(request: Request) -> Eigenpair:
+    """The first rank solves a copy of the whole pencil, and all take their rows of its pair."""
+    pencil = request.pencil
+    comm = pencil.layout.comm
+    own = pencil.layout.own
+    whole = pencil.whole()
+    found: tuple = ()
+    try:
+        with comm.together():
+            if comm.rank == 0:
+                pair = dominant_pair(replace(request, pencil=whole))
+                found = pair.pencil.scaling, pair.value, pair.right, pair.left, pair.error, pair.route
+    except Persists as persists:
+        raise Persists(persists.grows, None if persists.witness is None else persists.witness[own]) from None
+    scaling, value, right, left, error, route = comm.broadcast(found)
+    return Eigenpair(replace(pencil, scaling=scaling), value, right[own], left[own], error, route)

@@ -1,0 +1,51 @@
+"""Which rank owns which rows of a vector or a matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from r0fem.linalg.communicator import Communicator
+
+
+class Layout:
+    """Rank k owns the rows from offsets[k] up to offsets[k + 1], as in PETSc.
+
+    A vector is a NumPy array of this rank's rows, of shape (`local`, time nodes).
+    """
+
+    def __init__(self, comm: Communicator, offsets: np.ndarray | Sequence[int]) -> None:
+        self.comm = comm
+        self.offsets = np.asarray(offsets, dtype=np.int64)
+        self.start = int(self.offsets[comm.rank])
+        self.stop = int(self.offsets[comm.rank + 1])
+        self.local = self.stop - self.start
+        self.size = int(self.offsets[-1])
+
+    @classmethod
+    def even(cls, comm: Communicator, size: int, grain: int = 1) -> Layout:
+        """Equal shares, each a multiple of `grain` rows."""
+        grains = size // grain
+        return cls(comm, -(-grains * np.arange(comm.size + 1) // comm.size) * grain)
+
+    @classmethod
+    def of_parts(cls, comm: Communicator, local: int) -> Layout:
+        """The layout in which this rank has `local` rows. Collective."""
+        return cls(comm, np.cumsum([0, *comm.allgather(local)]))
+
+    @property
+    def own(self) -> slice:
+        """This rank's rows of a whole vector."""
+        return slice(self.start, self.stop)
+
+    def owns(self, rows: np.ndarray) -> np.ndarray:
+        return (rows >= self.start) & (rows < self.stop)
+
+    def times(self, count: int) -> Layout:
+        """The layout with `count` consecutive rows in place of each."""
+        return self if count == 1 else Layout(self.comm, self.offsets * count)
+
+    def whole(self) -> Layout:
+        """The layout of a full copy on this rank."""
+        return Layout(self.comm.alone, [0, self.size])

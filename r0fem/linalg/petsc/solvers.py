@@ -1,0 +1,197 @@
+"""PETSc's linear solvers: sparse LU, multigrid and GMRES."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing
+from functools import cached_property
+
+import numpy as np
+from petsc4py import PETSc
+
+from r0fem.linalg.layout import Layout
+from r0fem.linalg.petsc.matrices import PetscSparse, mat_of, through_vectors
+from r0fem.linalg.petsc.objects import PREFIX, Shell, default_options, failing_as, mpi_of, owned, release, vector_on
+from r0fem.linalg.problems import Level, Map, Singular, Solver
+from r0fem.linalg.sparse import Sparse
+
+# The first that PETSc has is used. Its own LU does not pivot, and is serial.
+_PACKAGES = ("mumps", "superlu_dist")
+# Asked for a transposed solve, SuperLU_DIST solves A x = b and reports success. Packages that are not known to
+# be right get a factorisation of the transpose instead.
+_SOLVE_TRANSPOSES = ("mumps", "petsc")
+# Pivoting in transport problems outgrows the default work space of MUMPS, so it gets 100% more.
+_MUMPS_OPTIONS = {"mat_mumps_icntl_14": "100"}
+# The values of INFOG(1) for a matrix that is singular by its pattern, and by its values.
+_MUMPS_SINGULAR = (-6, -10)
+# This matters only if the user's options replace the factorisation by an iteration, which must then be as exact.
+_EXACT = 1e-13
+# One sweep of symmetric Gauss–Seidel smooths as well as two of Chebyshev, in less time and with no set-up.
+_SMOOTHER = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": "1", "mg_levels_pc_type": "sor"}
+# Only the prolongations are wanted, down to a size that is quick to factorise, so no smoother is set up.
+_AGGREGATION = {"pc_gamg_coarse_eq_limit": "2000", "mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "none"}
+
+
+class KspSolver(Solver):
+    """A solver that is a KSP, which SLEPc can therefore use as it stands."""
+
+    layout: Layout
+
+    @abstractmethod
+    def ksp(self, transposed: bool) -> PETSc.KSP:
+        """The KSP that solves with the matrix, or with its transpose."""
+
+    def __call__(self, load: np.ndarray, transposed: bool = False) -> np.ndarray:
+        ksp = self.ksp(transposed)
+        return self._checked(ksp, ksp.solve, load)
+
+    def _checked(self, ksp: PETSc.KSP, solve: Callable[[PETSc.Vec, PETSc.Vec], None], load: np.ndarray) -> np.ndarray:
+        with failing_as("PETSc's linear solver"):
+            solution = through_vectors(solve, load.ravel(), self.layout, self.layout)
+        reason = ksp.getConvergedReason()
+        if reason < 0:
+            # A package other than MUMPS tells of a zero pivot only now.
+            kind = Singular if reason == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED else np.linalg.LinAlgError
+            raise kind(f"PETSc's linear solver failed (reason {reason})")
+        return solution.reshape(load.shape)
+
+
+def _single_application(matrix: Sparse, prefix: str) -> PETSc.KSP:
+    """A KSP that applies its preconditioner once."""
+    release(matrix.rows.comm)
+    ksp = PETSc.KSP().create(mpi_of(matrix.rows.comm))
+    ksp.setOptionsPrefix(prefix)
+    ksp.setOperators(mat_of(matrix))
+    ksp.setType("preonly")
+    return ksp
+
+
+class Factorisation(KspSolver):
+    """Sparse LU. Its options have the prefix r0fem_."""
+
+    name = "lu"
+
+    def __init__(self, matrix: Sparse) -> None:
+        self.matrix = matrix
+        self.layout = matrix.rows
+        self._ksp = _factorised(matrix)
+        pc = self._ksp.getPC()
+        self._solves_transposes = pc.getType() == "lu" and pc.getFactorSolverType() in _SOLVE_TRANSPOSES
+
+    @cached_property
+    def _of_transpose(self) -> PETSc.KSP:
+        return _factorised(self.matrix.transpose())
+
+    def ksp(self, transposed: bool) -> PETSc.KSP:
+        return self._of_transpose if transposed else self._ksp
+
+    def __call__(self, load: np.ndarray, transposed: bool = False) -> np.ndarray:
+        if transposed and self._solves_transposes:
+            return self._checked(self._ksp, self._ksp.solveTranspose, load)
+        return super().__call__(load, transposed)
+
+
+def _factorised(matrix: Sparse) -> PETSc.KSP:
+    ksp = _single_application(matrix, PREFIX)
+    ksp.setTolerances(rtol=_EXACT)
+    pc = ksp.getPC()
+    package = next((name for name in _PACKAGES if PETSc.Sys.hasExternalPackage(name)), None)
+    pc.setType("lu" if package or matrix.rows.comm.size == 1 else "redundant")
+    if package:
+        pc.setFactorSolverType(package)
+    with default_options(PREFIX, _MUMPS_OPTIONS), failing_as("the factorisation"):
+        ksp.setFromOptions()
+        ksp.setUp()
+    if pc.getType() == "lu" and pc.getFactorSolverType() == "mumps":
+        status = pc.getFactorMatrix().getMumpsInfog(1)
+        if status < 0:
+            kind = Singular if status in _MUMPS_SINGULAR else np.linalg.LinAlgError
+            raise kind(f"MUMPS failed with {status}")
+    return ksp
+
+
+class Multigrid(KspSolver):
+    """PETSc's V-cycle on given levels. Its options have the prefix r0fem_multigrid_."""
+
+    name = "multigrid"
+
+    def __init__(self, levels: Sequence[Level]) -> None:
+        self.levels = levels
+        self.layout = levels[0].matrix.rows
+        self._cycles: dict[bool, PETSc.KSP] = {}
+
+    def ksp(self, transposed: bool) -> PETSc.KSP:
+        # PETSc transposes a Gauss–Seidel sweep only for a symmetric matrix, so the transpose gets its own cycle.
+        if transposed not in self._cycles:
+            matrices = [level.matrix.transpose() if transposed else level.matrix for level in self.levels]
+            self._cycles[transposed] = self._cycle(matrices)
+        return self._cycles[transposed]
+
+    def _cycle(self, matrices: list[Sparse]) -> PETSc.KSP:
+        prefix = PREFIX + "multigrid_"
+        ksp = _single_application(matrices[0], prefix)
+        pc = ksp.getPC()
+        pc.setType("mg")
+        pc.setMGLevels(len(matrices))
+        # PETSc counts from the coarsest level.
+        for number, (matrix, level) in enumerate(zip(reversed(matrices), reversed(self.levels), strict=True)):
+            pc.getMGSmoother(number).setOperators(mat_of(matrix))
+            if level.prolongation is not None:
+                pc.setMGInterpolation(number, mat_of(level.prolongation))
+        with default_options(prefix, _SMOOTHER), failing_as("multigrid"):
+            ksp.setFromOptions()
+            ksp.setUp()
+        return ksp
+
+
+def aggregation(matrix: Sparse) -> list[Sparse]:
+    """The prolongations of GAMG's smoothed aggregation. Its options have the prefix r0fem_aggregation_."""
+    prefix = PREFIX + "aggregation_"
+    comm = matrix.rows.comm
+    with owned(PETSc.PC().create(mpi_of(comm))) as pc, default_options(prefix, _AGGREGATION):
+        pc.setOptionsPrefix(prefix)
+        pc.setOperators(mat_of(matrix))
+        pc.setType("gamg")
+        pc.setFromOptions()
+        pc.setUp()
+        prolongations: list[Sparse] = []
+        rows = matrix.rows
+        signs = np.ones(rows.local)
+        for number in range(pc.getMGLevels() - 1, 0, -1):
+            with owned(pc.getMGInterpolation(number)) as interpolation:
+                columns = Layout.of_parts(comm, interpolation.getLocalSize()[1])
+                signs = _make_positive(interpolation, signs, rows, columns)
+                prolongations.append(PetscSparse.from_petsc(rows, columns, interpolation))
+            rows = columns
+    return prolongations
+
+
+def _make_positive(interpolation: PETSc.Mat, row_signs: np.ndarray, rows: Layout, columns: Layout) -> np.ndarray:
+    """GAMG's columns come with either sign, and a positive density should stay positive. Returns their signs."""
+    sums = through_vectors(interpolation.multTranspose, row_signs, rows, columns)
+    column_signs = np.where(sums < 0, -1.0, 1.0)
+    with owned(vector_on(row_signs, rows)) as left, owned(vector_on(column_signs, columns)) as right:
+        interpolation.diagonalScale(left, right)
+    return column_signs
+
+
+def gmres(apply: Map, load: np.ndarray, layout: Layout, tol: float, basis: int, limit: int) -> np.ndarray | None:
+    """Its options have the prefix r0fem_iterative_."""
+    prefix = PREFIX + "iterative_"
+    solution = np.zeros(layout.local)
+    with ExitStack() as stack:
+        shell = stack.enter_context(closing(Shell(apply)))
+        ksp = stack.enter_context(owned(PETSc.KSP().create(mpi_of(layout.comm))))
+        ksp.setOptionsPrefix(prefix)
+        ksp.setOperators(stack.enter_context(owned(shell.matrix(layout))))
+        ksp.setType("gmres")
+        ksp.setGMRESRestart(basis)
+        ksp.getPC().setType("none")
+        ksp.setTolerances(rtol=tol, atol=0.0, max_it=limit)
+        # Plain Gram–Schmidt loses orthogonality long before the tolerances that an eigensolver asks for.
+        with default_options(prefix, {"ksp_gmres_cgs_refinement_type": "refine_ifneeded"}):
+            ksp.setFromOptions()
+        source = stack.enter_context(owned(vector_on(np.require(load, float, ["C", "W"]), layout)))
+        target = stack.enter_context(owned(vector_on(solution, layout)))
+        with failing_as("GMRES"):
+            ksp.solve(source, target)
+        return solution if ksp.getConvergedReason() > 0 else None

@@ -1,0 +1,115 @@
+"""The serial engine, which needs no compiled library but SciPy: SuperLU, ARPACK and GMRES."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse.linalg as spla
+
+from r0fem.linalg.communicator import Communicator
+from r0fem.linalg.cycle import VCycle
+from r0fem.linalg.layout import Layout
+from r0fem.linalg.problems import (
+    Iteration,
+    Level,
+    Map,
+    PencilProblem,
+    RitzPair,
+    ShellProblem,
+    Solver,
+    real_direction,
+)
+from r0fem.linalg.sparse import Sparse
+from r0fem.linalg.superlu import SuperLU
+
+
+class ScipyEngine:
+    """See `Engine`."""
+
+    matrix_type = Sparse
+
+    def factorise(self, matrix: Sparse) -> Solver:
+        return SuperLU(matrix.csr)
+
+    def multigrid(self, levels: Sequence[Level]) -> Solver:
+        return VCycle(levels, self.factorise(levels[-1].matrix))
+
+    def aggregation(self, matrix: Sparse) -> list[Sparse]:
+        """SciPy has no algebraic multigrid, so unstructured meshes are factorised."""
+        return []
+
+    def gmres(
+        self, apply: Map, load: np.ndarray, layout: Layout, tol: float, basis: int, limit: int
+    ) -> np.ndarray | None:
+        operator = spla.LinearOperator((layout.size, layout.size), apply, dtype=float)
+        solution, failed = spla.gmres(operator, load, rtol=tol, restart=basis, maxiter=1 + limit // basis)
+        return None if failed else solution
+
+    def krylov_schur(self, problem: ShellProblem, start: np.ndarray, iteration: Iteration) -> list[RitzPair]:
+        """ARPACK's implicitly restarted Arnoldi method, which is equivalent."""
+        size = problem.layout.size
+        try:
+            values, vectors = spla.eigs(
+                spla.LinearOperator((size, size), problem.apply, dtype=float),
+                iteration.count,
+                which="LM" if problem.by_modulus else "LR",
+                v0=start,
+                ncv=iteration.basis,
+                tol=iteration.tol,
+                maxiter=iteration.limit,
+            )
+        except spla.ArpackError:
+            return []
+        return [RitzPair(value, real_direction(vector)) for value, vector in zip(values, vectors.T, strict=True)]
+
+    def krylov_schur_on_pencil(self, problem: PencilProblem, start: np.ndarray, iteration: Iteration) -> list[RitzPair]:
+        # Given the pencil itself, `eigs` is silently wrong unless M is symmetric and positive definite.
+        return problem.back_transformed(self.krylov_schur(problem.transformed(), start, iteration))
+
+    def davidson(self, problem: PencilProblem, start: np.ndarray, iteration: Iteration) -> list[RitzPair]:
+        """The generalised Davidson method: SciPy has a preconditioned eigensolver for symmetric pencils only.
+
+        See Morgan and Scott, "Generalizations of Davidson's method for computing eigenvalues of sparse symmetric
+        matrices". The rows of `space` are an orthonormal basis; those of `births` and `losses` are its images.
+        """
+        apply_births = problem.action(problem.B.apply)
+        apply_losses = problem.action(problem.M.apply)
+        precondition = problem.action(problem.solver)
+        goal = iteration.tol * np.linalg.norm(apply_births(start)) / np.linalg.norm(start)
+        space, births, losses = np.empty((3, iteration.basis, len(start)))
+        direction = start
+        used = 0
+        for _ in range(iteration.limit):
+            space[used] = _orthonormal(direction, space[:used])
+            births[used] = apply_births(space[used])
+            losses[used] = apply_losses(space[used])
+            used += 1
+            if not np.isfinite(space[used - 1]).all():
+                break
+            values, vectors = scipy.linalg.eig(space[:used] @ births[:used].T, space[:used] @ losses[:used].T)
+            nearest = np.argmin(np.nan_to_num(np.abs(values - problem.shift), nan=np.inf))
+            weights = real_direction(vectors[:, nearest])
+            weights /= np.linalg.norm(weights)
+            residual = weights @ births[:used] - values[nearest].real * (weights @ losses[:used])
+            if np.linalg.norm(residual) <= goal:
+                return [RitzPair(values[nearest], weights @ space[:used])]
+            if used == iteration.basis:
+                # Restart from the Ritz vector.
+                for rows in (space, births, losses):
+                    rows[0] = weights @ rows
+                used = 1
+            direction = precondition(residual)
+        return []
+
+    def release(self, comm: Communicator) -> None:
+        """Python frees SciPy's objects by itself."""
+
+    def versions(self) -> dict[str, str]:
+        return {}
+
+
+def _orthonormal(vector: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Gram–Schmidt against the rows of `basis`. Twice is enough to remove its round-off."""
+    for _ in range(2):
+        vector = vector - (basis @ vector) @ basis
+    return vector / np.linalg.norm(vector)
