@@ -83,9 +83,9 @@ def _mean_passages(terms: list[KroneckerTerm], above: tuple[Sparse, ...]) -> Spa
     """The local part of M, averaged over the time nodes, and brought down by the Galerkin products Pᵀ M P."""
     weighted = []
     for term in terms:
-        matrix = term.matrix
-        if term.role != "passage" or not isinstance(matrix, Sparse):
+        if term.role != "passage" or not term.matrix.is_sparse:
             continue
+        matrix = term.matrix.explicit()
         for prolongation in above:
             matrix = matrix.projected(prolongation)
         mean = term.time_matrix.sum() / term.time_matrix.shape[0]

@@ -88,14 +88,25 @@ class _Davidson:
         self.vectors = {False: prolongation.apply(coarse.right), True: prolongation.apply(coarse.left)}
         # If the eigenvalue is ill conditioned, the coarse left vector may be far off.
         self.solves_left = needs_left or not balancing.is_identity
+        self.sides = (False, True) if self.solves_left else (False,)
 
     def solve(self, tol: float) -> Eigenpair:
+        for transposed in self.sides:
+            self._smooth(transposed)
         floor = self._residual_floor()
         residual = max(SolverBudget(tol).davidson(self.solves_left), floor)
         pair = self._pair(residual)
         if pair.error > tol and residual > floor:
             pair = self._pair(max(residual / _TIGHTENING, floor))
         return pair
+
+    def _smooth(self, transposed: bool) -> None:
+        """One step of preconditioned inverse iteration, which removes the kinks of a prolonged vector.
+
+        SLEPc tests residuals against M times its basis. Kinks would dominate that, and lead it astray.
+        """
+        vector = self.vectors[transposed]
+        vector -= self.problem.solver(self.pencil.shifted(self.coarse.value).apply(vector, transposed), transposed)
 
     def _residual_floor(self) -> float:
         """From the coarse level, where it is cheap. In the plane, stiffness grows as the unknowns do."""
@@ -106,8 +117,7 @@ class _Davidson:
 
     def _pair(self, residual: float) -> Eigenpair:
         gap = self.coarse.gap
-        sides = (False, True) if self.solves_left else (False,)
-        estimates = [self._improve(transposed, residual) for transposed in sides]
+        estimates = [self._improve(transposed, residual) for transposed in self.sides]
         route = Route(Eigensolver.DAVIDSON, self.problem.solver.name)
         pair = rayleigh_quotient(self.pencil, self.vectors[False], self.vectors[True], estimates, route)
         # The quotient's error is the left vector's times the right one's residual. A vector's error is at most its
