@@ -44,7 +44,11 @@ FACTORISED = "krylov-schur/lu"
 CASES = {
     "drift": (DRIFT, {"cells": 130, "degree": 1}, MULTIGRID),
     "degree 2": (STEADY, {"cells": 90}, MULTIGRID),
-    "algebraic": (single(Diffusion("u", 0.02), Loss("u", 1), Birth("u", "u", "1 + x*y"), domain=triangles(7)), {"refine": 0, "degree": 1}, MULTIGRID),
+    "algebraic": (
+        single(Diffusion("u", 0.02), Loss("u", 1), Birth("u", "u", "1 + x*y"), domain=triangles(7)),
+        {"refine": 0, "degree": 1},
+        MULTIGRID,
+    ),
     "algebraic, two compartments": (replace(DRIFT, domain=triangles(6)), {"refine": 0, "degree": 1}, None),
     "still": (example("seir-2d"), {"cells": 100, "degree": 1}, MULTIGRID),
     "anisotropic": (plane(Diffusion("u", [1, 1e-5]), Loss("u", 1), Birth("u", "u", "2 + sin(3*x*y)")), LINEAR, None),

@@ -151,6 +151,11 @@ def make_gmsh_load(venv):
             print(f"setup: Gmsh does not load, so outlines cannot be meshed ({reason}). All else works.")
 
 
+def precompile(venv):
+    """As pip does for an ordinary install. Where Python may not write its cache, each start would compile again."""
+    subprocess.run([str(venv / "bin/python"), "-m", "compileall", "-q", str(ROOT / "r0fem")])
+
+
 def main():
     venv, forced = Path(sys.argv[1] if len(sys.argv) > 1 else ".venv").resolve(), os.environ.get("R0FEM_PETSC", "")
     if forced and forced not in ROUTES:
@@ -159,6 +164,7 @@ def main():
     key = hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + bytes(venv) + bytes(ROOT)).hexdigest()
     taken, _, made_for = (stamp.read_text() if stamp.exists() else "").partition(" ")
     if made_for == key and forced in ("", taken) and (venv / "bin/python").exists():
+        precompile(venv)
         return print(f"setup: {venv.name} is ready (route {taken})")
     reasons = []
     for name in [forced] if forced else ROUTES:
@@ -176,6 +182,7 @@ def main():
             reasons.append(f"  {name}: {reason}")
             continue
         make_gmsh_load(venv)
+        precompile(venv)
         stamp.write_text(f"{name} {key}")
         return print(f"setup: {venv.name} is ready (route {name}). {ROUTES[name].__doc__}")
     sys.exit(

@@ -94,6 +94,10 @@ class Pencil:
         """The term rate × u."""
         return KroneckerTerm(self.mass(), role, rate * sp.identity(self.time.size, format="csr"))
 
+    @property
+    def sparse_matrices(self) -> list[Sparse]:
+        return [term.matrix.explicit() for term in self.terms if term.matrix.is_sparse]
+
     def of_role(self, role: Role) -> list[KroneckerTerm]:
         return [term for term in self.terms if term.role == role]
 
@@ -114,6 +118,7 @@ class Pencil:
     def coarser(self, coarsening: Coarsening) -> Pencil:
         """The Galerkin projection onto a coarser space."""
         prolongation = coarsening.prolongation
+        prolongation.project(self.sparse_matrices)
         return replace(
             self,
             layout=prolongation.columns,

@@ -46,7 +46,7 @@ def nested_iteration(pencil: Pencil, tol: float, needs_left: bool = True) -> Eig
     """
     coarsening = pencil.coarsening()
     assert coarsening is not None
-    share_patterns([term.matrix.explicit() for term in pencil.terms if term.matrix.is_sparse])
+    share_patterns(pencil.sparse_matrices)
     coarse = _with_gap(pencil.coarser(coarsening), tol)
     return _from_coarse(pencil, coarse, coarsening.prolongation, tol, needs_left, with_gap=False)
 
@@ -58,7 +58,9 @@ def _with_gap(pencil: Pencil, tol: float) -> Eigenpair:
     if coarsening is None:
         return krylov_schur(pencil, tol, with_gap=True)
     coarse = _with_gap(pencil.coarser(coarsening), tol)
-    return _from_coarse(pencil, coarse, coarsening.prolongation, tol, needs_left=True, with_gap=True)
+    # This pair only guides the next level, so it need not be much better than that asks of it.
+    rough = max(tol, _KNOWN_SHARE_OF_GAP * coarse.gap / 10)
+    return _from_coarse(pencil, coarse, coarsening.prolongation, rough, needs_left=True, with_gap=True)
 
 
 def _from_coarse(
@@ -76,7 +78,7 @@ class _Unsafe(Exception):
 
 
 class _Davidson:
-    """Improves the prolonged vectors of a coarse pair. `vectors` holds them by whether they are transposed."""
+    """Improves the prolonged vectors of a coarse pair. `improved` holds them by whether they are transposed."""
 
     def __init__(
         self, pencil: Pencil, coarse: Eigenpair, prolongation: Sparse, balancing: LogScaling, needs_left: bool
@@ -85,14 +87,13 @@ class _Davidson:
         self.coarse = coarse
         shift = coarse.value * (1 + _SHIFT_SHARE_OF_GAP * coarse.gap)
         self.problem = PencilProblem(pencil.B, pencil.M, averaged_inverse(pencil.shifted(shift)), shift, balancing)
-        self.vectors = {False: prolongation.apply(coarse.right), True: prolongation.apply(coarse.left)}
+        self.prolongation = prolongation
+        self.improved: dict[bool, np.ndarray] = {}
         # If the eigenvalue is ill conditioned, the coarse left vector may be far off.
         self.solves_left = needs_left or not balancing.is_identity
         self.sides = (False, True) if self.solves_left else (False,)
 
     def solve(self, tol: float) -> Eigenpair:
-        for transposed in self.sides:
-            self._smooth(transposed)
         floor = self._residual_floor()
         residual = max(SolverBudget(tol).davidson(self.solves_left), floor)
         pair = self._pair(residual)
@@ -100,12 +101,16 @@ class _Davidson:
             pair = self._pair(max(residual / _TIGHTENING, floor))
         return pair
 
-    def _smooth(self, transposed: bool) -> None:
+    def _vector(self, transposed: bool) -> np.ndarray:
+        if transposed in self.improved:
+            return self.improved[transposed]
+        return self.prolongation.apply(self.coarse.left if transposed else self.coarse.right)
+
+    def _smooth(self, vector: np.ndarray, transposed: bool) -> None:
         """One step of preconditioned inverse iteration, which removes the kinks of a prolonged vector.
 
         SLEPc tests residuals against M times its basis. Kinks would dominate that, and lead it astray.
         """
-        vector = self.vectors[transposed]
         vector -= self.problem.solver(self.pencil.shifted(self.coarse.value).apply(vector, transposed), transposed)
 
     def _residual_floor(self) -> float:
@@ -119,7 +124,7 @@ class _Davidson:
         gap = self.coarse.gap
         estimates = [self._improve(transposed, residual) for transposed in self.sides]
         route = Route(Eigensolver.DAVIDSON, self.problem.solver.name)
-        pair = rayleigh_quotient(self.pencil, self.vectors[False], self.vectors[True], estimates, route)
+        pair = rayleigh_quotient(self.pencil, self._vector(False), self._vector(True), estimates, route)
         # The quotient's error is the left vector's times the right one's residual. A vector's error is at most its
         # residual over the gap; that of a coarse vector shows in how far the eigenvalue has moved.
         moved = abs(pair.value / self.coarse.value - 1)
@@ -130,13 +135,17 @@ class _Davidson:
         """Bring one vector to this relative residual. Returns its eigenvalue."""
         problem = replace(self.problem, transposed=transposed)
         scaling = problem.scaling.of_side(transposed)
-        start = scaling.scaled(self.vectors[transposed])
+        start = self._vector(transposed)
+        # With seasons the preconditioner is only that of their average, and its step would do more harm than good.
+        if self.pencil.time.steady:
+            self._smooth(start, transposed)
+        start = scaling.scaled(start)
         for basis, steps in _EFFORTS:
             iteration = Iteration(residual, basis_size(self.pencil.M, basis), steps)
             for value, vector in preconditioned_pairs(problem, start, iteration):
                 if not abs(value / self.coarse.value - 1) < _SAFE_SHARE_OF_GAP * self.coarse.gap:
                     raise _Unsafe
-                self.vectors[transposed] = scaling.unscaled(vector)
+                self.improved[transposed] = scaling.unscaled(vector)
                 return value.real
         if suits_multigrid(self.pencil.M):
             notify("Multigrid stalled, so a slower solver took over. The result is as accurate.")

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 
 from r0fem.linalg.problems import Level, Solver
 from r0fem.linalg.sparse import Sparse
@@ -39,6 +40,9 @@ def _chebyshev_roots() -> np.ndarray:
     return (1 + lowest) / 2 + (1 - lowest) / 2 * np.cos(angles)
 
 
+_ROOTS = _chebyshev_roots()
+
+
 class VCycle(Solver):
     """Smoothing is Chebyshev on ℓ1-Jacobi, whose spectrum lies below 1 with no estimate.
 
@@ -61,15 +65,16 @@ class VCycle(Solver):
         row_sums = self.matrix.magnitudes(ones)
         if inertia:
             row_sums = row_sums + inertia.frequencies * inertia.masses[0].magnitudes(ones)
-        self.dampings = [1 / (root * row_sums) for root in _chebyshev_roots()]
+        self.jacobi = 1 / row_sums
 
     def __call__(self, load: np.ndarray, transposed: bool = False) -> np.ndarray:
         # From a start of 0, the first residual is the load.
-        solution = self.dampings[0] * load
-        self._smooth(solution, load, transposed, self.dampings[1:])
+        solution = np.multiply(self.jacobi, load, order="C")
+        solution /= _ROOTS[0]
+        self._smooth(solution, load, transposed, _ROOTS[1:])
         restricted = _apply(self.prolongation, self._residual(solution, load, transposed), transposed=True)
         solution += _apply(self.prolongation, self.coarse(restricted, transposed))
-        self._smooth(solution, load, transposed, self.dampings)
+        self._smooth(solution, load, transposed, _ROOTS)
         return solution
 
     def _residual(self, solution: np.ndarray, load: np.ndarray, transposed: bool) -> np.ndarray:
@@ -81,8 +86,9 @@ class VCycle(Solver):
             image += change
         return np.subtract(load, image, out=image)
 
-    def _smooth(self, solution: np.ndarray, load: np.ndarray, transposed: bool, dampings: list[np.ndarray]) -> None:
-        for damping in dampings:
+    def _smooth(self, solution: np.ndarray, load: np.ndarray, transposed: bool, roots: np.ndarray) -> None:
+        for root in roots:
             correction = self._residual(solution, load, transposed)
-            correction *= damping
-            solution += correction
+            correction *= self.jacobi
+            # One pass over memory, for solution += correction / root.
+            daxpy(correction.view(float).ravel(), solution.view(float).ravel(), a=1 / root)

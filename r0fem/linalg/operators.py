@@ -69,7 +69,8 @@ class KroneckerProduct:
         """Add (S ⊗ T) u, or its transpose's product, to `total`."""
         if self.time_diagonal is not None:
             image = self.space.apply(vectors, transposed)
-            image *= self.time_diagonal
+            if np.any(self.time_diagonal != 1):
+                image *= self.time_diagonal
             total += image
             return
         if not self.time_entries:

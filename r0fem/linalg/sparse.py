@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from copy import copy
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import pairwise
+from operator import add
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
@@ -147,13 +148,22 @@ class Sparse:
         return self.from_rows(self.columns, self.rows, self.csr.T.tocsr())
 
     def projected(self, prolongation: Sparse) -> Sparse:
-        if prolongation not in self._projections:
-            self._projections[prolongation] = prolongation.galerkin_product(self)
+        prolongation.project([self])
         return self._projections[prolongation]
 
-    def galerkin_product(self, matrix: Self) -> Self:
-        """Pᵀ A P, where this matrix is P."""
-        return self.times(matrix.times(self), transposed=True)
+    def project(self, matrices: Sequence[Self]) -> None:
+        """As the prolongation P, form Pᵀ A P for those matrices that lack it. Several at once can share work."""
+        lacking = [matrix for matrix in dict.fromkeys(matrices) if self not in matrix._projections]
+        if lacking:
+            for matrix, product in zip(lacking, self._galerkin_products(lacking), strict=True):
+                matrix._projections[self] = product
+
+    def _galerkin_products(self, matrices: Sequence[Self]) -> list[Self]:
+        return [self.times(matrix.times(self), transposed=True) for matrix in matrices]
+
+    def has_pattern_of(self, other: Sparse) -> bool:
+        """On all ranks."""
+        return not self.rows.comm.any(not all(map(_same_pattern, self.blocks, other.blocks)))
 
     def accurate_transpose(self, vectors: np.ndarray) -> Bounded:
         if self.is_conservative:
@@ -211,13 +221,17 @@ def combine(terms: Sequence[tuple[float, Sparse]]) -> Sparse:
 
 def _weighted_sum(weights: Sequence[float], blocks: Sequence[sp.csr_matrix]) -> sp.csr_matrix:
     """Blocks of one pattern share it with their sum, which saves a third of its memory."""
-    total = with_values(blocks[0], weights[0] * blocks[0].data)
-    for weight, block in zip(weights[1:], blocks[1:], strict=True):
-        if block.nnz and _same_pattern(total, block):
-            total.data = daxpy(block.data, total.data, a=weight)
-        else:
-            total = total + with_values(block, weight * block.data)
-    return total
+    first, *others = blocks
+    if first.nnz and all(_same_pattern(first, block) for block in others):
+        values = weights[0] * first.data
+        for weight, block in zip(weights[1:], others, strict=True):
+            values = daxpy(block.data, values, a=weight)
+        return with_values(first, values)
+    return reduce(add, map(_weighted, weights, blocks))
+
+
+def _weighted(weight: float, block: sp.csr_matrix) -> sp.csr_matrix:
+    return block if weight == 1 else with_values(block, weight * block.data)
 
 
 def share_patterns(matrices: Sequence[Sparse]) -> None:

@@ -34,7 +34,11 @@ def check_products(comm, seed, size):
     assert_matrix(matrix.times(matrix_on(comm, p)), a @ p)
     assert_matrix(matrix.times(matrix, transposed=True), a.T @ a)
     square, other = (random_sparse(seed + shift, size + 2, size + 2) for shift in (2, 3))
-    assert_matrix(matrix_on(comm, square).projected(matrix_on(comm, p)), p.T @ square @ p)
+    prolongation, wholes = matrix_on(comm, p), (square, square**2, other, 2 * other)
+    matrices = [matrix_on(comm, whole) for whole in wholes]
+    prolongation.project(matrices[:3])
+    for projected, whole in zip(matrices, wholes, strict=True):
+        assert_matrix(projected.projected(prolongation), p.T @ whole @ p)
     terms = [(weight, matrix_on(comm, part)) for weight, part in ((2, square), (-3, square**2), (5, other))]
     assert_matrix(combine(terms), 2 * square - 3 * square**2 + 5 * other)
 

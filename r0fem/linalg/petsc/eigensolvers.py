@@ -128,7 +128,7 @@ class _Eigensolver(ExitStack):
         self.callback(transformation.setKSP, own_ksp)
 
     def solve(self, start: np.ndarray) -> list[RitzPair]:
-        with owned(vector_on(np.array(start), self.layout)) as initial:
+        with owned(vector_on(np.require(start, float, ["C", "W"]), self.layout)) as initial:
             self.eps.setInitialSpace(initial)
         with failing_as("SLEPc's eigensolver"):
             self.eps.solve()

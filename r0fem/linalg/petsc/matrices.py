@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
+from itertools import pairwise
 from typing import Self
 from weakref import WeakKeyDictionary
 
@@ -188,12 +189,23 @@ class PetscSparse(Sparse):
             return self.from_petsc(self.columns if transposed else self.rows, other.columns, product)
 
     def transpose(self) -> Self:
+        if len(self.blocks) == 1:
+            # That makes one copy, where PETSc's would have to be copied again.
+            return super().transpose()
         with owned(self.mat.transpose(PETSc.Mat())) as transpose:
             return self.from_petsc(self.columns, self.rows, transpose)
 
-    def galerkin_product(self, matrix: Self) -> Self:
-        with owned(matrix.mat.ptap(self.mat)) as product:
-            return self.from_petsc(self.columns, self.columns, product)
+    def _galerkin_products(self, matrices: Sequence[Self]) -> list[Self]:
+        """Most of the work is to find the product's pattern, so the next matrix reuses that if it can."""
+        found = []
+        with owned(PETSc.Mat()) as product:
+            for previous, matrix in pairwise([None, *matrices]):
+                assert matrix is not None
+                if previous is None or not matrix.has_pattern_of(previous):
+                    product.destroy()
+                matrix.mat.ptap(self.mat, result=product)
+                found.append(self.from_petsc(self.columns, self.columns, product))
+        return found
 
 
 def _petsc_arrays(block: sp.csr_matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -117,24 +117,31 @@ class Multigrid(KspSolver):
     def __init__(self, levels: Sequence[Level]) -> None:
         self.levels = levels
         self.layout = levels[0].matrix.rows
-        self._cycles: dict[bool, PETSc.KSP] = {}
+        self._is_transposed = False
+        self._ksp: PETSc.KSP | None = None
 
     def ksp(self, transposed: bool) -> PETSc.KSP:
-        # PETSc transposes a Gauss–Seidel sweep only for a symmetric matrix, so the transpose gets its own cycle.
-        if transposed not in self._cycles:
-            matrices = [level.matrix.transpose() if transposed else level.matrix for level in self.levels]
-            self._cycles[transposed] = self._cycle(matrices)
-        return self._cycles[transposed]
+        """PETSc transposes a Gauss–Seidel sweep only for a symmetric matrix, so the levels themselves are transposed.
 
-    def _cycle(self, matrices: list[Sparse]) -> PETSc.KSP:
+        Callers finish with one side before they turn to the other, so only one is kept.
+        """
+        if transposed != self._is_transposed:
+            self._ksp = None
+            self.levels = [Level(level.matrix.transpose(), level.prolongation) for level in self.levels]
+            self._is_transposed = transposed
+        if self._ksp is None:
+            self._ksp = self._cycle()
+        return self._ksp
+
+    def _cycle(self) -> PETSc.KSP:
         prefix = PREFIX + "multigrid_"
-        ksp = _single_application(matrices[0], prefix)
+        ksp = _single_application(self.levels[0].matrix, prefix)
         pc = ksp.getPC()
         pc.setType("mg")
-        pc.setMGLevels(len(matrices))
+        pc.setMGLevels(len(self.levels))
         # PETSc counts from the coarsest level.
-        for number, (matrix, level) in enumerate(zip(reversed(matrices), reversed(self.levels), strict=True)):
-            pc.getMGSmoother(number).setOperators(mat_of(matrix))
+        for number, level in enumerate(reversed(self.levels)):
+            pc.getMGSmoother(number).setOperators(mat_of(level.matrix))
             if level.prolongation is not None:
                 pc.setMGInterpolation(number, mat_of(level.prolongation))
         with default_options(prefix, _SMOOTHER), failing_as("multigrid"):
