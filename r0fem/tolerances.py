@@ -147,9 +147,10 @@ class SolverBudget:
         """For the linear solves inside Krylov–Schur, which takes them for exact."""
         return max(self.krylov / 10, 1e-13)
 
-    def davidson(self, needs_vectors: bool) -> float:
-        """For the residual in Davidson's method. The eigenvalue is some hundred times better than that."""
-        return _clipped((10 if needs_vectors else 50) * self.tol, 1e-11, 1e-4)
+    @property
+    def davidson(self) -> float:
+        """For the residual in Davidson's method. The eigenvalue's estimated error is 20 to 100 times smaller."""
+        return _clipped(10 * self.tol, 1e-11, 1e-4)
 
     @property
     def root(self) -> float:

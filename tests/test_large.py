@@ -38,6 +38,7 @@ def plane(*terms):
 STEADY = r0fem.load(BASELINES / "large-steady.toml")
 DRIFT = r0fem.load(BASELINES / "large-drift.toml")
 WASHED_OUT = Diffusion("u", 0.01), Advection("u", [0.6, 0]), Birth("u", "u", "1 + y"), Boundary("all", "open")
+SLOPE = Diffusion("u", 0.02), Loss("u", 1), Birth("u", "u", "1 + x*y")
 LINEAR = {"cells": 170, "degree": 1}
 MULTIGRID = "davidson/multigrid"
 FACTORISED = "krylov-schur/lu"
@@ -45,7 +46,7 @@ CASES = {
     "drift": (DRIFT, {"cells": 130, "degree": 1}, MULTIGRID),
     "degree 2": (STEADY, {"cells": 90}, MULTIGRID),
     "algebraic": (
-        single(Diffusion("u", 0.02), Loss("u", 1), Birth("u", "u", "1 + x*y"), domain=triangles(7)),
+        single(*SLOPE, domain=triangles(7)),
         {"refine": 0, "degree": 1},
         MULTIGRID,
     ),

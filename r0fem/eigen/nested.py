@@ -95,7 +95,7 @@ class _Davidson:
 
     def solve(self, tol: float) -> Eigenpair:
         floor = self._residual_floor()
-        residual = max(SolverBudget(tol).davidson(self.solves_left), floor)
+        residual = max(SolverBudget(tol).davidson, floor)
         pair = self._pair(residual)
         if pair.error > tol and residual > floor:
             pair = self._pair(max(residual / _TIGHTENING, floor))
