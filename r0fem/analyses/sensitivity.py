@@ -17,7 +17,6 @@ from functools import partial
 import numpy as np
 
 from r0fem.adapt.approximation import Approximation
-from r0fem.analyses.background import DiseaseFree
 from r0fem.analyses.differences import FiniteDifference
 from r0fem.assembly.pencil import KroneckerTerm, Pencil
 from r0fem.messages import collecting_notices, notify
@@ -125,7 +124,7 @@ class _Perturbation:
         state = self.solved.background
         densities = None
         if moves_state:
-            assert isinstance(state, DiseaseFree)
+            assert state is not None
             densities = state.varied(system, resolution)
         own = self.discretisation
         varied = own.varied(system, resolution, densities)

@@ -58,8 +58,9 @@ def irreducible_blocks(system: System, is_retained: Retention) -> Blocks:
 
 
 def _links(system: System) -> list[Coupling]:
-    flows = [flow for flow in system.infected.flows if flow.target and not flow.is_zero]
-    return [*flows, *system.infected.forms]
+    """The parts that lead to a compartment. One counts unless it is a flow that is plainly 0."""
+    absent = [flow for flow in system.infected.flows if flow.is_zero]
+    return [part for part in system.infected.couplings if part.target and part not in absent]
 
 
 def _strong_components(names: tuple[str, ...], links: list[Coupling]) -> list[list[str]]:
@@ -75,16 +76,17 @@ def _one_way_axis(system: System, names: list[str], links: list[Coupling], is_re
 
     All must drift one way at a constant speed, with nothing to carry them back, and no edge to stop them.
     """
-    if any(link in system.infected.forms for link in links):
+    flows = [flow for flow in system.infected.flows if flow in links]
+    if len(flows) < len(links):
+        # Any other part, such as a user's form, might move them in any way.
         return None
     movements = [system.infected.movement(name) for name in names]
-    kernels = [flow for flow in system.infected.flows if flow in links]
     for axis, name in enumerate(system.axes):
         directions = {_direction(movement, axis) for movement in movements}
         if directions not in ({1}, {-1}):
             continue
         diffuses = any(not term[axis, axis].is_zero for movement in movements for term in movement.diffusion)
-        jumps = any(axis in flow.over for flow in kernels)
+        jumps = any(axis in flow.over for flow in flows)
         if diffuses or jumps:
             continue
         # Diffusion along another axis closes a slanted edge, and then the drift piles up against it.
