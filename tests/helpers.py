@@ -65,6 +65,16 @@ def run(program, *words, ranks=1, cwd=None, env=None):
     return subprocess.run(command, capture_output=True, text=True, cwd=cwd, env=ENVIRONMENT | (env or {}), timeout=300)
 
 
+def superlu_dist_is_refused():
+    """It is on PETSc 3.18, where it would crash."""
+    if not run_json("info")["petsc"].startswith("3.18."):
+        return False
+    options = {"PETSC_OPTIONS": "-r0fem_pc_factor_mat_solver_type superlu_dist"}
+    done = run("r0fem", "solve", EXAMPLES / "stream.toml", env=options)
+    assert done.returncode == 2 and "SuperLU_DIST crashes" in done.stderr
+    return True
+
+
 def run_json(*words, **options):
     done = run("r0fem", *words, "--json", **options)
     assert done.returncode == 0, done.stderr

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import EXAMPLES, run, run_json, stream_r0
+from helpers import EXAMPLES, run, run_json, stream_r0, superlu_dist_is_refused
 
 HERE = Path(__file__).parent
 
@@ -77,6 +77,8 @@ def test_a_solve_leaves_the_callers_mpi_alone(program, engine):
 @pytest.mark.quick
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_superlu_dist_gives_the_right_left_vector(ranks):
+    if superlu_dist_is_refused():
+        pytest.skip("this PETSc cannot use SuperLU_DIST")
     options = {"PETSC_OPTIONS": "-r0fem_pc_factor_mat_solver_type superlu_dist"}
     found = run_json("solve", EXAMPLES / "stream.toml", "--elasticities", ranks=ranks, env=options)
     exact = np.log(stream_r0(1.0001) / stream_r0(1 / 1.0001)) / (2 * np.log(1.0001))

@@ -68,7 +68,7 @@ def _from_coarse(
 ) -> Eigenpair:
     balancing = prolonged_balancing(coarse, prolongation)
     if coarse.error <= _KNOWN_SHARE_OF_GAP * coarse.gap:
-        with phase(f"Davidson on {pencil.M.size:,} unknowns"), suppress(_Unsafe):
+        with phase(f"Davidson on {pencil.M.size:,} unknowns"), suppress(_Unsafe, np.linalg.LinAlgError):
             return _Davidson(pencil, coarse, prolongation, balancing, needs_left).solve(tol)
     return krylov_schur(pencil, tol, balancing, with_gap)
 

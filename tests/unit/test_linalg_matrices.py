@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import pytest
-from helpers import run
+from helpers import run, superlu_dist_is_refused
 from hypothesis import given
 from hypothesis import strategies as st
 from matrix_checks import CHECKS
@@ -22,6 +22,8 @@ def test_on_one_rank(check, name, seed, size):
 
 @pytest.mark.parametrize(("ranks", "package"), [(3, "mumps"), (2, "superlu_dist"), (1, "superlu_dist")])
 def test_on_several_ranks_and_with_each_package(ranks, package):
+    if package == "superlu_dist" and superlu_dist_is_refused():
+        pytest.skip("this PETSc cannot use SuperLU_DIST")
     options = {"PETSC_OPTIONS": f"-r0fem_pc_factor_mat_solver_type {package}"}
     done = run("python", "-m", "mpi4py", Path(__file__).with_name("matrix_checks.py"), ranks=ranks, env=options)
     assert (done.returncode, done.stdout.count("checked")) == (0, ranks), done.stderr

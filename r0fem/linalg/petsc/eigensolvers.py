@@ -1,6 +1,7 @@
 """SLEPc's eigensolvers. Their options have the prefix r0fem_."""
 
 from contextlib import ExitStack, closing
+from dataclasses import replace
 
 import numpy as np
 from petsc4py import PETSc
@@ -14,6 +15,8 @@ from r0fem.linalg.problems import Iteration, LinearOperator, Map, PencilProblem,
 
 Which = SLEPc.EPS.Which
 ProblemType = SLEPc.EPS.ProblemType
+# Davidson's method fails in SLEPc 3.18 if it converges while its basis has one vector. In 3.25 it does not.
+_FEWEST_VECTORS = 1 if SLEPc.Sys.getVersion() >= (3, 25) else 2
 
 
 def krylov_schur(problem: ShellProblem, start: np.ndarray, iteration: Iteration) -> list[RitzPair]:
@@ -58,6 +61,7 @@ def davidson(problem: PencilProblem, start: np.ndarray, iteration: Iteration) ->
     """See Romero and Roman, "A parallel implementation of Davidson methods for large-scale eigenvalue problems"."""
     comm = problem.layout.comm
     size_of_births = comm.norm(problem.action(problem.B.apply)(start)) / comm.norm(start)
+    iteration = replace(iteration, basis=max(iteration.basis, _FEWEST_VECTORS + 2))
     with _Eigensolver("gd", problem.layout, iteration) as solver:
         eps = solver.eps
         losses = solver.matrix(problem.M, problem)
@@ -68,8 +72,8 @@ def davidson(problem: PencilProblem, start: np.ndarray, iteration: Iteration) ->
         # SLEPc's relative test divides by λ alone, which leaves the matrices' units in the residual.
         eps.setConvergenceTest(SLEPc.EPS.Conv.ABS)
         eps.setTolerances(iteration.tol * size_of_births, iteration.limit)
-        # No random vectors beside the start, and a restart keeps half the basis and the last step.
-        eps.setGDInitialSize(1)
+        # As few random vectors as can be beside the start, and a restart keeps half the basis and the last step.
+        eps.setGDInitialSize(_FEWEST_VECTORS)
         eps.setGDRestart(iteration.basis // 2, 1)
         eps.getST().setType("precond")
         eps.getST().setMatMode(SLEPc.ST.MatMode.SHELL)

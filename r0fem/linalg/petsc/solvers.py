@@ -13,9 +13,12 @@ from r0fem.linalg.petsc.matrices import PetscSparse, mat_of, through_vectors
 from r0fem.linalg.petsc.objects import PREFIX, Shell, default_options, failing_as, mpi_of, owned, release, vector_on
 from r0fem.linalg.problems import Level, Map, Singular, Solver
 from r0fem.linalg.sparse import Sparse
+from r0fem.messages import ModelError
 
 # The first that PETSc has is used. Its own LU does not pivot, and is serial.
 _PACKAGES = ("mumps", "superlu_dist")
+# PETSc 3.18 crashes once it has held two factorisations by SuperLU_DIST at a time, as every solve needs to.
+_BROKEN = ("superlu_dist",) if PETSc.Sys.getVersion() < (3, 19) else ()
 # Asked for a transposed solve, SuperLU_DIST solves A x = b and reports success. Packages that are not known to
 # be right get a factorisation of the transpose instead.
 _SOLVE_TRANSPOSES = ("mumps", "petsc")
@@ -94,12 +97,14 @@ def _factorised(matrix: Sparse) -> PETSc.KSP:
     ksp = _single_application(matrix, PREFIX)
     ksp.setTolerances(rtol=_EXACT)
     pc = ksp.getPC()
-    package = next((name for name in _PACKAGES if PETSc.Sys.hasExternalPackage(name)), None)
+    package = next((name for name in _PACKAGES if PETSc.Sys.hasExternalPackage(name) and name not in _BROKEN), None)
     pc.setType("lu" if package or matrix.rows.comm.size == 1 else "redundant")
     if package:
         pc.setFactorSolverType(package)
     with default_options(PREFIX, _MUMPS_OPTIONS), failing_as("the factorisation"):
         ksp.setFromOptions()
+        if pc.getType() == "lu" and pc.getFactorSolverType() in _BROKEN:
+            raise ModelError("PETSC_OPTIONS: SuperLU_DIST crashes in this PETSc. Choose another package, or upgrade.")
         ksp.setUp()
     if pc.getType() == "lu" and pc.getFactorSolverType() == "mumps":
         status = pc.getFactorMatrix().getMumpsInfog(1)
