@@ -32,7 +32,7 @@ KNOTS = np.linspace(0, 1, 101)
 FIELDS = {
     "smooth": 1 + 0.5 * np.outer(np.sin(9 * KNOTS), np.cos(7 * KNOTS)) + 0.3 * KNOTS[:, None],
     # Log-normal, like a population map, and varying from pixel to pixel.
-    "rough": np.exp(3 * gaussian_filter(np.random.default_rng(0).standard_normal((101, 101)), 1.0)),
+    "rough": np.exp(1.5 * gaussian_filter(np.random.default_rng(0).standard_normal((101, 101)), 1.0)),
 }
 
 
@@ -46,7 +46,7 @@ def steady(data):
 
 def seasonal(data):
     births = Birth("u", "u", "0.5*field(x, y)*(1 + 0.6*cos(2*pi*t/12 - 3*x))")
-    return model(data, Diffusion("u", 0.001), Loss("u", 0.5), births, period=12)
+    return model(data, Diffusion("u", 0.01), Loss("u", 0.5), births, period=12)
 
 
 def transport(data):
@@ -97,15 +97,15 @@ COMPARISONS = [
         "products with many vectors, block by block",
         "PETSc's MatMatMult",
         seasonal,
-        {"cells": 300, "steps": 8, **LINEAR},
+        {"cells": 200, "steps": 8, **LINEAR},
         patch.object(PetscSparse, "apply", petsc_dense_product),
     ),
-    ("a sweep downwind", "MUMPS", transport, {"cells": 300, **LINEAR}, patch.object(direct, "_SWEEP_FROM", 10**9)),
+    ("a sweep downwind", "MUMPS", transport, {"cells": 250, **LINEAR}, patch.object(direct, "_SWEEP_FROM", 10**9)),
     (
         "Davidson and a V-cycle on the SciPy engine",
         "ARPACK and SuperLU",
         steady,
-        {"cells": 600, "engine": "scipy", **LINEAR},
+        {"cells": 400, "engine": "scipy", **LINEAR},
         patch.object(routes, "DAVIDSON_FROM", 10**9),
     ),
 ]

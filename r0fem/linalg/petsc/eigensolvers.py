@@ -134,8 +134,14 @@ class _Eigensolver(ExitStack):
     def solve(self, start: np.ndarray) -> list[RitzPair]:
         with owned(vector_on(np.require(start, float, ["C", "W"]), self.layout)) as initial:
             self.eps.setInitialSpace(initial)
-        with failing_as("SLEPc's eigensolver"):
-            self.eps.solve()
+        try:
+            with failing_as("SLEPc's eigensolver"):
+                self.eps.solve()
+        except np.linalg.LinAlgError:
+            # In SLEPc 3.18, Davidson's method raises an error where it has only run out of steps.
+            if self.eps.getIterationNumber() < self.eps.getTolerances()[1]:
+                raise
+            return []
         if self.eps.getConverged() < self.count:
             return []
         return [self._pair(index) for index in range(self.count)]
