@@ -36,9 +36,9 @@ _DEGREES = {0: (FIXED_DEGREE,), 1: (8, 4, 2), 2: (6, 5, 4, 3, 2)}
 _ROOM_TO_REFINE = 4
 # The first cells along each axis, for each dimension, and the first steps. They are few, since the degree is high.
 _FIRST_CELLS = {0: 1, 1: 4, 2: 3}
-_FIRST_STEPS = 4
+FIRST_STEPS = 4
 # The degree in time under error control, and the higher one that pays at tolerances below _TIGHT_TOL.
-_TIME_DEGREE = 5
+TIME_DEGREE = 5
 _TIGHT_TIME_DEGREE = 6
 _TIGHT_TOL = 1e-6
 # A step can follow growth or decay by a factor of e to this power. A step is split into at most _MOST_PARTS for that.
@@ -178,8 +178,8 @@ def _usual_grids(system: System, request: Request, breaks: dict[str, np.ndarray]
         mesh = mesh.refined([np.ones(count, bool) for count in mesh.counts])
     if request.steps:
         return _Grids(mesh, first_time_grid(breaks, request.steps, FIXED_TIME_DEGREE))
-    degree = _TIGHT_TIME_DEGREE if request.tol < _TIGHT_TOL else _TIME_DEGREE
-    return _Grids(mesh, first_time_grid(breaks, _FIRST_STEPS, degree))
+    degree = _TIGHT_TIME_DEGREE if request.tol < _TIGHT_TOL else TIME_DEGREE
+    return _Grids(mesh, first_time_grid(breaks, FIRST_STEPS, degree))
 
 
 def _from_usual_to_coarsest(
@@ -193,7 +193,7 @@ def _from_usual_to_coarsest(
     mesh = usual.mesh
     time = usual.time
     dim = len(system.axes)
-    for count in reversed(range(1, _FIRST_STEPS)):
+    for count in reversed(range(1, FIRST_STEPS)):
         if system.mesh is None and not request.fixes_space:
             mesh = first_mesh(system, breaks, [min(count, _FIRST_CELLS[dim])] * dim)
         if not request.steps:

@@ -14,6 +14,7 @@ from r0fem.adapt.budget import MOST_STEPS
 from r0fem.adapt.control import Goal, Outcome, control
 from r0fem.adapt.first_mesh import FIXED_TIME_DEGREE
 from r0fem.adapt.indicators import Estimator, TimeEstimator
+from r0fem.adapt.start import FIRST_STEPS, TIME_DEGREE
 from r0fem.analyses.findings import Findings, described
 from r0fem.analyses.options import Options
 from r0fem.analyses.solve import computing
@@ -35,8 +36,6 @@ from r0fem.spaces.resolution import Resolution
 from r0fem.spaces.timegrid import STEADY, TimeGrid
 from r0fem.tolerances import ErrorBudget, SolverBudget
 
-_FIRST_STEPS = 4
-_TIME_DEGREE = 5
 # A larger error suggests a defective eigenvalue. The matrices are then split into irreducible blocks, densely.
 _SUSPECT_ERROR = 1e-9
 _SPLIT_UP_TO = 2000
@@ -119,7 +118,7 @@ def _periodic(stated: UserPencil, period: float, options: Options) -> Outcome[_S
         solved = _solved(stated, TimeGrid(divided(breaks, options.steps), FIXED_TIME_DEGREE), options)
         outcome = Outcome(solved, solved.pair.error if solved.pair.is_positive else UNKNOWN)
     else:
-        time = stated.resolved(TimeGrid(divided(breaks, _FIRST_STEPS), _TIME_DEGREE))
+        time = stated.resolved(TimeGrid(divided(breaks, FIRST_STEPS), TIME_DEGREE))
         outcome = control(
             lambda resolution, previous: _solved(stated, resolution.time, options, previous),
             lambda solved: _TimeAssessment(stated, solved.pair, options.tol),
