@@ -1,40 +1,14 @@
-"""Outlines, projections and rasters."""
+"""Outlines and projections."""
 
-import json
 import sys
 
 import numpy as np
-import pyproj
 import pytest
-import rasterio
 from helpers import assert_meets, single
-from rasterio.transform import Affine
+from maps import geodesic_area, geojson, integral, ring
 
 import r0fem
-from r0fem import Birth, Boundary, Diffusion, Loss, ModelError, Outline, Table
-
-
-def ring(west, south, size, points=12):
-    side = np.linspace(0, size, points, endpoint=False)
-    corners = np.concatenate([side, size + 1j * side, size - side + 1j * size, 1j * (size - side), [0]])
-    return np.transpose([west + corners.real, south + corners.imag]).tolist()
-
-
-def geodesic_area(corners):
-    return abs(pyproj.Geod(ellps="WGS84").polygon_area_perimeter(*np.transpose(corners))[0]) / 1e6
-
-
-def geojson(path, **islands):
-    features = [
-        {"type": "Feature", "properties": {"name": name}, "geometry": {"type": "Polygon", "coordinates": rings}}
-        for name, rings in islands.items()
-    ]
-    path.write_text(json.dumps({"type": "FeatureCollection", "features": features}))
-    return Outline(path)
-
-
-def integral(kernel, domain, **more):
-    return single(Diffusion("u", 1e4), Loss("u", 1), Birth("u", "u", kernel=kernel), domain=domain, **more)
+from r0fem import Birth, Boundary, Diffusion, Loss, ModelError, Outline
 
 
 @pytest.mark.parametrize("west", [10, 179.5])
@@ -87,37 +61,6 @@ def test_bad_outlines_are_refused(tmp_path, content, words):
     (tmp_path / "outline.txt").write_text(content)
     with pytest.raises(ModelError, match=f"outline.txt: .*{words}"):
         integral(1, Outline(tmp_path / "outline.txt"))
-
-
-def raster(path, crs, hole=0):
-    """A raster of the latitude round 47° E, 19° S, with no data in `hole` × `hole` pixels."""
-    (west, east), (south, north) = pyproj.Transformer.from_crs(4326, crs, always_xy=True).transform(
-        [46, 49], [-20, -17]
-    )
-    transform = Affine((east - west) / 60, 0, west, 0, (south - north) / 60, north)
-    rows, columns = np.indices((60, 60)) + 0.5
-    values = -pyproj.Transformer.from_crs(crs, 4326, always_xy=True).transform(
-        west + transform.a * columns, north + transform.e * rows
-    )[1]
-    values[25 : 25 + hole, 25 : 25 + hole] = -9999
-    with rasterio.open(path, "w", "GTiff", 60, 60, 2, crs, transform, "float64", nodata=-9999) as file:
-        file.write(np.array([np.ones_like(values), values]))
-    return Table(file=path, band=2)
-
-
-@pytest.mark.parametrize("crs", ["EPSG:4326", "EPSG:32738"])
-def test_a_geotiff_in_its_own_projection(tmp_path, crs):
-    domain = geojson(tmp_path / "land.geojson", land=[ring(47, -19, 1)])
-    model = integral("south(lon_src, lat_src)", domain, tables={"south": raster(tmp_path / "map.tif", crs, hole=1)})
-    assert r0fem.solve(model, tol=1e-4).r0 == pytest.approx(r0fem.solve(integral("-lat_src", domain)).r0, rel=1e-4)
-
-
-def test_no_data_is_never_read_as_a_number(tmp_path):
-    domain = geojson(tmp_path / "land.geojson", land=[ring(47, -19, 1)])
-    with pytest.raises(ModelError, match=r"map\.tif.*no data"):
-        r0fem.solve(
-            integral("south(lon_src, lat_src)", domain, tables={"south": raster(tmp_path / "map.tif", "EPSG:4326", 12)})
-        )
 
 
 def test_fields_by_longitude_and_latitude(tmp_path):

@@ -25,11 +25,13 @@ _CUBIC = 3
 class Lookup(ABC):
     """Data as a function of `inputs` arguments, which are numbers or arrays that broadcast together.
 
-    `reach` ends a message about a point outside: what the data covers, and the remedy.
+    `reach` ends a message about a point outside: what the data covers, and the remedy. `warnings` are what its
+    reader had to say.
     """
 
     inputs: int = 2
     reach: str = ""
+    warnings: tuple[str, ...] = ()
 
     def __call__(self, *point: np.ndarray | float) -> np.ndarray:
         return self.derivative((0,) * self.inputs, *point)

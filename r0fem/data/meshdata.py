@@ -31,7 +31,7 @@ class MeshData:
     """Points (n × dim), and cells as rows of point numbers; in 1D both run from left to right.
 
     `midpoints` (cells × 3 × 2) bends the sides of curved triangles. `edges` holds each named facet's points.
-    Cells of one `zone` lie in the same regions, whose names `zones` lists.
+    Cells of one `zone` lie in the same regions, whose names `zones` lists. `warnings` are what its reader had to say.
     """
 
     points: np.ndarray
@@ -41,6 +41,7 @@ class MeshData:
     zone: np.ndarray
     zones: list[tuple[str, ...]]
     crs: Any = None
+    warnings: tuple[str, ...] = ()
 
     @cached_property
     def to_degrees(self) -> Projection:

@@ -18,6 +18,9 @@ from r0fem.model.terms import FILE_TERMS
 FORMAT = 1
 MAX_MODEL_BYTES = 1_000_000
 _PLAIN_KEYS = ("compartments", "background", "period", "parameters", "initial", "breaks")
+_DOMAIN_KINDS = ("axes", "mesh", "outline")
+# The further keys of [domain], each with the kind of domain that takes it.
+_DOMAIN_OPTIONS = {"crs": "mesh", "regions": "outline", "rows": "outline", "layer": "outline"}
 
 
 def load(path: str | PathLike[str]) -> Model:
@@ -101,13 +104,17 @@ def _model(document: dict[str, Any], folder: Path) -> Model:
 
 
 def _domain(entry: Any, folder: Path) -> Box | Mesh | Outline:
-    _checked(entry, ("axes", "mesh", "outline", "crs"), "domain")
-    if len(entry.keys() - {"crs"}) != 1 or ("crs" in entry and "mesh" not in entry):
-        raise ModelError("domain: give exactly one of axes, mesh and outline. Only a mesh takes a crs.")
+    _checked(entry, (*_DOMAIN_KINDS, *_DOMAIN_OPTIONS), "domain")
+    if len(entry.keys() & _DOMAIN_KINDS) != 1:
+        raise ModelError("domain: give exactly one of axes, mesh and outline.")
+    options = {key: entry[key] for key in _DOMAIN_OPTIONS if key in entry}
+    for key in options:
+        if _DOMAIN_OPTIONS[key] not in entry:
+            raise ModelError(f"domain: {key} has a meaning only beside `{_DOMAIN_OPTIONS[key]}`. Remove it.")
     if "mesh" in entry:
-        return Mesh(_path(folder, entry["mesh"], "domain, mesh"), entry.get("crs"))
+        return Mesh(_path(folder, entry["mesh"], "domain, mesh"), **options)
     if "outline" in entry:
-        return Outline(_path(folder, entry["outline"], "domain, outline"))
+        return Outline(_path(folder, entry["outline"], "domain, outline"), **options)
     if not isinstance(entry["axes"], dict):
         raise ModelError("domain, axes: name each axis, as in axes = { x = [0, 1] }.")
     return Box(**entry["axes"])

@@ -50,8 +50,16 @@ def bind(
         constants=_in_declared_order(scope.constants, list(declared.parameters)),
         values={name: formula.value for name, formula in formulas.items() if formula.value is not None},
         shaping=frozenset(shape.parameters),
-        warnings=scope.warnings,
+        warnings=_readers_warnings(declared) + scope.warnings,
     )
+
+
+def _readers_warnings(declared: Declarations) -> list[str]:
+    mesh = declared.geometry.mesh
+    warnings = [f"domain: {warning}" for warning in mesh.warnings] if mesh else []
+    for name, table in declared.tables.items():
+        warnings += [f"table {name}: {warning}" for warning in table.lookup.warnings]
+    return warnings
 
 
 def _bind_terms(terms: Sequence[Term], binder: Binder) -> None:

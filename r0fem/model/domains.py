@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from r0fem.data.meshdata import MeshData
-from r0fem.messages import ModelError, quoted
+from r0fem.messages import ModelError, collecting_notices, quoted
 from r0fem.model.checks import is_list
 from r0fem.model.coefficient import Value
 from r0fem.model.immutable import Immutable
@@ -98,9 +98,11 @@ class _Meshed(Domain):
     @cached_property
     def _data(self) -> MeshData:
         try:
-            return self._read()
+            with collecting_notices() as notices:
+                mesh = self._read()
         except ModelError as error:
             raise ModelError(f"domain: {error}") from None
+        return replace(mesh, warnings=tuple(notices))
 
     def _geometry(self) -> Geometry:
         mesh = self._data
@@ -142,6 +144,10 @@ class Outline(_Meshed):
     """Polygons to be meshed, from GeoJSON or a CSV of x,y or lon,lat. Degrees become kilometres, keeping areas."""
 
     file: str | PathLike[str]
+    _: KW_ONLY
+    regions: str | None = None
+    rows: Mapping[str, object] | None = None
+    layer: str | None = None
 
     def _read(self) -> MeshData:
         from r0fem.data.outlines import mesh_outline

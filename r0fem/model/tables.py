@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from r0fem.data.geography import Raster
 from r0fem.data.interpolation import Gridded, Lookup, scattered
 from r0fem.data.operations import look_up
+from r0fem.data.rasters import Raster
 from r0fem.data.sheets import is_knot, read_sheet
-from r0fem.messages import ModelError, quoted, suggestion
+from r0fem.messages import ModelError, collecting_notices, quoted, suggestion
 from r0fem.model.immutable import Immutable
 from r0fem.symbolic.expression import Expression
 
@@ -59,6 +59,12 @@ class Table(Immutable):
     def lookup(self) -> Lookup:
         """The table as a function of arrays. Its data is read once and kept, so a copy or a pickle needs no file."""
         self._check_options()
+        with collecting_notices() as notices:
+            lookup = self._read()
+        lookup.warnings = tuple(notices)
+        return lookup
+
+    def _read(self) -> Lookup:
         if self.file is None:
             self._refuse("arrays", "layout", "band", "decimal")
             return self._interpolant(_array_rows(self.inputs, self.output))
