@@ -95,3 +95,22 @@ def _filled(values: np.ndarray, everywhere: bool) -> np.ndarray:
 
     distance, nearest = distance_transform_edt(np.isnan(values), return_indices=True)
     return np.where(everywhere | (distance < 1.5 * _COAST_PIXELS), values[tuple(nearest)], np.nan)
+
+
+def is_raster(path: Path) -> bool:
+    return path.suffix.lower() in (".tif", ".tiff")
+
+
+def open_raster(
+    path: Path,
+    *,
+    interpolation: str,
+    band: int | None,
+    variable: str | None,
+    period: float | None,
+    projected: bool,
+    missing: tuple[float, ...],
+) -> Lookup:
+    if variable or period or projected or missing:
+        raise ModelError("variable, period, projected and missing have no meaning for a GeoTIFF. Remove them.")
+    return Raster(path, band or 1, interpolation)

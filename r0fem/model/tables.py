@@ -14,7 +14,7 @@ import numpy as np
 
 from r0fem.data.interpolation import Gridded, Lookup, scattered
 from r0fem.data.operations import look_up
-from r0fem.data.rasters import Raster
+from r0fem.data.rasters import is_raster, open_raster
 from r0fem.data.sheets import is_knot, read_sheet
 from r0fem.messages import ModelError, collecting_notices, quoted, suggestion
 from r0fem.model.immutable import Immutable
@@ -22,6 +22,7 @@ from r0fem.symbolic.expression import Expression
 
 INTERPOLATIONS = ("linear", "cubic", "step", "nearest")
 _MOST_INPUTS = 2
+_RASTER_KEYS = ("band", "variable", "projected")
 # A period must leave room below the largest float for a knot to be added to it.
 _LONGEST_PERIOD = 1e300
 
@@ -47,6 +48,9 @@ class Table(Immutable):
     layout: str | None = None
     band: int | None = None
     decimal: str | None = None
+    missing: float | str | Sequence[float | str] | None = None
+    variable: str | None = None
+    projected: bool = False
 
     def formula(self, name: str, arguments: list[Expression]) -> Expression:
         """The expression name(*arguments), where `name` is what the model calls this table."""
@@ -66,17 +70,33 @@ class Table(Immutable):
 
     def _read(self) -> Lookup:
         if self.file is None:
-            self._refuse("arrays", "layout", "band", "decimal")
+            self._refuse("arrays", "layout", "decimal", "missing", *_RASTER_KEYS)
             return self._interpolant(_array_rows(self.inputs, self.output))
         path = Path(self.file)
-        if path.suffix.lower() in (".tif", ".tiff"):
-            self._refuse("a GeoTIFF", "inputs", "output", "layout", "period", "decimal")
-            return Raster(path, self.band or 1, self.interpolation)
-        self._refuse("a file that is no GeoTIFF", "band")
+        if is_raster(path):
+            return self._raster(path)
+        self._refuse("a file that is no raster", "missing", *_RASTER_KEYS)
         if self.layout == "matrix":
             self._refuse("a matrix", "inputs", "output")
             return self._interpolant(_matrix_rows(path, self.decimal))
         return self._interpolant(_column_rows(path, self.inputs, self.output, self.decimal))
+
+    def _raster(self, path: Path) -> Lookup:
+        self._refuse("a raster", "inputs", "output", "layout", "decimal")
+        codes = _listed(self.missing)
+        if not all(isinstance(code, Real) and not isinstance(code, bool) for code in codes):
+            raise ModelError(
+                f"missing = {quoted(self.missing)} is no number, and a raster holds no text. Give a number."
+            )
+        return open_raster(
+            path,
+            interpolation=self.interpolation,
+            band=self.band,
+            variable=self.variable,
+            period=self.period,
+            projected=self.projected,
+            missing=tuple(map(float, codes)),
+        )
 
     def _check_options(self) -> None:
         _check_option("interpolation", self.interpolation, INTERPOLATIONS)
@@ -88,12 +108,17 @@ class Table(Immutable):
             raise ModelError(f"period = {quoted(self.period)} is not a positive number. Give one.")
         if self.band is not None and not (isinstance(self.band, int) and self.band > 0):
             raise ModelError(f"band = {quoted(self.band)} is no band's number. The first band is 1.")
+        if not isinstance(self.variable, str | None):
+            raise ModelError(f"variable = {quoted(self.variable)} is not a name. Put the name in quotes.")
+        if not isinstance(self.projected, bool):
+            raise ModelError(f"projected = {quoted(self.projected)} is neither true nor false. Give one, unquoted.")
         if not isinstance(self.file, str | PathLike | None):
             raise ModelError(f"file = {quoted(self.file)} is not a path. Put the file's name in quotes.")
 
     def _refuse(self, kind: str, *keys: str) -> None:
         for key in keys:
-            if getattr(self, key) is not None:
+            value = getattr(self, key)
+            if value is not None and value is not False:
                 raise ModelError(f"{key} has no meaning for {kind}. Remove it.")
 
     def _interpolant(self, rows: _Rows) -> Lookup:
@@ -109,6 +134,13 @@ class Table(Immutable):
             return scattered(points.T, values, self.interpolation)
         except ModelError as error:
             raise ModelError(f"{rows.source}: {error}") from None
+
+
+def _listed(value: Any) -> list[Any]:
+    """The items of a key that takes none, one or a list."""
+    if value is None:
+        return []
+    return list(value) if isinstance(value, list | tuple | np.ndarray) else [value]
 
 
 def _check_option(key: str, value: object, choices: Sequence[str]) -> None:
