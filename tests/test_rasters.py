@@ -4,11 +4,12 @@ import numpy as np
 import pyproj
 import pytest
 import rasterio
+from helpers import assert_meets, single
 from maps import geojson, integral, ring
 from rasterio.transform import Affine
 
 import r0fem
-from r0fem import ModelError, Table
+from r0fem import Birth, Box, Loss, ModelError, Table
 
 
 def raster(path, crs, hole=0):
@@ -40,3 +41,20 @@ def test_no_data_is_never_read_as_a_number(tmp_path):
         r0fem.solve(
             integral("south(lon_src, lat_src)", domain, tables={"south": raster(tmp_path / "map.tif", "EPSG:4326", 12)})
         )
+
+
+def test_monthly_rasters_on_a_box(tmp_path):
+    """With one compartment and births spread evenly, R0 is the mean over pixels and months."""
+    values = np.random.default_rng(0).uniform(1, 2, (12, 5, 7))
+    with rasterio.open(
+        tmp_path / "map.tif", "w", "GTiff", 7, 5, 12, "EPSG:4326", Affine(1 / 7, 0, 30, 0, -1 / 5, -1), "float64"
+    ) as file:
+        file.write(values)
+    model = single(
+        Loss("u", 1),
+        Birth("u", "u", "f(lon, lat, t)", kernel=1),
+        domain=Box(lon=(30, 31), lat=(-2, -1)),
+        period=12,
+        tables={"f": Table(file=tmp_path / "map.tif", interpolation="nearest", period=12)},
+    )
+    assert not assert_meets(model, values.mean(), tol=1e-6).warnings

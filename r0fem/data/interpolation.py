@@ -20,17 +20,20 @@ _SLACK = 1e-9
 # The round-off of a computed value, as a share of the largest one. It counts where a table hardly varies.
 _ROUND_OFF = 1e-14
 _CUBIC = 3
+# An end value is suspect if it holds over most of an axis, and this many times as far as any other. Children and
+# adults, with knots at 0 and 18 of 100 years, are still ordinary. Row numbers taken for ages are not.
+_OVERLONG = 5
 
 
 class Lookup(ABC):
     """Data as a function of `inputs` arguments, which are numbers or arrays that broadcast together.
 
-    `reach` ends a message about a point outside: what the data covers, and the remedy. `warnings` are what its
-    reader had to say.
+    Its last input repeats if it has a `period`. `warnings` are what its reader had to say.
     """
 
     inputs: int = 2
-    reach: str = ""
+    period: float | None = None
+    takes_degrees: bool = False
     warnings: tuple[str, ...] = ()
 
     def __call__(self, *point: np.ndarray | float) -> np.ndarray:
@@ -47,6 +50,14 @@ class Lookup(ABC):
 
     def switch_along(self, index: int) -> Switch | None:
         """The switch of one input, if the pieces are boxes."""
+        return None
+
+    def why_outside(self, *point: float) -> str:
+        """What the data covers, and the remedy: the end of a message about a point that has no value."""
+        return "it has no value there."
+
+    def doubt(self, *point: np.ndarray) -> str | None:
+        """A warning, if these points (n,), which are spread evenly over the domain, suggest that it is misread."""
         return None
 
 
@@ -77,6 +88,18 @@ class _Axis:
         high = np.inf if self.kind in ("nearest", "step") else self.knots[-1] + slack
         return np.logical_and(x >= low, x <= high)
 
+    def overlong_end(self, x: np.ndarray) -> int | None:
+        """The knot at an end, if its value holds for most of these x, and far longer than that of any other."""
+        knots = self.knots if self.period is None else self.knots[:-1]
+        if len(knots) < 2:
+            return None
+        x = np.asarray(self.wrapped(x))
+        for end, beyond in ((len(knots) - 1, x - knots[-1]), (0, knots[0] - x)):
+            holds = self.period is not None or self.kind == "nearest" or (self.kind == "step" and end > 0)
+            if holds and np.median(beyond) > 0 and beyond.max() > _OVERLONG * np.diff(knots).max():
+                return end
+        return None
+
     def clipped(self, x: np.ndarray | float) -> np.ndarray:
         return np.clip(np.nan_to_num(x), self.knots[0], self.knots[-1])
 
@@ -103,12 +126,35 @@ class Gridded(Lookup):
             raise ModelError(f"{kind} interpolation needs two knots or more. Add rows.")
         self.inputs = len(knots)
         self.kind = kind
+        self.period = period
         self._axes = [_Axis(along, kind, period) for along in knots]
         self._values = values
         if kind == "cubic":
             self._spline = _spline(knots, values, "natural" if period is None else "periodic")
-        spans = " and ".join(f"{along[0]:g} to {np.inf if kind == 'step' else along[-1]:g}" for along in knots)
-        self.reach = f'its rows cover {spans}. Add rows, shrink the domain, or use interpolation = "nearest".'
+
+    def why_outside(self, *point: float) -> str:
+        ends = [(axis.knots[0], np.inf if self.kind == "step" else axis.knots[-1]) for axis in self._axes]
+        spans = " and ".join(f"{low:g} to {high:g}" for low, high in ends)
+        return (
+            f"its rows cover {spans}. Check that they are in the units and the order of the call. Then add rows; or, "
+            "if the value at the end does hold beyond it, bound the argument with min and max."
+        )
+
+    def doubt(self, *point: np.ndarray) -> str | None:
+        for index, (axis, x) in enumerate(zip(self._axes, point, strict=True)):
+            end = axis.overlong_end(x)
+            # A table that ends on 0, as fertility does, means it.
+            if end is None or not self._values.take(end, index).any():
+                continue
+            extent = f"it is read from {x.min():.3g} to {x.max():.3g}"
+            if self.period is not None:
+                extent = f"its period is {self.period:g}"
+            return (
+                f"{extent}, and most of that lies beyond its {'last' if end else 'first'} knot, {axis.knots[end]:g}. "
+                "Check that the knots are in the model's units, and are no row numbers: a matrix takes `knots` in "
+                "place of those. If it is meant, add a knot near the far end."
+            )
+        return None
 
     def switch_along(self, index: int) -> Switch:
         return self._axes[index].piece
@@ -197,7 +243,11 @@ def scattered(points: np.ndarray, values: np.ndarray, kind: str) -> Lookup:
 class _Scattered(Lookup):
     """Values at points in the plane, which is cut into numbered pieces. The number -1 stands for outside."""
 
-    reach = 'the point lies beyond the hull of its rows. Add rows, or use interpolation = "nearest".'
+    def why_outside(self, *point: float) -> str:
+        return (
+            "the point lies beyond the hull of its rows. Check that they are in the units and the order of the call. "
+            'Then add rows, or let each hold in its neighbourhood with interpolation = "nearest".'
+        )
 
     @abstractmethod
     def _locate(self, points: np.ndarray) -> np.ndarray:
@@ -233,6 +283,21 @@ class NearestPoint(_Scattered):
 
     def derivative(self, orders: Orders, *point: np.ndarray | float) -> np.ndarray:
         return self._by_piece(np.zeros_like(self._values) if any(orders) else self._values, *point)
+
+    def doubt(self, *point: np.ndarray) -> str | None:
+        """A point is far outside if it is further from every row than those are from one another."""
+        points = np.nan_to_num(_stacked(point))
+        distances, _ = self._tree.query(points)
+        if distances.max() <= np.linalg.norm(self._tree.maxes - self._tree.mins):
+            return None
+        x, y = points[np.argmax(distances)]
+        spans = " and ".join(
+            f"{low:g} to {high:g}" for low, high in zip(self._tree.mins, self._tree.maxes, strict=True)
+        )
+        return (
+            f"it is read at ({x:.4g}, {y:.4g}), far outside its rows, which cover {spans}. "
+            "Check that they are in the units and the order of the call."
+        )
 
 
 class Triangulated(_Scattered):

@@ -32,7 +32,9 @@ def look_up(name: str, lookup: Lookup, arguments: Sequence[Expression], file: st
     """The expression name(*arguments). `file` is where the data came from, for messages."""
     marked = []
     for index, argument in enumerate(arguments):
-        switch = lookup.switch_along(index)
+        # On a projected map a raster's pixels are curved, and too many to cut cells along.
+        is_curved = lookup.takes_degrees and len(argument.variables) > 1
+        switch = None if is_curved else lookup.switch_along(index)
         marked.append(argument if switch is None else apply(TableInput(switch), argument))
     return apply(TableValue(name, lookup, (0,) * lookup.inputs, file), *marked)
 
@@ -63,7 +65,7 @@ class TableValue(Operation):
             return None
         coordinates = ", ".join(f"{x:.6g}" for x in point)
         source = f" ({self.file})" if self.file else ""
-        return f"{self.name}({coordinates}) is outside the table{source}: {self.lookup.reach}"
+        return f"{self.name}({coordinates}) is outside the table{source}: {self.lookup.why_outside(*point)}"
 
     def write(self, arguments: Sequence[Text]) -> Text:
         return _write_derivative(self.name, self.orders, arguments)

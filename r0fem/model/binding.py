@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 from r0fem.messages import ModelError, quoted
 from r0fem.model.binder import Binder
@@ -10,6 +11,7 @@ from r0fem.model.coefficient import ZONE, Coefficient, Value
 from r0fem.model.declarations import Declarations
 from r0fem.model.domains import Domain, Interval
 from r0fem.model.scope import Scope
+from r0fem.model.survey import survey
 from r0fem.model.system import System
 from r0fem.model.terms import Term
 
@@ -37,7 +39,7 @@ def bind(
     ranges = dict(zip(binder.axes, bounds, strict=True))
     if cycle:
         ranges["t"] = (0.0, cycle)
-    return System(
+    system = System(
         axes=binder.axes,
         bounds=bounds,
         mesh=declared.geometry.mesh,
@@ -52,6 +54,7 @@ def bind(
         shaping=frozenset(shape.parameters),
         warnings=_readers_warnings(declared) + scope.warnings,
     )
+    return replace(system, warnings=system.warnings + survey(system))
 
 
 def _readers_warnings(declared: Declarations) -> list[str]:
