@@ -1,103 +1,122 @@
 """Meshes from files and from scikit-fem."""
 
+from __future__ import annotations
+
 import contextlib
 import io
-import re
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from r0fem.data.meshdata import Block, MeshData, build
-from r0fem.data.text import check_file, read_text
+from r0fem.data.msh.reader import is_msh, read_msh
+from r0fem.data.text import check_file
 from r0fem.messages import ModelError
 
+if TYPE_CHECKING:
+    import meshio
+    import skfem
+
+# Some hundred million nodes, which is beyond what can be solved.
 MAX_MESH_BYTES = 20e9
+# Enough of a library's own message to show the cause.
+_LONGEST_DETAIL = 200
+# The dimension of a cell, by the first letters of meshio's name for it.
 _DIMENSIONS = {"ver": 0, "lin": 1, "tri": 2, "qua": 2}
+# The cell data in which meshio keeps a group's number.
+_GROUP_NUMBERS = ("gmsh:physical", "medit:ref")
+# meshio's name for a cell, by its dimension and its number of nodes.
+_KINDS = {(1, 2): "line", (2, 3): "triangle", (2, 6): "triangle6", (2, 4): "quad", (2, 9): "quad9"}
 
 
-def read_mesh(path: Path, crs: Any = None) -> MeshData:
-    """Read a mesh with its groups. A Gmsh group with no name is called by its number."""
+def read_mesh(path: Path, crs: str | int | None = None) -> MeshData:
+    """Read a mesh with its groups. A group with no name is called by its number."""
     check_file(path, MAX_MESH_BYTES)
+    if is_msh(path):
+        points, blocks = read_msh(path, MAX_MESH_BYTES)
+    else:
+        points, blocks = _read_with_meshio(path)
+    return build(str(path), points, blocks, crs)
+
+
+def _read_with_meshio(path: Path) -> tuple[np.ndarray, list[Block]]:
+    import meshio
+
     try:
         # meshio prints as it reads, and exits on a bad file.
         with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-            mesh = _read(path)
-        blocks = [Block(block.type, np.asarray(block.data), _groups(mesh, at)) for at, block in enumerate(mesh.cells)]
-    except (Exception, SystemExit) as error:
-        detail = f" ({str(error)[:200]})" if str(error) and not isinstance(error, SystemExit) else ""
-        raise ModelError(
-            f"{path}: this is not a readable mesh{detail}. Give a Gmsh file (2.2 or 4.1) or another format that "
-            "meshio reads; for a polygon's corners, write `outline` in place of `mesh`."
-        ) from None
-    return build(str(path), np.asarray(mesh.points), blocks, crs)
+            mesh = meshio.read(path)
+        blocks = [_block(mesh, index) for index in range(len(mesh.cells))]
+    except SystemExit:
+        raise _unreadable(path, "") from None
+    except Exception as error:
+        raise _unreadable(path, str(error)) from None
+    return np.asarray(mesh.points), blocks
 
 
-def _read(path: Path) -> Any:
-    import meshio
-
-    with path.open("rb") as file:
-        head = file.read(200)
-    if b"$MeshFormat" not in head.replace(b"\0", b""):
-        return meshio.read(path)
-    if re.match(rb"\$MeshFormat(\n\S+ 0|\r?\n\S+ 1)", head) and b"\r\r" not in head:
-        with contextlib.suppress(UnicodeError):
-            return _read_gmsh(path)
-    import tempfile
-
-    # An editor has saved it again, with its own encoding and line ends.
-    with tempfile.TemporaryDirectory() as folder:
-        plain = Path(folder, "mesh.msh")
-        plain.write_bytes(read_text(path, MAX_MESH_BYTES).lstrip().encode())
-        return _read_gmsh(plain)
+def _unreadable(path: Path, cause: str) -> ModelError:
+    detail = f" ({cause[:_LONGEST_DETAIL]})" if cause else ""
+    return ModelError(
+        f"{path}: this is not a readable mesh{detail}. Give a Gmsh file (2.2 or 4.1) or another format that "
+        "meshio reads; for a polygon's corners, write `outline` in place of `mesh`."
+    )
 
 
-def _read_gmsh(path: Path) -> Any:
-    import meshio
-
-    try:
-        return meshio.gmsh.read(path)
-    except ValueError as error:
-        if "gmsh:physical" not in str(error):
-            raise
-    from unittest.mock import patch
-
-    # meshio rejects its own reading of MSH 4.1 where only some elements are in groups, as after Mesh.SaveAll.
-    def untagged(*arguments: Any, cell_data: Any, **options: Any) -> Any:
-        return meshio.Mesh(*arguments, **options)
-
-    with patch("meshio.gmsh._gmsh41.Mesh", untagged):
-        return meshio.gmsh.read(path)
+def _block(mesh: meshio.Mesh, index: int) -> Block:
+    cells = mesh.cells[index]
+    groups = _named_sets(mesh, index)
+    for name, members in _numbered_groups(mesh, index).items():
+        groups.setdefault(name, members)
+    return Block(cells.type, np.asarray(cells.data), groups)
 
 
-def _groups(mesh: Any, index: int) -> dict[str, np.ndarray]:
-    block = mesh.cells[index]
+def _named_sets(mesh: meshio.Mesh, index: int) -> dict[str, np.ndarray]:
     groups = {}
-    for name, members in mesh.cell_sets.items():
-        if not name.startswith("gmsh:") and members[index] is not None and len(members[index]):
-            groups[name] = np.zeros(len(block.data), bool)
-            groups[name][np.asarray(members[index], int)] = True
-    tags = next((mesh.cell_data[key] for key in ("gmsh:physical", "medit:ref") if key in mesh.cell_data), None)
-    if tags is not None and len(tags) == len(mesh.cells):
-        # Tags count separately in each dimension.
-        names = {tuple(value): name for name, value in mesh.field_data.items() if np.shape(value) == (2,)}
-        for tag in np.unique(tags[index]):
-            if tag:
-                groups.setdefault(names.get((tag, _DIMENSIONS.get(block.type[:3])), str(int(tag))), tags[index] == tag)
+    for name, by_block in mesh.cell_sets.items():
+        members = by_block[index]
+        if not name.startswith("gmsh:") and members is not None and len(members):
+            groups[name] = _marked(members, len(mesh.cells[index].data))
     return groups
 
 
-def from_skfem(mesh: Any, crs: Any = None) -> MeshData:
+def _numbered_groups(mesh: meshio.Mesh, index: int) -> dict[str, np.ndarray]:
+    """The groups of a format that gives each cell one number, as a file converted from Gmsh's does."""
+    keys = [key for key in _GROUP_NUMBERS if key in mesh.cell_data]
+    if not keys:
+        return {}
+    numbers = mesh.cell_data[keys[0]][index]
+    if keys[0] == "gmsh:physical":
+        # Gmsh's minus sign only says that the group lists a curve backwards.
+        numbers = np.abs(numbers)
+    # Numbers count separately in each dimension.
+    dim = _DIMENSIONS.get(mesh.cells[index].type[:3])
+    names = {tuple(value): name for name, value in mesh.field_data.items() if np.shape(value) == (2,)}
+    groups = {}
+    for number in np.unique(numbers[numbers != 0]):
+        name = names.get((number, dim), str(int(number)))
+        groups[name] = numbers == number
+    return groups
+
+
+def _marked(members: np.ndarray, count: int) -> np.ndarray:
+    """For each of `count` cells, whether it is among the members."""
+    marks = np.zeros(count, bool)
+    marks[np.asarray(members, int)] = True
+    return marks
+
+
+def from_skfem(mesh: skfem.Mesh, crs: str | int | None = None) -> MeshData:
+    """Its subdomains become regions, and its boundaries edges."""
     nodes = mesh.dofs.element_dofs.T
-    kinds = {(1, 2): "line", (2, 3): "triangle", (2, 6): "triangle6", (2, 4): "quad", (2, 9): "quad9"}
-    kind = kinds.get((mesh.dim(), nodes.shape[1]))
-    if kind is None or type(mesh).__name__.endswith("DG"):
-        raise ModelError(
-            f"a {type(mesh).__name__} is 3D or periodic. Give a mesh of lines, triangles or quadrilaterals."
-        )
+    kind = _KINDS.get((mesh.dim(), nodes.shape[1]))
+    class_name = type(mesh).__name__
+    if kind is None or class_name.endswith("DG"):
+        raise ModelError(f"a {class_name} is 3D or periodic. Give a mesh of lines, triangles or quadrilaterals.")
     regions = {name: np.isin(np.arange(len(nodes)), cells) for name, cells in (mesh.subdomains or {}).items()}
     blocks = [Block(kind, nodes, regions)]
+    facet_kind = "vertex" if kind == "line" else "line"
     for name, facets in (mesh.boundaries or {}).items():
         ends = mesh.facets[:, np.asarray(facets)].T
-        blocks.append(Block("vertex" if kind == "line" else "line", ends, {name: np.ones(len(ends), bool)}))
+        blocks.append(Block(facet_kind, ends, {name: np.ones(len(ends), bool)}))
     return build("the scikit-fem mesh", mesh.doflocs.T, blocks, crs)
