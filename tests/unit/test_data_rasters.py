@@ -175,6 +175,13 @@ def test_a_faulty_ascii_grid(tmp_path, numbers, words):
         Table(file=tmp_path / "map.asc").lookup(0, 0)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_an_ascii_grid_that_is_not_ascii(tmp_path, encoding):
+    (tmp_path / "map.asc").write_text(HEADER.format(10) + "1 2 3\n4 5 6", encoding)
+    with pytest.raises(ModelError, match="plain ASCII"):
+        Table(file=tmp_path / "map.asc").lookup(0, 0)
+
+
 @pytest.mark.parametrize("west", [-180, 0])
 def test_a_world_map_has_no_seam(tmp_path, small_tiles, west):
     transform = Affine(2, 0, west, 0, -2, 90)

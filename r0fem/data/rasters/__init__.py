@@ -19,7 +19,7 @@ from r0fem.messages import ModelError, notify
 _SIGNATURES = {
     "GeoTIFF": re.compile(rb"II[*+]\0|MM\0[*+]"),
     "NetCDF": re.compile(rb"CDF[\x01\x02\x05]|\x89HDF\r\n"),
-    "ESRI ASCII": re.compile(rb"(\xef\xbb\xbf)?\s*n(cols|rows)[ \t]+\d+\s+n(cols|rows)\s", re.IGNORECASE),
+    "ESRI ASCII": re.compile(rb"\W*n(cols|rows)[ \t]+\d+\s+n(cols|rows)\s", re.IGNORECASE),
 }
 # Enough for the longest signature.
 _HEAD_BYTES = 200
@@ -39,7 +39,8 @@ def _format(path: Path) -> str | None:
     with path.open("rb") as file:
         head = file.read(_HEAD_BYTES)
     for name, signature in _SIGNATURES.items():
-        if signature.match(head):
+        # Text in UTF-16 has a zero byte beside each letter.
+        if signature.match(head) or signature.match(head.replace(b"\0", b"")):
             return name
     return _SUFFIXES.get(path.suffix.lower())
 

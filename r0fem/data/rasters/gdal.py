@@ -17,7 +17,7 @@ from r0fem.messages import ModelError, quoted
 if TYPE_CHECKING:
     from rasterio import DatasetReader
 
-_HEADER_LINE = re.compile(rb"(\xef\xbb\xbf)?\s*(?:(?!nan\s|null\s)[a-z_]+\s+\S+\s*)?", re.IGNORECASE)
+_HEADER_LINE = re.compile(rb"\s*(?:(?!nan\s|null\s)[a-z_]+\s+\S+\s*)?", re.IGNORECASE)
 _NUMERALS = b"0123456789+-.,eE \t\r\n"
 # The words that GDAL takes for no data.
 _NO_DATA_WORDS = re.compile(rb"(?<!\S)(?:nan|NaN|null)(?!\S)")
@@ -59,6 +59,10 @@ def open_geotiff(path: Path) -> Grid:
 
 
 def open_ascii_grid(path: Path) -> Grid:
+    with path.open("rb") as file:
+        start = file.read(2)
+    if not start.isascii() or b"\0" in start:
+        raise ModelError("the grid has a byte-order mark or is in UTF-16. Save it as plain ASCII, which GDAL needs.")
     # By default GDAL would round the numbers to single precision.
     grid = _grid(path, _Format("ESRI ASCII grid", "AAIGrid", {"DATATYPE": "Float64"}))
     _check_numbers(path, grid.columns.count, grid.rows.count)
