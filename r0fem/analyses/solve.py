@@ -16,7 +16,7 @@ from r0fem.analyses.growth import growth_rate
 from r0fem.analyses.options import Options
 from r0fem.analyses.reproduction import Reproduction, is_accepted, reproduction
 from r0fem.analyses.solution import Solution
-from r0fem.analyses.structure import targeted
+from r0fem.analyses.structure import targeted, warn_if_no_cycle
 from r0fem.analyses.study import Study, Survives
 from r0fem.eigen.resolvent import is_tied
 from r0fem.linalg.communicator import Communicator
@@ -48,7 +48,7 @@ def analyse(
     with computing(comm) as notices:
         notices += system.warnings
         study = Study(system, options, comm)
-        r0 = reproduction(study, system, near)
+        r0 = _r0(study, system, near)
         findings = _r0_findings(study, r0, notices)
         if options.growth_rate:
             findings = _with_growth_rate(findings, study, r0)
@@ -64,6 +64,17 @@ def analyse(
         if options.fields:
             findings = replace(findings, _solution=Solution(_with_all_births(study, r0)))
     return findings, r0.leader.solved
+
+
+def _r0(study: Study, system: System, near: Approximation | None) -> Reproduction:
+    try:
+        r0 = reproduction(study, system, near)
+    except Survives as refusal:
+        # There will be no result to carry the warnings, and one may be the cause, as for a loss at the rate gamma*I.
+        raise Survives("\n".join([str(refusal), *system.warnings])) from None
+    if not r0.value:
+        warn_if_no_cycle(system)
+    return r0
 
 
 def _r0_findings(study: Study, r0: Reproduction, notices: list[str]) -> Findings:

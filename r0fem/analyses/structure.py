@@ -57,6 +57,27 @@ def irreducible_blocks(system: System, is_retained: Retention) -> Blocks:
     return Blocks(irreducible, _without(system, barren))
 
 
+def warn_if_no_cycle(system: System) -> None:
+    """R0 is then 0 whatever the rates are, which is seldom meant. A rate that is set to 0 is meant."""
+    links = [part for part in system.infected.couplings if part.target]
+    births = [link for link in links if link.role == "birth"]
+    if not births:
+        notify(
+            "R0 is 0, since no birth closes a cycle: there is none from an infected compartment to an infected one. "
+            "New infections are a birth, from the infectious compartment to that of the newly infected."
+        )
+        return
+    for names in _strong_components(system.infected.compartments, links):
+        if any(birth.source in names and birth.target in names for birth in births):
+            return
+    first = births[0]
+    notify(
+        f"R0 is 0, since no birth closes a cycle: {first.place} leads from {first.source} to {first.target}, and "
+        f"nothing leads from {first.target} back to {first.source} through infected compartments. Look for a missing "
+        "transition or birth, or for a source and a target that are swapped."
+    )
+
+
 def _links(system: System) -> list[Coupling]:
     """The parts that lead to a compartment. One counts unless it is a flow that is plainly 0."""
     absent = [flow for flow in system.infected.flows if flow.is_zero]

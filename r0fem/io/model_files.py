@@ -1,7 +1,5 @@
 """Model files: TOML that says what the Python classes say, in the same words."""
 
-import re
-import tomllib
 from collections.abc import Collection
 from dataclasses import MISSING, fields
 from os import PathLike
@@ -9,18 +7,30 @@ from pathlib import Path
 from typing import Any
 
 from r0fem.data.text import read_text
-from r0fem.messages import ModelError, quoted, suggestion
+from r0fem.io.model_keys import (
+    DOMAIN_KINDS,
+    DOMAIN_OPTIONS,
+    PLAIN_KEYS,
+    TOP,
+    check_keys,
+    check_own_names,
+    homes_of,
+    where_it_belongs,
+)
+from r0fem.io.toml_text import BACKSLASH_IN_PATH, parsed
+from r0fem.messages import ModelError, quoted
 from r0fem.model.domains import Box, Mesh, Outline
 from r0fem.model.model import Model
 from r0fem.model.tables import Table
-from r0fem.model.terms import FILE_TERMS
+from r0fem.model.terms import FILE_TERMS, Term
 
 FORMAT = 1
+# Far beyond what is typed by hand. A larger file is data, given by mistake.
 MAX_MODEL_BYTES = 1_000_000
-_PLAIN_KEYS = ("compartments", "background", "period", "parameters", "initial", "breaks")
-_DOMAIN_KINDS = ("axes", "mesh", "outline")
-# The further keys of [domain], each with the kind of domain that takes it.
-_DOMAIN_OPTIONS = {"crs": "mesh", "regions": "outline", "rows": "outline", "layer": "outline"}
+# What TOML makes of \b, \t, \n, \f and \r, as in "data\table.csv".
+_ESCAPED = "\b\t\n\f\r"
+
+Document = dict[str, Any]
 
 
 def load(path: str | PathLike[str]) -> Model:
@@ -28,93 +38,116 @@ def load(path: str | PathLike[str]) -> Model:
     path = Path(path)
     text = read_text(path, MAX_MODEL_BYTES)
     try:
-        return _model(_parsed(text), path.parent)
+        return _model(parsed(text), path.parent)
     except ModelError as error:
         raise ModelError(f"{path}: {error}") from None
 
 
-def _parsed(text: str) -> dict[str, Any]:
-    # The TOML parser takes quadratic time over a long dotted key.
-    if re.search(r"""^[ \t\[]*(?:[\w"'-]++[ \t]*+\.[ \t]*+){100}""", text, re.MULTILINE):
-        raise ModelError("a key has more than 100 parts. Is this a model file?")
+def _model(document: Document, folder: Path) -> Model:
+    _check_format(document.get("format", FORMAT))
+    check_keys(document, TOP, TOP)
+    _check_brackets(document)
+    check_own_names(document)
+    stated = {key: document[key] for key in PLAIN_KEYS if key in document}
+    stated.setdefault("compartments", [])
+    parameters = stated["parameters"] if isinstance(stated.get("parameters"), dict) else {}
+    stated["tables"] = _tables(document.get("tables", {}), folder)
+    if "domain" in document:
+        stated["domain"] = _domain(document["domain"], folder)
+    stated["terms"] = _terms(document, parameters)
     try:
-        return tomllib.loads(text.replace("\u00a0", " "))
-    except RecursionError:
-        raise ModelError("the brackets are nested too deeply. Is this a model file?") from None
-    except ValueError as error:
-        number = re.search(r"at line (\d+)", str(error))
-        line = text.split("\n")[int(number[1]) - 1] if number else ""
-        if re.search("[“”‘’]", line):
-            remedy = 'Use straight quotes (").'
-        elif re.search(r"=\s*-?\d+,\d+\s*$", line):
-            remedy = "Write decimals with a point."
-        elif "\\" in line:
-            remedy = "Write paths with / in place of \\."
-        elif not line.split("=")[0].isascii():
-            remedy = 'Put a name with other letters than a-z in quotes, as in "β" = 0.3.'
-        else:
-            remedy = "Put names and expressions in quotes, give each key once, and head each term as [[birth]] is."
-        raise ModelError(f"this is not valid TOML: {error}{f' in {quoted(line)}' if line else ''}. {remedy}") from None
+        return Model(**stated)
+    except ModelError as error:
+        raise ModelError(str(error) + _if_stray_key(str(error), parameters)) from None
 
 
-def _checked(entry: Any, keys: Collection[str], place: str) -> dict[str, Any]:
-    if not isinstance(entry, dict):
-        raise ModelError(f"{place}: {quoted(entry)} is not a table. Write its keys as name = value under a heading.")
-    for key in entry:
-        if key in _PLAIN_KEYS and key not in keys:
-            raise ModelError(f"{place}: the key {key!r} does not belong here. Move it above the file's first heading.")
-        if key not in keys:
-            raise ModelError(f"{place}: the key {quoted(key)} is unknown. {suggestion(key, keys)}")
-    return entry
+def _if_stray_key(error: str, parameters: Collection[str]) -> str:
+    """A parameter may have the name of a key. Where just that one is at fault, it is likelier to be the key."""
+    for name in parameters:
+        if homes_of(name) and error.startswith(f"parameter {name}:"):
+            return f" Or is {name!r} no parameter, and under the wrong heading? {where_it_belongs(name)}"
+    return ""
 
 
-def _made(kind: Any, entry: Any, place: str) -> Any:
-    _checked(entry, [item.name for item in fields(kind)], place)
-    for item in fields(kind):
-        if item.default is MISSING and item.name not in entry:
-            raise ModelError(f"{place}: the key {item.name!r} is missing. Add it.")
-    return kind(**entry)
-
-
-def _path(folder: Path, name: Any, place: str) -> Path:
-    if not isinstance(name, str):
-        raise ModelError(f"{place}: {quoted(name)} is not a path. Put the file's name in quotes.")
-    return folder / name.replace("\\", "/")
-
-
-def _model(document: dict[str, Any], folder: Path) -> Model:
-    version = document.get("format", FORMAT)
-    if version != FORMAT or isinstance(version, bool):
+def _check_format(version: object) -> None:
+    if isinstance(version, bool) or not isinstance(version, int | float):
+        raise ModelError(f"format = {quoted(version)} is no number. Write format = {FORMAT}.")
+    if version != FORMAT:
         raise ModelError(f"format = {quoted(version)} is not format {FORMAT}, which this r0fem reads. Upgrade r0fem.")
-    _checked(document, ("format", "domain", "tables", *_PLAIN_KEYS, *FILE_TERMS), "top level")
-    terms = []
-    for key, kind in FILE_TERMS.items():
-        entries = document.get(key, [])
-        if not isinstance(entries, list):
+
+
+def _check_brackets(document: Document) -> None:
+    for key in FILE_TERMS:
+        if not isinstance(document.get(key, []), list):
             raise ModelError(f"{key}: terms are lists of tables. Head each with double brackets, as [[{key}]].")
-        terms += [_made(kind, entry, f"{key} {number}") for number, entry in enumerate(entries, 1)]
-    tables = document.get("tables", {})
-    for name, entry in _checked(tables, tables if isinstance(tables, dict) else (), "tables").items():
-        if isinstance(entry, dict) and "file" in entry:
-            entry = entry | {"file": _path(folder, entry["file"], f"table {name}")}
-        tables[name] = _made(Table, entry, f"table {name}")
-    plain: dict[str, Any] = {"compartments": []} | {key: document[key] for key in _PLAIN_KEYS if key in document}
-    domain = _domain(document["domain"], folder) if "domain" in document else None
-    return Model(**plain, terms=terms, tables=tables, domain=domain)
+    for key in ("parameters", "initial", "breaks", "domain"):
+        if isinstance(document.get(key), list):
+            raise ModelError(
+                f"{key}: this is no list. Write its keys as name = value under [{key}], in single brackets."
+            )
 
 
-def _domain(entry: Any, folder: Path) -> Box | Mesh | Outline:
-    _checked(entry, (*_DOMAIN_KINDS, *_DOMAIN_OPTIONS), "domain")
-    if len(entry.keys() & _DOMAIN_KINDS) != 1:
+def _terms(document: Document, parameters: Collection[str]) -> list[Term]:
+    entries = {name: dict(enumerate(document.get(name, []), 1)) for name in FILE_TERMS}
+    # First all the keys that are there, since one that is missing here may stand under another term.
+    for name, numbered in entries.items():
+        for number, entry in numbered.items():
+            check_keys(entry, f"[[{name}]]", f"{name} {number}")
+    terms = []
+    for name, kind in FILE_TERMS.items():
+        for number, entry in entries[name].items():
+            _check_complete(kind, entry, f"{name} {number}", parameters)
+            terms.append(kind(**entry))
+    return terms
+
+
+def _check_complete(kind: type[Term], entry: Document, place: str, parameters: Collection[str]) -> None:
+    for field in fields(kind):
+        if field.default is MISSING and field.name not in entry:
+            remedy = "Add it."
+            if field.name in parameters:
+                remedy = "The one under [parameters] is only a parameter. Give it below this term's own heading."
+            raise ModelError(f"{place}: the key {field.name!r} is missing. {remedy}")
+
+
+def _tables(entries: object, folder: Path) -> dict[str, Table]:
+    if not isinstance(entries, dict):
+        raise ModelError("tables: each table needs a name. Head it as [tables.NAME], in single brackets.")
+    tables = {}
+    for name, entry in entries.items():
+        place = f"table {name}"
+        options = dict(check_keys(entry, "[tables.NAME]", place))
+        if "file" in options:
+            options["file"] = _path(folder, options["file"], place)
+        tables[name] = Table(**options)
+    return tables
+
+
+def _domain(stated: object, folder: Path) -> Box | Mesh | Outline:
+    entry = check_keys(stated, "[domain]", "domain")
+    kinds = [kind for kind in DOMAIN_KINDS if kind in entry]
+    if len(kinds) != 1:
         raise ModelError("domain: give exactly one of axes, mesh and outline.")
-    options = {key: entry[key] for key in _DOMAIN_OPTIONS if key in entry}
+    (kind,) = kinds
+    options = {key: entry[key] for key in DOMAIN_OPTIONS if key in entry}
     for key in options:
-        if _DOMAIN_OPTIONS[key] not in entry:
-            raise ModelError(f"domain: {key} has a meaning only beside `{_DOMAIN_OPTIONS[key]}`. Remove it.")
-    if "mesh" in entry:
+        if DOMAIN_OPTIONS[key] != kind:
+            raise ModelError(
+                f"domain: {key} has a meaning only beside `{DOMAIN_OPTIONS[key]}`, and cannot change what `{kind}` "
+                "gives. Remove it if that is the domain as you mean it."
+            )
+    if kind == "mesh":
         return Mesh(_path(folder, entry["mesh"], "domain, mesh"), **options)
-    if "outline" in entry:
+    if kind == "outline":
         return Outline(_path(folder, entry["outline"], "domain, outline"), **options)
     if not isinstance(entry["axes"], dict):
         raise ModelError("domain, axes: name each axis, as in axes = { x = [0, 1] }.")
     return Box(**entry["axes"])
+
+
+def _path(folder: Path, name: object, place: str) -> Path:
+    if not isinstance(name, str):
+        raise ModelError(f"{place}: {quoted(name)} is not a path. Put the file's name in quotes.")
+    if any(character in name for character in _ESCAPED):
+        raise ModelError(f"{place}: the path {quoted(name)} holds a control character. {BACKSLASH_IN_PATH}")
+    return folder / name.replace("\\", "/")

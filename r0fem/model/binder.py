@@ -8,6 +8,7 @@ from r0fem.model.checks import choice
 from r0fem.model.coefficient import ZONE, Coefficient, Value
 from r0fem.model.scope import Scope
 from r0fem.model.system import Flow, Form, Inflow, Movement, Population
+from r0fem.model.vanishing import Vanishing, vanishing_parts
 
 
 class Binder:
@@ -42,18 +43,19 @@ class Binder:
         """The source and the target of a term that couples two compartments."""
         source = self.compartment(source, f"{place}, source")
         target = self.compartment(target, f"{place}, target")
-        if source in self.background:
-            self.refuse_infection_as_flow(source, target, place)
+        if source in self.background and target in self.infected:
+            raise ModelError(self._infection_as_flow(source, target, place))
         return source, target
 
-    def refuse_infection_as_flow(self, source: str, target: str, place: str) -> None:
-        """What comes from outside the infected compartments must not enter one."""
-        if target in self.infected:
-            raise ModelError(
-                f"{place}: this flows into the infected compartment {target!r} from outside the infected ones. "
-                "New infections are a birth, whose source is the infectious compartment. For beta*S*I, write\n"
-                f'[[birth]]\nsource = "{self.infected[-1]}"\ntarget = "{target}"\nrate = "beta*{source}"'
-            )
+    def _infection_as_flow(self, source: str, target: str, place: str) -> str:
+        """Only the user knows which of several compartments is infectious, so the example does not choose."""
+        infectious = target if len(self.infected) == 1 else "<the infectious compartment>"
+        return (
+            f"{place}: this flows into the infected compartment {target!r} from outside the infected ones. "
+            "New infections are a birth for each infectious compartment, which is its source. The rate is the whole "
+            f"incidence but for that factor. For beta*{source}*I/N, write\n"
+            f'[[birth]]\nsource = "{infectious}"\ntarget = "{target}"\nrate = "beta*{source}/N"'
+        )
 
     def inlet(self, on: object, place: str) -> str | None:
         """The edge that a term enters through, if any."""
@@ -71,15 +73,36 @@ class Binder:
         *,
         signed: bool = False,
         suffix: str = "",
+        if_negative: str = "",
+        is_gain: bool = False,
     ) -> Coefficient:
         """A coefficient that multiplies the compartment `owner`. Its variables are `allowed`, or else `local`."""
-        warnings = len(self.scope.warnings)
-        bound = self.scope.coefficient(stated, place, self.local if allowed is None else allowed, signed, suffix)
-        if owner in self.infected:
-            return bound
-        # In the background a rate such as beta*I is rightly 0, and one such as 1 - S/K may change its sign.
-        del self.scope.warnings[warnings:]
-        return replace(bound, signed=bound.signed or bool(bound.densities))
+        allowed = self.local if allowed is None else allowed
+        bound = self.scope.coefficient(stated, place, allowed, signed, suffix, if_negative)
+        if owner not in self.infected:
+            # In the background a rate such as beta*I is rightly 0, and one such as 1 - S/K may change its sign.
+            return replace(bound, signed=bound.signed or bool(bound.densities))
+        for part in self._vanishing_parts(bound, stated):
+            # An incidence may well grow faster than its source, as beta*I*(1 + k*I) does.
+            if not (is_gain and part.nested and part.compartments == {owner}):
+                self.scope.warn(f"{_what_vanishes(bound, part)} {_how_to_state(part, owner)}")
+        return bound
+
+    def quantity(
+        self, stated: Value, place: str, allowed: Collection[str], *, signed: bool = False, if_negative: str = ""
+    ) -> Coefficient:
+        """A value that is no rate of a flow, such as a diffusivity or a delay."""
+        bound = self.scope.coefficient(stated, place, allowed, signed, if_negative=if_negative)
+        if bound.is_zero:
+            for part in self._vanishing_parts(bound, stated):
+                self.scope.warn(_what_vanishes(bound, part))
+        return bound
+
+    def _vanishing_parts(self, bound: Coefficient, stated: Value) -> list[Vanishing]:
+        if not bound.infected or bound.signed:
+            return []
+        formula = self.scope.with_infection(stated, bound.place)
+        return list(vanishing_parts(formula, self.infected, self.background))
 
     def couple(self, part: Flow | Form) -> None:
         """Add a flow or a form. Without infection nothing arrives in the background, though the source still loses."""
@@ -94,3 +117,18 @@ class Binder:
         couplings = [part for part in self._couplings if part.source in compartments]
         inflows = [inflow for inflow in self.inflows if inflow.target in compartments]
         return Population(compartments, (*movements, *couplings), tuple(inflows))
+
+
+def _what_vanishes(bound: Coefficient, part: Vanishing) -> str:
+    what = bound.text if bound.is_zero else f"a part of {bound.text}"
+    names = " or ".join(map(repr, sorted(part.compartments)))
+    return f"{bound.place}: {what} is 0, since an infected compartment such as {names} counts as 0 in a rate."
+
+
+def _how_to_state(part: Vanishing, owner: str) -> str:
+    other = min(part.compartments - {owner}, default=owner)
+    if other == owner:
+        remedy = f"The term already multiplies the rate by {owner}: for a flow k*{owner}, write just k."
+    else:
+        remedy = f"The term multiplies the rate by {owner}: a flow k*{other} needs a term with the source {other}."
+    return f"{remedy} A flow that is truly k*{owner}*{other} has no part in R0, and can be left out."

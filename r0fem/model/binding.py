@@ -17,6 +17,8 @@ from r0fem.model.terms import Term
 
 # A break beyond an end by this share of the interval is that end, but for round-off: 3*0.1 is not 0.3.
 _ROUND_OFF = 1e-12
+# The keys that a birth can do without, so that nothing else shows one that stands among the parameters.
+_OPTIONAL_KEYS = ("rate", "kernel", "delay")
 
 
 def bind(
@@ -52,7 +54,7 @@ def bind(
         constants=_in_declared_order(scope.constants, list(declared.parameters)),
         values={name: formula.value for name, formula in formulas.items() if formula.value is not None},
         shaping=frozenset(shape.parameters),
-        warnings=_readers_warnings(declared) + scope.warnings,
+        warnings=_readers_warnings(declared) + declared.look_alikes() + scope.warnings + _keys_among_parameters(binder),
     )
     return replace(system, warnings=system.warnings + survey(system))
 
@@ -63,6 +65,18 @@ def _readers_warnings(declared: Declarations) -> list[str]:
     for name, table in declared.tables.items():
         warnings += [f"table {name}: {warning}" for warning in table.lookup.warnings]
     return warnings
+
+
+def _keys_among_parameters(binder: Binder) -> list[str]:
+    scope = binder.scope
+    unused = [key for key in _OPTIONAL_KEYS if key in scope.declared.parameters and key not in scope.named]
+    # A weak form may read any parameter.
+    if not unused or binder.population(binder.compartments).forms:
+        return []
+    return [
+        f"parameter {key}: nothing uses it. If it is a term's {key}, it belongs under that term's heading."
+        for key in unused
+    ]
 
 
 def _bind_terms(terms: Sequence[Term], binder: Binder) -> None:

@@ -22,13 +22,17 @@ _ROUND_OFF = 1e-12
 _UNDERSHOOT = 1e-3
 # Stands in for a density of 0 or less. It is not 0, so that S/(S + R) and log(S) stay finite.
 _LEAST_DENSITY = 1e-100
+# For a negative value. Cutting it off changes the model, so that is offered last, and with its condition.
+_CUT_OFF = "Use max(0, ...) only if it is truly 0 there, as where a fitted curve dips below 0."
 
 
 @dataclass(frozen=True, eq=False)
 class Coefficient:
     """A `formula`, stated at `place` as `text`. Its values must be finite, and unless it is `signed` not negative.
 
-    `parameters` are the constant parameters that it depends on, and `densities` its background variables.
+    `parameters` are the constant parameters that it depends on, and `densities` its background variables. `infected`
+    are the infected compartments that it names, which count as 0. `if_negative` says how to state, in this kind of
+    term, what a negative value would mean.
     """
 
     formula: Expression
@@ -37,6 +41,8 @@ class Coefficient:
     parameters: frozenset[str] = frozenset()
     densities: frozenset[str] = frozenset()
     signed: bool = False
+    infected: frozenset[str] = frozenset()
+    if_negative: str = ""
 
     @property
     def variables(self) -> frozenset[str]:
@@ -86,14 +92,16 @@ class Coefficient:
         coordinates = ", ".join(f"{name} = {number:.6g}" for name, number in point.items() if name != ZONE)
         where = f" at {coordinates}" if coordinates else ""
         if np.isfinite(value):
+            remedy = self.if_negative or "Check its sign."
             raise ModelError(
-                f"{self.place}: {self.text} is negative ({value:.6g}){where}. It must be 0 or more: check its sign, "
-                "or bound it with max(0, ...)."
+                f"{self.place}: {self.text} is negative ({value:.6g}){where}, and must be 0 or more. "
+                f"{remedy} {_CUT_OFF}"
             )
         cause = self.formula.fault(point)
         if cause:
             raise ModelError(f"{self.place}: {cause}")
-        raise ModelError(
-            f"{self.place}: {self.text} is {'not a number (NaN)' if np.isnan(value) else 'infinite'}{where}. "
-            "Look for a division by 0, an overflow, or the root or logarithm of a negative number."
-        )
+        fault = "not a number (NaN)" if np.isnan(value) else "infinite"
+        remedy = "Look for a division by 0, an overflow, or the root or logarithm of a negative number."
+        if self.infected:
+            remedy += f" Rates are taken without infection, so {min(self.infected)} counts as 0."
+        raise ModelError(f"{self.place}: {self.text} is {fault}{where}. {remedy}")

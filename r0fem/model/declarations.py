@@ -3,12 +3,12 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-from r0fem.messages import ModelError, quoted
+from r0fem.messages import ModelError, appearance, difference, quoted
 from r0fem.model.coefficient import ZONE, Value
 from r0fem.model.domains import Geometry
 from r0fem.model.tables import Table
 from r0fem.symbolic.functions import FUNCTIONS
-from r0fem.symbolic.parser import KEYWORDS, NAME
+from r0fem.symbolic.notation import KEYWORDS, NAME
 
 # In a kernel, a name with this ending is read at the source.
 SOURCE = "_src"
@@ -31,26 +31,54 @@ class Declarations:
         coordinates = [*self.geometry.axes, *self.geometry.degrees]
         return [*self.parameters, *coordinates, *self.background, *self.infected, "t", "pi"]
 
-    def check(self, reserved: Iterable[str]) -> None:
-        """Refuse what is no name, and one name for two things. The model's terms have `reserved` some more."""
-        if not self.infected:
-            raise ModelError('compartments: there are none. List the infected ones, as in compartments = ["I"].')
-        taken = dict.fromkeys(("t", "pi", *KEYWORDS, *self.geometry.degrees, *reserved), "built-in name")
-        declared: dict[str, Iterable[str]] = {
+    @property
+    def _by_kind(self) -> dict[str, Iterable[str]]:
+        return {
             "axis": self.geometry.axes,
             "compartment": self.infected,
             "background compartment": self.background,
             "parameter": self.parameters,
             "table": self.tables,
         }
-        for kind, names in declared.items():
+
+    def check(self, reserved: Iterable[str]) -> None:
+        """Refuse what is no name, and one name for two things. The model's terms have `reserved` some more."""
+        if not self.infected:
+            raise ModelError('compartments: there are none. List the infected ones, as in compartments = ["I"].')
+        taken = dict.fromkeys(("t", "pi", *KEYWORDS, *self.geometry.degrees, *reserved), "built-in name")
+        for kind, names in self._by_kind.items():
             for name in names:
                 _check_name(name, kind)
                 if name in taken:
-                    raise ModelError(f"{kind} {quoted(name)}: the name is taken by a {taken[name]}. Rename one.")
+                    remedy = _for_clash(kind, taken[name])
+                    raise ModelError(f"{kind} {quoted(name)}: the name is taken by a {taken[name]}. {remedy}")
                 taken[name] = kind
         for name, table in self.tables.items():
             _check_table(name, table)
+
+    def look_alikes(self) -> list[str]:
+        """A warning for each name that only looks like an earlier one, so that changing one leaves the other."""
+        warnings = []
+        earlier: dict[str, str] = {}
+        for kind, names in self._by_kind.items():
+            for name in names:
+                twin = earlier.setdefault(appearance(name), name)
+                if twin != name:
+                    warnings.append(
+                        f"{kind} {quoted(name)}: two different names look alike. {difference(name, twin)}. "
+                        "If they are one thing, use one of them throughout."
+                    )
+        return warnings
+
+
+def _for_clash(kind: str, other_kind: str) -> str:
+    """Renaming a thing but not its uses would leave them meaning the other thing."""
+    rename = "If they are two things, rename one, both here and wherever it is used."
+    if kind == "parameter" and other_kind == "background compartment":
+        return f"A starting density belongs under [initial]. {rename}"
+    if kind == "parameter" and other_kind == "compartment":
+        return f"R0 needs no starting number of infected. {rename}"
+    return rename
 
 
 def _check_name(name: str, kind: str) -> None:
@@ -59,7 +87,7 @@ def _check_name(name: str, kind: str) -> None:
     if not isinstance(name, str) or not is_name(name):
         raise ModelError(f"{kind} {quoted(name)}: this is no name. Use letters, digits and _, a letter first.")
     if name.endswith(SOURCE) or name == ZONE or (kind == "table" and name in FUNCTIONS):
-        raise ModelError(f"{kind} {quoted(name)}: the name is reserved. Rename it.")
+        raise ModelError(f"{kind} {quoted(name)}: the name is reserved. Rename it, both here and wherever it is used.")
 
 
 def _check_table(name: str, table: Table) -> None:

@@ -9,6 +9,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from numbers import Real
 from typing import Any, NamedTuple, NoReturn
 
@@ -18,8 +19,9 @@ from r0fem.data.operations import degrees
 from r0fem.messages import ModelError, quoted, suggestion
 from r0fem.model.coefficient import ZONE, Coefficient, Value
 from r0fem.model.declarations import SOURCE, Declarations
+from r0fem.model.misuse import why_forbidden, why_no_function, why_unknown
+from r0fem.symbolic import mistakes
 from r0fem.symbolic.expression import ZERO, Expression, apply, constant, variable
-from r0fem.symbolic.functions import FUNCTIONS
 from r0fem.symbolic.opaque import PythonFunction, named_arguments
 from r0fem.symbolic.parser import parse
 from r0fem.symbolic.piecewise import select
@@ -49,10 +51,14 @@ class Scope:
     """The names of one model.
 
     `constants` gathers each parameter that depends on nothing else, with a region's value as "D.forest".
+    `named` gathers the parameters that some formula names. The infected compartments are 0, unless it
+    `keeps_infected` as variables.
     """
 
-    def __init__(self, declared: Declarations) -> None:
+    def __init__(self, declared: Declarations, keeps_infected: bool = False) -> None:
         self.declared = declared
+        self.keeps_infected = keeps_infected
+        self.named: set[str] = set()
         self.constants: dict[str, float] = {}
         self.warnings: list[str] = []
         self._parameters: dict[tuple[str, str], _Parameter] = {}
@@ -60,7 +66,13 @@ class Scope:
         self._degrees: dict[str, dict[str, Expression]] = {}
 
     def coefficient(
-        self, stated: Value, place: str, allowed: Collection[str], signed: bool = False, suffix: str = ""
+        self,
+        stated: Value,
+        place: str,
+        allowed: Collection[str],
+        signed: bool = False,
+        suffix: str = "",
+        if_negative: str = "",
     ) -> Coefficient:
         """Bind a value that may depend on the `allowed` variables."""
         uses = _Uses()
@@ -68,38 +80,27 @@ class Scope:
         text = f"the function {getattr(stated, '__name__', '')}" if callable(stated) else quoted(stated)
         forbidden = formula.variables.difference(allowed)
         if forbidden:
-            raise ModelError(f"{place}: {text} {self._why_not(min(forbidden), allowed)}")
+            raise ModelError(f"{place}: {text} {why_forbidden(min(forbidden), allowed, self.declared)}")
         background = self.declared.background
         densities = frozenset(name for name in formula.variables if name.removesuffix(SOURCE) in background)
-        bound = Coefficient(formula, place, text, frozenset(uses.parameters), densities, signed)
+        parameters = frozenset(uses.parameters)
+        bound = Coefficient(formula, place, text, parameters, densities, signed, frozenset(uses.infected), if_negative)
         if not formula.variables:
             # A constant is checked now; anything else, where it is evaluated.
             bound({})
-        if uses.infected and bound.is_zero and not signed:
-            self.warnings.append(
-                f"{place}: {text} is 0, since the infected compartment {min(uses.infected)!r} counts as 0 in a rate. "
-                "The term already multiplies the rate by its source."
-            )
         return bound
 
-    def _why_not(self, name: str, allowed: Collection[str]) -> str:
-        """The cause and the remedy, for a value that depends on a variable that is not allowed."""
-        if name == "t" and not self.declared.periodic:
-            if "period" in self.declared.parameters:
-                return "depends on t, but `period` stands among the parameters. Move it above the file's first heading."
-            return "depends on t, but the model has no period. Add `period = ...`, or remove t."
-        if name == "lag":
-            return "depends on lag, which only a delay_weight may. Move that factor there."
-        if name.endswith(SOURCE):
-            in_kernel = any(other.endswith(SOURCE) for other in allowed)
-            if in_kernel and name.removesuffix(SOURCE) in self.declared.geometry.axes:
-                return f"depends on {name}, but `over` leaves that axis out. Add the axis to `over`."
-            return f"depends on {name}, which only a kernel may. Move that factor to the kernel."
-        if name + SOURCE in allowed:
-            return f"depends on {name}, which is fixed on that edge. For the parent's value, write {name}{SOURCE}."
-        names = sorted(other for other in allowed if not other.startswith(ZONE))
-        remedy = f"Use only constants and {', '.join(names)}." if names else "Use a constant."
-        return f"depends on {'the region' if name == ZONE else name}, which it must not. {remedy}"
+    def with_infection(self, stated: Value, place: str) -> Expression:
+        """A value that has been bound, once more, with the infected compartments as variables."""
+        return _Names(self._with_infection, place, stated, _Uses(), "").formula()
+
+    @cached_property
+    def _with_infection(self) -> Scope:
+        return Scope(self.declared, keeps_infected=True)
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
 
     def parameter(self, name: str, suffix: str = "") -> _Parameter:
         """Each parameter is bound once, and then shared by all that name it."""
@@ -128,7 +129,7 @@ class Scope:
         if formula.value is not None:
             if not np.isfinite(formula.value):
                 # This raises the usual message.
-                Coefficient(formula, place, quoted(stated))({})
+                Coefficient(formula, place, quoted(stated), infected=frozenset(uses.infected))({})
             if not uses.parameters and not uses.infected:
                 self.constants[name] = formula.value
                 uses.parameters.add(name)
@@ -138,7 +139,10 @@ class Scope:
         place = f"parameter {name}"
         mesh = self.declared.geometry.mesh
         if mesh is None:
-            raise ModelError(f"{place}: it is given by region, but the domain is no mesh. Use where(...).")
+            raise ModelError(
+                f"{place}: braces, or a point in its name, give it by region, but the domain is no mesh. "
+                "Give one number or expression; where(test, a, b) lets it differ from place to place."
+            )
         regions = [region for zone in mesh.zones for region in zone]
         for region in stated:
             if region not in regions:
@@ -184,6 +188,8 @@ class _Names:
     def formula(self) -> Expression:
         stated: object = self.stated
         if isinstance(stated, str):
+            for doubt in mistakes.doubts(stated):
+                self.scope.warn(f"{self.place}: in {quoted(stated)}, {doubt}")
             return parse(stated, self, self.place)
         if isinstance(stated, np.ndarray) and stated.ndim == 0:
             stated = stated.item()
@@ -214,6 +220,7 @@ class _Names:
             return replace(self, suffix=SOURCE).value(name.removesuffix(SOURCE))
         if name in declared.parameters:
             parameter = self.scope.parameter(name, self.suffix)
+            self.scope.named.add(name)
             self.uses.add(parameter.uses)
             return parameter.formula
         if name in declared.geometry.axes or name in declared.background:
@@ -223,19 +230,17 @@ class _Names:
         if name in declared.infected:
             # Rates are taken at the disease-free state.
             self.uses.infected.add(name)
-            return ZERO
+            return variable(name + self.suffix) if self.scope.keeps_infected else ZERO
         if name in ("t", "lag"):
             return variable(name)
         if name == "pi":
             return constant(np.pi)
-        self._fail(self._why_unknown(name))
+        self._fail(why_unknown(name, declared))
 
     def call(self, name: str, arguments: list[Expression]) -> Expression:
         tables = self.scope.declared.tables
         if name not in tables:
-            if self._knows(name):
-                self._fail(f"{name} is no function. For a product, write {name}*(...).")
-            self._fail(f"the function {quoted(name)} is unknown. {suggestion(name, [*tables, *FUNCTIONS])}")
+            self._fail(why_no_function(name, self.scope.declared))
         try:
             return tables[name].formula(name, arguments)
         except ModelError as error:
@@ -244,16 +249,7 @@ class _Names:
     def _knows(self, name: str) -> bool:
         return name == "lag" or name.removesuffix(SOURCE) in self.scope.declared.value_names
 
-    def _why_unknown(self, name: str) -> str:
-        declared = self.scope.declared
-        if name in declared.tables or name in FUNCTIONS:
-            return f"{name} is a function. Give it its arguments, as in {name}(...)."
-        if name == "e":
-            return "the name 'e' is unknown. For e^x, write exp(x)."
-        if name in ("lon", "lat"):
-            return f"{name} needs a place on the globe. Give the mesh a crs, or use an outline in degrees."
-        return f"the name {quoted(name)} is unknown. {suggestion(name, declared.value_names)}"
-
     def _fail(self, cause: str) -> NoReturn:
-        text = quoted(self.stated) if isinstance(self.stated, str) else "the function's arguments"
-        raise ModelError(f"{self.place}: in {text}, {cause}")
+        if not isinstance(self.stated, str):
+            raise ModelError(f"{self.place}: in the function's arguments, {cause}")
+        raise ModelError(f"{self.place}: in {quoted(self.stated)}, {mistakes.why_misread(self.stated) or cause}")

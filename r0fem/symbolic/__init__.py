@@ -2,12 +2,13 @@
 
 | module | holds |
 |---|---|
-| `notation` | how tightly each operator binds, for reading and for writing |
+| `notation` | names, numbers and how tightly each operator binds, for reading and for writing |
 | `expression` | `Expression`, `Operation`, and the four operations of arithmetic |
 | `piecewise` | comparisons, choices, `min`, `max`, `abs` and `floor` |
 | `functions` | the smooth functions, and the table of all that a user can call |
 | `opaque` | a user's Python function |
 | `parser`, `printing` | text to expression, and back |
+| `mistakes` | the remedies for what is often typed from a paper |
 | `calculus` | substitution and derivatives |
 | `crossings`, `breakpoints` | where an expression jumps or kinks |
 

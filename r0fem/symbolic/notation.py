@@ -1,8 +1,13 @@
-"""How operators are written: how tightly each binds, and so where brackets are needed."""
+"""How names, numbers and operators are written: how tightly each binds, and so where brackets are needed."""
 
+import re
 from collections.abc import Sequence
 from enum import IntEnum
 from typing import NamedTuple
+
+KEYWORDS = ("and", "or", "not")
+NAME = re.compile(r"[^\W\d]\w*")
+NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 
 
 class Precedence(IntEnum):

@@ -9,29 +9,29 @@ from functools import partial
 from typing import NamedTuple, NoReturn, Protocol
 
 from r0fem.messages import ModelError, quoted
+from r0fem.symbolic import mistakes
 from r0fem.symbolic.expression import ADD, DIVIDE, MULTIPLY, SUBTRACT, Expression, apply, constant
 from r0fem.symbolic.functions import FUNCTIONS, Power
-from r0fem.symbolic.notation import Precedence
+from r0fem.symbolic.notation import KEYWORDS, NAME, NUMBER, Precedence
 from r0fem.symbolic.piecewise import COMPARISONS, both, either, negation
 
 # Far beyond what is typed by hand, and still parsed in a fraction of a second.
 MAX_LENGTH = 20_000
 # The parser recurses, and must stay within Python's limit.
 MAX_NESTING = 100
-KEYWORDS = ("and", "or", "not")
-NAME = re.compile(r"[^\W\d]\w*")
-_NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
-_TOKEN = re.compile(rf"\s*({_NUMBER.pattern}|{NAME.pattern}|\*\*|[<>=!]=|\S)")
+_TOKEN = re.compile(rf"\s*({NUMBER.pattern}|{NAME.pattern}|\*\*|[<>=!]=|\S)")
 _END = ""
 # Signs that come with text pasted from a paper.
-_TYPESET = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="})
-_REMEDIES = {
-    ",": "Write decimals with a point.",
-    "=": "Compare with ==.",
-    "if": "Write where(test, a, b).",
-    "%": "Write mod(a, b).",
-}
-_GENERAL_REMEDY = "Expressions hold numbers, names, calls and + - * / ^; write every product with *."
+_TYPESET = str.maketrans(
+    {
+        **dict.fromkeys("−–‐‑", "-"),
+        **dict.fromkeys("×·⋅∙∗", "*"),
+        **dict.fromkeys("÷∕", "/"),
+        **dict.fromkeys("≤⩽", "<="),
+        **dict.fromkeys("≥⩾", ">="),
+        "≠": "!=",
+    }
+)
 
 
 class _Infix(NamedTuple):
@@ -67,6 +67,9 @@ def parse(text: str, names: Names, place: str) -> Expression:
     if len(text) > MAX_LENGTH:
         raise ModelError(f"{place}: the expression is longer than {MAX_LENGTH} characters. Put its data in a table.")
     parser = _Parser(text, names, place)
+    cause = mistakes.why_refused(text)
+    if cause:
+        parser.fail(cause)
     expression = parser.expression(Precedence.WHOLE)
     parser.expect(_END)
     return expression
@@ -79,6 +82,7 @@ class _Parser:
         self.place = place
         tokens = _TOKEN.findall(text.translate(_TYPESET).rstrip())
         self.unread = [_END, *reversed(tokens)]
+        self.previous = ""
         self.depth = 0
 
     @property
@@ -86,7 +90,8 @@ class _Parser:
         return self.unread[-1]
 
     def take(self) -> str:
-        return self.unread.pop()
+        self.previous = self.unread.pop()
+        return self.previous
 
     def accept(self, token: str) -> bool:
         """Take the next token if it is this one."""
@@ -100,12 +105,13 @@ class _Parser:
             self.unexpected()
 
     def fail(self, cause: str) -> NoReturn:
-        raise ModelError(f"{self.place}: in {quoted(self.text)}, {cause}")
+        raise ModelError(f"{self.place}: in {quoted(self.text)}, {mistakes.why_misread(self.text) or cause}")
 
     def unexpected(self) -> NoReturn:
         if self.next == _END:
             self.fail("the expression ends too early. Look for a missing bracket or operand.")
-        self.fail(f"{quoted(self.next)} is unexpected. {_REMEDIES.get(self.next, _GENERAL_REMEDY)}")
+        remedy = mistakes.for_unexpected(self.previous, self.unread[::-1])
+        self.fail(f"{quoted(self.next)} is unexpected. {remedy}")
 
     def expression(self, looser: Precedence) -> Expression:
         """Parse for as long as the operators bind more tightly than `looser`."""
@@ -129,9 +135,8 @@ class _Parser:
 
     def operand(self) -> Expression:
         if NAME.fullmatch(self.next) and self.next not in KEYWORDS:
-            name = self.take()
-            return self.call(name) if self.accept("(") else self.names.value(name)
-        if _NUMBER.match(self.next):
+            return self.named(self.take())
+        if NUMBER.match(self.next):
             return constant(float(self.take()))
         if self.accept("("):
             inner = self.expression(Precedence.WHOLE)
@@ -145,6 +150,15 @@ class _Parser:
             return negation(self.expression(Precedence.NOT))
         self.unexpected()
 
+    def named(self, name: str) -> Expression:
+        if self.accept("("):
+            return self.call(name)
+        # In np.exp or beta_{1}, the sign after the name is the fault, and not the name.
+        is_sign = len(self.next) == 1 and not self.next.isalnum()
+        if is_sign and self.next not in _OPERATORS and self.next not in ",)":
+            self.unexpected()
+        return self.names.value(name)
+
     def call(self, name: str) -> Expression:
         """A call, whose opening bracket has been read."""
         arguments = [self.expression(Precedence.WHOLE)]
@@ -157,5 +171,7 @@ class _Parser:
         if function.arity is None and len(arguments) < 2:
             self.fail(f"{name} has one argument. Give it two or more.")
         if function.arity not in (None, len(arguments)):
-            self.fail(f"{name} has {len(arguments)} argument(s). Give it {function.arity}.")
+            # Merely dropping an argument would change the value, as in log(x, 2) or exp(0,5).
+            remedy = "For the base b, write log(x)/log(b)." if name == "log" else "Decimals take a point."
+            self.fail(f"{name} has {len(arguments)} argument(s). Give it {function.arity}. {remedy}")
         return function.build(*arguments)

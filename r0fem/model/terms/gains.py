@@ -11,6 +11,12 @@ from r0fem.model.declarations import SOURCE
 from r0fem.model.system import Delay, Flow, Role
 from r0fem.model.terms.base import Term
 
+_NEGATIVE_GAIN = (
+    "A gain only adds. If this is a net rate, gains less deaths, keep the gains here and give the deaths as a loss "
+    "of those who die: R0 depends on both, and not only on their difference."
+)
+_NEGATIVE_DELAY = "The source is taken at t − delay, so a time in the past is a positive delay."
+
 
 @dataclass(frozen=True)
 class Gain(Term):
@@ -36,11 +42,11 @@ class Gain(Term):
         across = None if on is None else binder.geometry.edges[on]
         over = self._bound_over(binder, place, across)
         kernel = self._bound_kernel(binder, place, over, across)
-        rate = binder.coefficient(self.rate, f"{place}, rate", source)
+        rate = binder.coefficient(self.rate, f"{place}, rate", source, if_negative=_NEGATIVE_GAIN, is_gain=True)
         if across in rate.variables:
             raise ModelError(
                 f"{place}, rate: {rate.text} depends on {across}, which is fixed on the edge {on}. "
-                f"For the parent's value, write {across}{SOURCE} in the kernel."
+                f"For the parent's value, move that factor to the kernel, and write {across}{SOURCE} there."
             )
         delay = self._bound_delay(binder, place)
         binder.couple(Flow(place, self.name, role, source, target, rate, kernel, over, on, delay))
@@ -50,7 +56,9 @@ class Gain(Term):
         axes = binder.axes
         if self.kernel is None:
             if self.on is not None or self.over is not None:
-                raise ModelError(f"{place}: `on` and `over` need a kernel. Add one; kernel = 1 counts everyone alike.")
+                raise ModelError(
+                    f"{place}: `on` and `over` need a kernel. Add one; kernel = 1 sums over everyone alike."
+                )
             return ()
         binder.need_space(f"{place}, kernel")
         if self.over is None and self.on is not None and len(axes) > 1:
@@ -74,19 +82,25 @@ class Gain(Term):
         integrated = [binder.axes[index] for index in over]
         at_target = {name for name in binder.local if name != across}
         at_source = {name + SOURCE for name in (*integrated, ZONE, *binder.background)}
-        return binder.coefficient(self.kernel, f"{place}, kernel", self.source, at_target | at_source)
+        return binder.coefficient(self.kernel, f"{place}, kernel", self.source, at_target | at_source, is_gain=True)
 
     def _bound_delay(self, binder: Binder, place: str) -> Delay | None:
         self._check_delay(place)
         if self.delay is None:
             return None
-        lags = [binder.scope.coefficient(lag, f"{place}, delay", binder.time) for lag in as_list(self.delay)]
+        lags = [
+            binder.quantity(lag, f"{place}, delay", binder.time, if_negative=_NEGATIVE_DELAY)
+            for lag in as_list(self.delay)
+        ]
         if self.delay_weight is None:
             return Delay(lags[0], None, None, self.rate_delayed)
         low, high = lags
         if not low.variables and not high.variables and low({}) >= high({}):
-            raise ModelError(f"{place}, delay: {quoted(self.delay)} is empty. Give the shorter lag first.")
-        weight = binder.scope.coefficient(self.delay_weight, f"{place}, delay_weight", binder.time | {"lag"})
+            raise ModelError(
+                f"{place}, delay: {quoted(self.delay)} is empty. Give the shorter lag first; "
+                "for a fixed delay, give one number and no delay_weight."
+            )
+        weight = binder.quantity(self.delay_weight, f"{place}, delay_weight", binder.time | {"lag"})
         return Delay(low, high, weight, self.rate_delayed)
 
     def _check_delay(self, place: str) -> None:
@@ -97,7 +111,10 @@ class Gain(Term):
         is_spread = is_list(self.delay)
         has_weight = self.delay_weight is not None
         if is_spread != has_weight or (is_spread and len(as_list(self.delay)) != 2):
-            raise ModelError(f"{place}: a spread of delays needs both delay = [lo, hi] and delay_weight. Give both.")
+            raise ModelError(
+                f"{place}: a spread of delays needs both delay = [lo, hi] and delay_weight, its density. Give both. "
+                "With a fixed delay, a weight such as survival is a factor of the rate."
+            )
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,16 @@ from r0fem.model.coefficient import Value
 from r0fem.model.system import Flow, Inflow
 from r0fem.model.terms.base import Term
 
+_NEGATIVE_LOSS = (
+    "A loss is taken away already, so leave out the equation's minus sign. If this is a net rate, deaths less births, "
+    "keep the deaths here and give the births as a birth: R0 depends on both, and not only on their difference."
+)
+_NEGATIVE_TRANSITION = (
+    "A transition is taken from its source already, so leave out the equation's minus sign. "
+    "A flow the other way is a transition of its own, whose source is this one's target."
+)
+_NEGATIVE_SUPPLY = "A supply only adds. Give what leaves as a loss, at its rate for each individual."
+
 
 @dataclass(frozen=True)
 class Loss(Term):
@@ -18,7 +28,7 @@ class Loss(Term):
 
     def _bind(self, binder: Binder, place: str) -> None:
         source = binder.compartment(self.compartment, place)
-        rate = binder.coefficient(self.rate, f"{place}, rate", source)
+        rate = binder.coefficient(self.rate, f"{place}, rate", source, if_negative=_NEGATIVE_LOSS)
         binder.couple(Flow(place, self.name, "passage", source, None, rate))
 
 
@@ -34,7 +44,7 @@ class Transition(Term):
         source, target = binder.ends(self.source, self.target, place)
         if source == target:
             raise ModelError(f"{place}: the source and the target are both {source!r}. Change one.")
-        rate = binder.coefficient(self.rate, f"{place}, rate", source)
+        rate = binder.coefficient(self.rate, f"{place}, rate", source, if_negative=_NEGATIVE_TRANSITION)
         binder.couple(Flow(place, self.name, "passage", source, target, rate))
 
 
@@ -49,6 +59,11 @@ class Supply(Term):
 
     def _bind(self, binder: Binder, place: str) -> None:
         target = binder.compartment(self.target, f"{place}, target")
-        binder.refuse_infection_as_flow("S", target, place)
-        rate = binder.coefficient(self.rate, f"{place}, rate", target)
+        if target in binder.infected:
+            raise ModelError(
+                f"{place}: this flows into the infected compartment {target!r} from outside the infected ones. "
+                "New infections are a birth, whose source is the infectious compartment. "
+                "Imported cases have no part in R0: leave them out."
+            )
+        rate = binder.coefficient(self.rate, f"{place}, rate", target, if_negative=_NEGATIVE_SUPPLY)
         binder.inflows.append(Inflow(place, target, rate, binder.inlet(self.on, place)))

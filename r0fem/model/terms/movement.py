@@ -14,6 +14,8 @@ from r0fem.model.system import Condition, Flow
 from r0fem.model.terms.base import Term
 
 BOUNDARY_KINDS = ("no-flux", "open", "neumann", "robin", "dirichlet")
+_NEGATIVE_DIFFUSION = "The term is + div(D grad u), so leave out the minus sign of the flux −D grad u."
+_NEGATIVE_ROBIN = "It is the flux outward, at either end of an axis, so a loss through the edge is positive."
 
 
 @dataclass(frozen=True)
@@ -31,12 +33,12 @@ class Diffusion(Term):
         own_place = f"{place}, coefficient"
         if is_list(stated):
             tensor = {
-                (i, j): binder.scope.coefficient(entry, own_place, binder.local, signed=i != j)
+                (i, j): binder.quantity(entry, own_place, binder.local, signed=i != j, if_negative=_NEGATIVE_DIFFUSION)
                 for (i, j), entry in _tensor_entries(stated, dim, place).items()
             }
         else:
             # One object for all axes, so that it is evaluated once.
-            scalar = binder.scope.coefficient(stated, own_place, binder.local)
+            scalar = binder.quantity(stated, own_place, binder.local, if_negative=_NEGATIVE_DIFFUSION)
             tensor = {(i, i): scalar for i in range(dim)}
         binder.movements[name].diffusion.append(tensor)
 
@@ -108,12 +110,16 @@ class Boundary(Term):
         stated_edge = str(self.on) if isinstance(self.on, int) else self.on
         on = choice(stated_edge, [*binder.geometry.edges, "all"], f"{place}, on", "edge")
         kind = choice(self.kind, BOUNDARY_KINDS, f"{place}, kind", "kind")
-        if (kind == "robin") != (self.rate is not None):
-            remedy = "A robin edge needs one." if kind == "robin" else "Only a robin edge has one: remove it."
-            raise ModelError(f"{place}: the rate does not fit the kind {kind}. {remedy}")
+        if kind == "robin" and self.rate is None:
+            raise ModelError(f"{place}: the rate does not fit the kind robin. A robin edge needs one.")
+        if kind != "robin" and self.rate is not None:
+            raise ModelError(
+                f'{place}: the rate does not fit the kind {kind}. An outward flux of rate × u is kind = "robin". '
+                "A given inflow to the background is a supply with `on`. An edge cannot be held at any value but 0."
+            )
         rate = None
         if self.rate is not None:
-            rate = binder.scope.coefficient(self.rate, f"{place}, rate", binder.local)
+            rate = binder.quantity(self.rate, f"{place}, rate", binder.local, if_negative=_NEGATIVE_ROBIN)
         names = binder.compartments
         if self.compartment is not None:
             names = (binder.compartment(self.compartment, place),)

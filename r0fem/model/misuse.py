@@ -1,0 +1,77 @@
+"""The cause and the remedy, for a name that is used where it has no meaning."""
+
+from collections.abc import Collection
+
+from r0fem.messages import quoted
+from r0fem.model.coefficient import ZONE
+from r0fem.model.declarations import SOURCE, Declarations
+from r0fem.symbolic.functions import FUNCTIONS
+from r0fem.symbolic.mistakes import for_unknown_function, for_unknown_name
+
+
+def why_unknown(name: str, declared: Declarations) -> str:
+    if name in declared.tables or name in FUNCTIONS:
+        return f"{name} is a function. Give it its arguments, as in {name}(...)."
+    if name in ("lon", "lat"):
+        return (
+            f"{name} needs a place on the globe. Use an outline in degrees, or give a mesh the crs that it was made in."
+        )
+    return f"the name {quoted(name)} is unknown. {for_unknown_name(name, declared.value_names)}"
+
+
+def why_no_function(name: str, declared: Declarations) -> str:
+    """A paper's beta(t) is not the product beta*(t), and its I(t - tau) is a delay."""
+    product = f"For a product, write {name}*(...)."
+    if name in declared.parameters:
+        return (
+            f"{name} is a parameter, and takes no arguments. For its value here and now, write just {name}; "
+            f"for its value elsewhere, write out its formula with those arguments. {product}"
+        )
+    if name in declared.infected or name in declared.background:
+        return (
+            f"{name} is a compartment, and takes no arguments. For its density here and now, write just {name}. "
+            f"A birth or a production reads its source earlier with `delay`, and elsewhere with `kernel`. {product}"
+        )
+    if name.removesuffix(SOURCE) in (*declared.value_names, "lag"):
+        return f"{name} is no function. {product}"
+    return f"the function {quoted(name)} is unknown. {for_unknown_function(name, declared.tables)}"
+
+
+def why_forbidden(name: str, allowed: Collection[str], declared: Declarations) -> str:
+    """For a value that depends on a variable other than the `allowed` ones."""
+    if name == "t" and not declared.periodic:
+        return _why_no_time(declared)
+    if name == "lag":
+        return "depends on lag, which only a delay_weight may. Move that factor there."
+    if name.endswith(SOURCE):
+        plain = name.removesuffix(SOURCE)
+        in_kernel = any(other.endswith(SOURCE) for other in allowed)
+        if in_kernel and plain in declared.geometry.axes:
+            return (
+                f"depends on {name}, but `over` leaves that axis out, so the source is at the same {plain}. "
+                f"Write {plain}; or, if sources at every {plain} count, add the axis to `over`."
+            )
+        return (
+            f"depends on {name}, which only a kernel may. If the term sums over sources elsewhere, "
+            f"move that factor to the kernel; if not, write {plain}."
+        )
+    if name + SOURCE in allowed:
+        return f"depends on {name}, which is fixed on that edge. For the parent's value, write {name}{SOURCE}."
+    names = sorted(other for other in allowed if not other.startswith(ZONE))
+    remedy = f"Use only constants and {', '.join(names)}." if names else "Use a constant."
+    return f"depends on {'the region' if name == ZONE else name}, which it must not. {remedy}"
+
+
+def _why_no_time(declared: Declarations) -> str:
+    if "period" in declared.parameters:
+        return (
+            "depends on t, but `period` stands among the parameters. Move it above the file's first heading; "
+            'or, if expressions name it, write period = "period" there.'
+        )
+    cause = "depends on t, but the model has no period."
+    if any(table.period for table in declared.tables.values()):
+        cause += " A table's `period` serves only that table."
+    return (
+        f"{cause} If the rates repeat, write `period = ...` above the file's first heading. If they change for good, "
+        "R0 is defined only for one moment: put that time in place of t. Time since infection is an axis."
+    )
