@@ -90,6 +90,7 @@ def test_following_a_remedy_keeps_the_mathematics(text, typed, meant):
         ("T", "given a value under"),
         ("1/2x", "1/(2*x)"),
         ("5 days", "Leave units out"),
+        ("3 x 10^2", "times sign"),
         ("1 000", "no spaces"),
         ("1,000", "thousands with no separator"),
         ("x % 2", "mod(a, b)"),
@@ -107,7 +108,7 @@ def test_following_a_remedy_keeps_the_mathematics(text, typed, meant):
         ("\\beta", "LaTeX"),
         ("2*\tau", "LaTeX"),
         ("x\N{ZERO WIDTH SPACE}", "ZERO WIDTH SPACE"),
-        ("I/I", "I counts as 0"),
+        ("I/I", "(I) counts as 0"),
     ],
 )
 def test_no_other_name_is_offered(text, words):
@@ -257,6 +258,7 @@ def warnings_of(*terms):
         (Birth("I", "E", "k*S*I/N"), "write just k"),
         (Birth("E", "E", "k*S*I/N"), "with the source I"),
         (Birth("I", "E", "k*S*(1 + E/2)/N"), "with the source E"),
+        (Birth("I", "I", "k*E*I"), "If E is not infected, list it under `background`"),
         (Production("I", "E", "k*S + S*E"), "with the source E"),
     ],
 )

@@ -3,8 +3,8 @@
 from collections.abc import Collection
 from dataclasses import replace
 
-from r0fem.messages import ModelError
-from r0fem.model.checks import choice
+from r0fem.messages import ModelError, quoted
+from r0fem.model.checks import choice, is_list
 from r0fem.model.coefficient import ZONE, Coefficient, Value
 from r0fem.model.scope import Scope
 from r0fem.model.system import Flow, Form, Inflow, Movement, Population
@@ -37,6 +37,8 @@ class Binder:
             raise ModelError(f"{place}: this needs space, and the model has no domain. Add one, or remove this.")
 
     def compartment(self, name: object, place: str) -> str:
+        if is_list(name):
+            raise ModelError(f"{place}: {quoted(name)} is a list. Give each compartment a term of its own.")
         return choice(name, self.compartments, place, "compartment")
 
     def ends(self, source: object, target: object, place: str) -> tuple[str, str]:
@@ -85,7 +87,8 @@ class Binder:
         for part in self._vanishing_parts(bound, stated):
             # An incidence may well grow faster than its source, as beta*I*(1 + k*I) does.
             if not (is_gain and part.nested and part.compartments == {owner}):
-                self.scope.warn(f"{_what_vanishes(bound, part)} {_how_to_state(part, owner)}")
+                blamed = _blamed(part, owner)
+                self.scope.warn(f"{_what_vanishes(bound, blamed)} {_how_to_state(blamed, owner)}")
         return bound
 
     def quantity(
@@ -95,7 +98,7 @@ class Binder:
         bound = self.scope.coefficient(stated, place, allowed, signed, if_negative=if_negative)
         if bound.is_zero:
             for part in self._vanishing_parts(bound, stated):
-                self.scope.warn(_what_vanishes(bound, part))
+                self.scope.warn(_what_vanishes(bound, min(part.compartments)))
         return bound
 
     def _vanishing_parts(self, bound: Coefficient, stated: Value) -> list[Vanishing]:
@@ -119,16 +122,22 @@ class Binder:
         return Population(compartments, (*movements, *couplings), tuple(inflows))
 
 
-def _what_vanishes(bound: Coefficient, part: Vanishing) -> str:
+def _blamed(part: Vanishing, owner: str) -> str:
+    """Another compartment comes first: in beta*S*I with S listed as infected, leaving out I would not be enough."""
+    return min(part.compartments - {owner}, default=owner)
+
+
+def _what_vanishes(bound: Coefficient, name: str) -> str:
     what = bound.text if bound.is_zero else f"a part of {bound.text}"
-    names = " or ".join(map(repr, sorted(part.compartments)))
-    return f"{bound.place}: {what} is 0, since an infected compartment such as {names} counts as 0 in a rate."
+    return f"{bound.place}: {what} is 0, since the infected compartment {name!r} counts as 0 in a rate."
 
 
-def _how_to_state(part: Vanishing, owner: str) -> str:
-    other = min(part.compartments - {owner}, default=owner)
+def _how_to_state(other: str, owner: str) -> str:
     if other == owner:
         remedy = f"The term already multiplies the rate by {owner}: for a flow k*{owner}, write just k."
     else:
-        remedy = f"The term multiplies the rate by {owner}: a flow k*{other} needs a term with the source {other}."
+        remedy = (
+            f"If {other} is not infected, list it under `background`. If it is, a flow k*{other} needs a term with "
+            f"the source {other}, since this one multiplies the rate by {owner}."
+        )
     return f"{remedy} A flow that is truly k*{owner}*{other} has no part in R0, and can be left out."

@@ -103,5 +103,6 @@ class Coefficient:
         fault = "not a number (NaN)" if np.isnan(value) else "infinite"
         remedy = "Look for a division by 0, an overflow, or the root or logarithm of a negative number."
         if self.infected:
-            remedy += f" Rates are taken without infection, so {min(self.infected)} counts as 0."
+            names = ", ".join(sorted(self.infected))
+            remedy += f" Each infected compartment ({names}) counts as 0; list uninfected ones under `background`."
         raise ModelError(f"{self.place}: {self.text} is {fault}{where}. {remedy}")

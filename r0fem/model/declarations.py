@@ -74,6 +74,8 @@ class Declarations:
 def _for_clash(kind: str, other_kind: str) -> str:
     """Renaming a thing but not its uses would leave them meaning the other thing."""
     rename = "If they are two things, rename one, both here and wherever it is used."
+    if kind == "background compartment" and other_kind == "compartment":
+        return "List only the infected ones under `compartments`, and only the others under `background`."
     if kind == "parameter" and other_kind == "background compartment":
         return f"A starting density belongs under [initial]. {rename}"
     if kind == "parameter" and other_kind == "compartment":

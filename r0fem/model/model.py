@@ -55,7 +55,8 @@ class Model(Immutable):
         for key in ("compartments", "terms", "background"):
             value = getattr(self, key)
             if not isinstance(value, list | tuple):
-                raise ModelError(f"{key}: {quoted(value)} is not a list. Put it in square brackets.")
+                example = "" if key == "terms" else ', with each name in its own quotes, as ["E", "I"]'
+                raise ModelError(f"{key}: {quoted(value)} is not a list. Put it in square brackets{example}.")
             object.__setattr__(self, key, tuple(value))
         for key in ("parameters", "tables", "initial", "breaks"):
             value = getattr(self, key)

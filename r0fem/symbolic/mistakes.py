@@ -26,7 +26,7 @@ _BY_TOKEN = {
     "!": "Write `not` before a condition. There is no factorial.",
     "√": "Write sqrt(...).",
     "°": "Leave units out, and give angles in radians.",
-    ")": "Look for a missing bracket or operand.",
+    **dict.fromkeys(")*/^", "Look for a missing bracket or operand."),
     **dict.fromkeys("[]{}", _BRACKETS),
 }
 _BY_NAME = {
@@ -95,6 +95,8 @@ def for_unexpected(previous: str, tokens: Sequence[str]) -> str:
         return _for_power(previous, "".join(tokens))
     if NUMBER.fullmatch(previous) and NUMBER.fullmatch(token):
         return "Write a number with no spaces and at most one point, and an operator between two numbers."
+    if NUMBER.fullmatch(previous) and "".join(tokens).startswith("x10"):
+        return "If the x is a times sign, write * in its place."
     if _starts_operand(token):
         return "Write each product with *, and a whole divisor in brackets, as in 1/(2*x). Leave units out."
     remedy = "Expressions hold numbers, names, calls and + - * / ^."
@@ -141,7 +143,7 @@ def for_unknown_name(name: str, known: Sequence[str]) -> str:
     """A name that is nearly a known one is mostly another symbol, so the remedy is never just to use that one."""
     listing = suggestion(name, known, symbols=True)
     hint = _for_superscript_in(name) or _BY_NAME.get(name) or _for_missing_operator(name, known)
-    remedy = f"{listing} Any other name must be given a value under [parameters]."
+    remedy = f"{listing} Any other name must be given a value under [parameters], or be listed as a compartment."
     return f"{hint} {remedy}" if hint else remedy
 
 
