@@ -214,7 +214,7 @@ class Study:
         if persists.grows:
             return Survives(
                 f"The population ({names}) grows even without births, so R0 is not defined. "
-                "Make a production a birth, lower the productions, or raise a loss."
+                "Make each production of new infections a birth, and each that leaves its source a transition."
             )
         return Survives(
             f"The population ({names}) does not die out without births, so R0 is not defined. "

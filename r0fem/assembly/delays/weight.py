@@ -136,7 +136,7 @@ class Weight:
             notify(
                 f"{self.coefficient.place}: {self.coefficient.text} is singular at lag = "
                 f"{panels.nodes[unreachable.argmax()]:.6g}, so its integral may be off by up to "
-                f"{share:.0e} of itself, which the error leaves out. Bound it there."
+                f"{share:.0e} of itself, which the error leaves out. Bounding it would lose more."
             )
 
     def _refuse(self) -> NoReturn:
