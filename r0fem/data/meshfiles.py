@@ -33,6 +33,8 @@ _KINDS = {(1, 2): "line", (2, 3): "triangle", (2, 6): "triangle6", (2, 4): "quad
 def read_mesh(path: Path, crs: str | int | None = None) -> MeshData:
     """Read a mesh with its groups. A group with no name is called by its number."""
     check_file(path, MAX_MESH_BYTES)
+    if not path.stat().st_size:
+        raise ModelError(f"{path}: the file is empty. Copy or export the mesh again.")
     if is_msh(path):
         points, blocks = read_msh(path, MAX_MESH_BYTES)
     else:

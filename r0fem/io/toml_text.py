@@ -23,6 +23,7 @@ _REMEDIES = {
     r"[“”‘’„«»]": 'Use straight quotes (").',
     r"=\s*-?\d+(,\d+)+(\.\d+)?\s*%?\s*$": "Write decimals with a point, and thousands with no separator, as in 1234.5.",
     r"^\s*(%|//|;)|[\d\"\]]\s*//": _COMMENT,
+    r"^\s*```": "Remove the lines of backticks, which only mark where the text was copied from.",
     r";": "Put each key on a line of its own, with no semicolon.",
     r"^[^=]*(:|<-)": "Write each key as name = value.",
     r"=\s*(True|False|TRUE|FALSE)\b": "Write true and false in small letters.",
