@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from r0fem.io.digits import trusted
 from r0fem.io.sampling import Samples
-from r0fem.io.text import trusted
 from r0fem.messages import ModelError
 
 if TYPE_CHECKING:

@@ -4,118 +4,144 @@ from __future__ import annotations
 
 import html
 import math
+from collections.abc import Mapping
 from importlib import metadata
-from typing import Any
+from typing import NamedTuple
 
 from r0fem.analyses.findings import Findings
 from r0fem.analyses.threshold import Crossing
+from r0fem.io.digits import percentage, trusted
 from r0fem.linalg.engines import engine_versions
 from r0fem.version import __version__
 
 _SUMMARY = ("r0", "error", "converged", "method", "route", "engine", "unknowns", "ranks", "warnings", "resolution")
+_THRESHOLD_SUMMARY = ("parameter", "value", "error", "level", "converged", "warnings")
+_NOT_CONVERGED = " (not converged)"
 
 
-def trusted(value: float, error: float | None, tol: float = 0.0) -> str:
-    """The value down to the last digit that its error leaves alone, and an error that covers the rounding too.
+class Line(NamedTuple):
+    """One quantity of a report."""
 
-    Digits far beyond `tol` are left out.
-    """
-    if error is None and not math.isnan(value):
-        return f"{value:.7g}"
-    if not error or not math.isfinite(value + error):
-        return "undefined" if math.isnan(value) else f"{value:g}"
-    place = math.ceil(math.log10(max(error, max(tol / 1000, 1e-13) * abs(value)) * 2))
-    digits = math.floor(math.log10(abs(value))) - place + 1 if value else 0
-    if digits < 2:
-        return f"{value:.2g} ± {_rounded_up(error + abs(float(f'{value:.2g}') - value))}"
-    shown = f"{value:#.{digits}g}".rstrip(".")
-    return f"{shown} ± {_rounded_up(error + abs(float(shown) - value))}"
+    label: str
+    text: str
+
+    def __str__(self) -> str:
+        return f"{self.label} = {self.text}"
 
 
-def _rounded_up(error: float) -> str:
-    unit = 10.0 ** math.floor(math.log10(error))
-    return (
-        f"{math.ceil(error / unit - 1e-9) * unit:.0e}"
-        if not 0.01 <= error < 100
-        else f"{math.ceil(error / unit) * unit:g}"
-    )
+def _r0_line(result: Findings) -> Line:
+    text = trusted(result.r0, result.error, result._tol)
+    if result.error is None:
+        text += " (resolution fixed, so no error estimate)"
+    if not result.converged:
+        text += _NOT_CONVERGED
+    return Line("R0", text)
 
 
-def rows(result: Findings) -> list[tuple[str, str]]:
-    """The lines of a report, as labels and texts. Only the first is in every one."""
-    note = " (resolution fixed, so no error estimate)" if result.error is None else ""
-    found = [
-        ("R0", trusted(result.r0, result.error, result._tol) + note + ("" if result.converged else " (not converged)"))
-    ]
-    errors = result._errors if result.error is not None else {}
+def _further_lines(result: Findings) -> list[Line]:
+    """What the options asked for besides R0."""
+    errors = {} if result.error is None else result._errors
+    lines = []
     if result.growth_rate is not None:
-        found.append(("growth rate", trusted(result.growth_rate, errors.get("growth_rate"), result._tol)))
+        lines.append(Line("growth rate", trusted(result.growth_rate, errors.get("growth_rate"), result._tol)))
     if result.target_number is not None:
-        found.append(("target number", trusted(result.target_number, errors.get("target_number"), result._tol)))
-        effort = result.control_effort
-        found.append(
-            ("control effort", "none is enough on this route" if effort is None else f"{effort:.1%} of this route")
-        )
+        error = errors.get("target_number")
+        lines.append(Line("target number", trusted(result.target_number, error, result._tol)))
+        lines.append(Line("control effort", _effort(result, error)))
     if result.elasticities is not None:
-        ranked = sorted(result.elasticities.items(), key=lambda item: -abs(item[1]) if math.isfinite(item[1]) else 0)
-        found += [
-            (f"elasticity to {name}", f"{round(value, 3) + 0.0:+.3f}" if math.isfinite(value) else "undefined")
-            for name, value in ranked
-        ]
-        found += [
-            (f"share of {name}", f"{value:.1%}")
-            for name, value in (result.shares or {}).items()
-            if len(result.shares or ()) > 1
-        ]
-    return found
+        lines += _elasticity_lines(result.elasticities)
+        shares = result.shares or {}
+        if len(shares) > 1:
+            lines += [Line(f"share of {name}", f"{share:.1%}") for name, share in shares.items()]
+    return lines
+
+
+def _effort(result: Findings, error_of_target: float | None) -> str:
+    effort = result.control_effort
+    if effort is None:
+        return "none is enough on this route"
+    # The effort is 1 − 1/T, whose derivative is 1/T².
+    error = (error_of_target or 0.0) * (1 - effort) ** 2
+    return f"{percentage(effort, error, result._tol)} of this route"
+
+
+def _elasticity_lines(elasticities: Mapping[str, float]) -> list[Line]:
+    """The largest first. They have no error estimate and `tol` does not hold for them, so they get three decimals."""
+    defined = [name for name, value in elasticities.items() if math.isfinite(value)]
+    defined.sort(key=lambda name: -abs(elasticities[name]))
+    lines = [Line(f"elasticity to {name}", f"{elasticities[name]:+z.3f}") for name in defined]
+    return lines + [Line(f"elasticity to {name}", "undefined") for name in elasticities if name not in defined]
+
+
+def counted(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def _how(result: Findings) -> str:
     resolution = result.resolution
-    parts = [f"{result.method} method", f"{result.unknowns:,} unknown{'s' * (result.unknowns != 1)}"]
+    parts = [f"{result.method} method", counted(result.unknowns, "unknown")]
     if "cells" in resolution:
-        parts.append(f"{' x '.join(map(str, resolution['cells']))} cells of degree {resolution['degree']}")
+        cells = " x ".join(map(str, resolution["cells"]))
+        parts.append(f"{cells} cells of degree {resolution['degree']}")
     if "steps" in resolution:
         parts.append(f"{resolution['steps']} steps")
-    return ", ".join([*parts, f"{result.engine} on {result.ranks} rank{'s' * (result.ranks != 1)}"])
+    parts.append(f"{result.engine} on {counted(result.ranks, 'rank')}")
+    return ", ".join(parts)
+
+
+def _report(head: Line, result: Findings, warnings: list[str]) -> str:
+    lines = [str(line) for line in (head, *_further_lines(result))]
+    lines.append(f"({_how(result)})")
+    lines += [f"warning: {text}" for text in warnings]
+    return "\n".join(lines)
 
 
 def describe(result: Findings, warnings: bool = True) -> str:
-    lines = [f"{label} = {text}" for label, text in rows(result)]
-    return "\n".join([*lines, f"({_how(result)})", *(f"warning: {text}" for text in result.warnings if warnings)])
+    return _report(_r0_line(result), result, result.warnings if warnings else [])
 
 
 def describe_threshold(found: Crossing, warnings: bool = True) -> str:
-    head = f"R0 = {found.level:g} at {found.parameter} = {trusted(found.value, found.error, found.result._tol)}"
-    lines = [head + ("" if found.converged else " (not converged)"), *describe(found.result, False).split("\n")[1:]]
-    return "\n".join([*lines, *(f"warning: {text}" for text in found.warnings if warnings)])
+    text = trusted(found.value, found.error, found.result._tol)
+    if not found.converged:
+        text += _NOT_CONVERGED
+    head = Line(f"R0 = {found.level:.15g} at {found.parameter}", text)
+    return _report(head, found.result, found.warnings if warnings else [])
 
 
 def as_html(result: Findings) -> str:
-    lines = [*rows(result), ("solved by", _how(result)), *(("warning", text) for text in result.warnings)]
-    cells = (
+    lines = [_r0_line(result), *_further_lines(result), Line("solved by", _how(result))]
+    lines += [Line("warning", text) for text in result.warnings]
+    rows = [
         f'<tr><th>{html.escape(label)}</th><td style="text-align:left">{html.escape(text)}</td></tr>'
         for label, text in lines
-    )
-    return f"<table>{''.join(cells)}</table>"
+    ]
+    return f"<table>{''.join(rows)}</table>"
 
 
-def summary(result: Findings) -> dict[str, Any]:
-    """The object that --json prints. JSON has no NaN or infinity, so those are null."""
-    found = {name: getattr(result, name) for name in _SUMMARY}
+def summary(result: Findings) -> dict[str, object]:
+    """The object that `solve --json` prints."""
+    names = list(_SUMMARY)
     if result.growth_rate is not None:
-        found["growth_rate"] = result.growth_rate
+        names.append("growth_rate")
     if result.target_number is not None:
-        found |= {"target_number": result.target_number, "control_effort": result.control_effort}
+        names += ["target_number", "control_effort"]
     if result.elasticities is not None:
-        found |= {"elasticities": result.elasticities, "shares": result.shares}
-    return _finite(found)
+        names += ["elasticities", "shares"]
+    return {name: _finite(getattr(result, name)) for name in names}
 
 
-def _finite(item: Any) -> Any:
+def threshold_summary(found: Crossing) -> dict[str, object]:
+    """The object that `threshold --json` prints."""
+    return summary(found.result) | {name: _finite(getattr(found, name)) for name in _THRESHOLD_SUMMARY}
+
+
+def _finite(item: object) -> object:
+    """JSON has no NaN or infinity, so those become null."""
     if isinstance(item, dict):
         return {key: _finite(value) for key, value in item.items()}
-    return None if isinstance(item, float) and not math.isfinite(item) else item
+    if isinstance(item, float) and not math.isfinite(item):
+        return None
+    return item
 
 
 def versions(engine: str) -> dict[str, str]:
@@ -129,4 +155,6 @@ def versions(engine: str) -> dict[str, str]:
 
 def spreadsheet_text(text: str) -> str:
     """Keep a spreadsheet from running a cell of the user's text as a formula."""
-    return "'" + text if text.lstrip()[:1] in ("=", "+", "-", "@") or text[:1] in ("\t", "\r") else text
+    if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r")):
+        return "'" + text
+    return text
