@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,14 +15,16 @@ from r0fem.analyses.findings import Findings
 from r0fem.analyses.options import Options
 from r0fem.analyses.solve import analyse
 from r0fem.linalg.communicator import Communicator
-from r0fem.messages import ModelError, quoted, suggestion
+from r0fem.messages import ModelError, notify, quoted, suggestion
 from r0fem.model.model import Model
 
 Vary = Mapping[str, ArrayLike] | str | Sequence[str]
 # More would take weeks, and is a slip of the finger.
 MOST_POINTS = 10_000_000
 # Refinement only adds cells, so now and then a point starts afresh.
-_RESTART_EVERY = 20
+RESTART_EVERY = 20
+# A count of steps that is this near a whole number is one, but for round-off.
+_WHOLE = 1e-9
 
 
 def assignment(text: object, option: str, form: str) -> tuple[str, str]:
@@ -50,10 +54,64 @@ def varied_values(model: Model, vary: Vary, as_range: bool = False) -> dict[str,
         if name not in names:
             raise ModelError(f"vary: there is no parameter {quoted(name)}. {suggestion(name, names)}")
         values = _numbers(given, as_range)
+        stepped = None if as_range else _Stepped.of(given)
         if values is None:
-            raise ModelError(f"vary: {quoted(given)} is no range for {name}. Write {form}, or in Python give numbers.")
+            remedy = stepped.remedy(name) if stepped else f"Write {form}, or in Python give numbers."
+            raise ModelError(f"vary: {quoted(given)} is no range for {name}. {remedy}")
+        if stepped and stepped.is_likelier:
+            meaning = f"{len(values)} values from {values[0]:g} to {values[-1]:g}"
+            if len(set(values)) == 1:
+                meaning = f"only the value {values[0]:g}"
+            notify(f"vary: {name}={given!s} gives {meaning}. {stepped.remedy(name)}")
         found[name] = values
     return found
+
+
+@dataclass(frozen=True)
+class _Stepped:
+    """Three numbers as MATLAB and Julia read them: LOW:STEP:HIGH."""
+
+    low: float
+    step: float
+    high: float
+
+    @classmethod
+    def of(cls, given: object) -> _Stepped | None:
+        """None unless that reading gives several values."""
+        if not isinstance(given, str):
+            return None
+        try:
+            low, step, high = map(float, given.split(":"))
+        except ValueError:
+            return None
+        if step and 1 - _WHOLE <= (high - low) / step < MOST_POINTS:
+            return cls(low, step, high)
+        return None
+
+    @property
+    def steps(self) -> int:
+        return math.floor((self.high - self.low) / self.step + _WHOLE)
+
+    @property
+    def last(self) -> float:
+        return self.low + self.steps * self.step
+
+    @property
+    def is_likelier(self) -> bool:
+        """Whether LOW:HIGH:COUNT is an odd thing to ask for. Most, such as 0:1:50, make good sense both ways."""
+        count = self.high
+        if count == 1 or self.step == self.low:
+            return True
+        lands_on_high = math.isclose(self.last, self.high, rel_tol=_WHOLE)
+        runs_backwards = 0 < self.step < self.low
+        gives_only_ends = count == 2 and self.steps > 2
+        return lands_on_high and (runs_backwards or gives_only_ends)
+
+    def remedy(self, name: str) -> str:
+        return (
+            f"The form is LOW:HIGH:COUNT, not MATLAB's LOW:STEP:HIGH. For steps of {self.step:g} from {self.low:g} "
+            f"to {self.high:g}, write {name}={self.low:.15g}:{self.last:.15g}:{self.steps + 1}."
+        )
 
 
 def _numbers(given: ArrayLike, as_range: bool) -> list[float] | None:
@@ -80,6 +138,25 @@ def _parsed(text: str, as_range: bool) -> list[str]:
     return [f"{value:.15g}" for value in np.linspace(float(low), float(high), int(count))]
 
 
+@dataclass(frozen=True)
+class Grid:
+    """Every combination of the parameters' values. The last parameter changes fastest."""
+
+    values: Mapping[str, Sequence[float]]
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.values)
+
+    @property
+    def count(self) -> int:
+        return math.prod(map(len, self.values.values()))
+
+    def __iter__(self) -> Iterator[dict[str, float]]:
+        for combination in product(*self.values.values()):
+            yield dict(zip(self.values, combination, strict=True))
+
+
 class Continuation:
     """Solves one model after another, each from the last one's resolution."""
 
@@ -95,7 +172,7 @@ class Continuation:
         self.previous = None
 
     def solve(self, values: Mapping[str, float], tol: float | None = None) -> Findings:
-        restart = self.count % _RESTART_EVERY == 0
+        restart = self.count % RESTART_EVERY == 0
         warm_start = None if restart else self.previous
         self.count += 1
         # A point that fails is no start for the next.
