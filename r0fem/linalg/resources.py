@@ -2,38 +2,78 @@
 
 from __future__ import annotations
 
+import math
 import os
 import platform
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from r0fem.linalg.communicator import Communicator
+from r0fem.linalg.limits import Limit, process_limit, tightest_limit
 
 if TYPE_CHECKING:
     from threadpoolctl import ThreadpoolController
 
-# A container's limit, under versions 2 and 1 of control groups.
-_LIMIT_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _THREAD_SETTINGS = {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"}
+_PROCESS = Path("/proc/self")
+# `ulimit -v` and `ulimit -d`, each with the line of /proc/self/status that counts against it.
+_PROCESS_LIMITS = {"RLIMIT_AS": "VmSize", "RLIMIT_DATA": "VmData"}
+_KILOBYTE = 1024
 
 
-@cache
-def _machine_memory() -> float:
-    limits = [float("inf")]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for name in _LIMIT_FILES:
-        with suppress(ValueError, OSError):
-            limits.append(int(Path(name).read_text()))
-    return min(limits)
+class _Allowance(NamedTuple):
+    """The bytes that one rank may use: of its machine, of its tightest control group, and by itself."""
+
+    machine: str
+    physical: float
+    group: Limit
+    own: float
 
 
 def memory(comm: Communicator) -> float:
-    """The bytes of memory on all the machines of these ranks. Collective."""
-    by_machine = dict(comm.allgather((platform.node(), _machine_memory())))
-    return sum(by_machine.values())
+    """The bytes of memory that these ranks may use, on all their machines. Collective."""
+    own = _Allowance(platform.node(), _physical_memory(), _group_limit(), _process_room())
+    by_machine: dict[str, list[_Allowance]] = {}
+    for allowance in comm.allgather(own):
+        by_machine.setdefault(allowance.machine, []).append(allowance)
+    return sum(_shared_by(ranks) for ranks in by_machine.values())
+
+
+def _shared_by(ranks: list[_Allowance]) -> float:
+    """The ranks of one machine share its memory, and those in one control group share its limit."""
+    groups = {rank.group for rank in ranks}
+    return min(ranks[0].physical, sum(group.bytes for group in groups), sum(rank.own for rank in ranks))
+
+
+@cache
+def _physical_memory() -> float:
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return math.inf
+
+
+@cache
+def _group_limit() -> Limit:
+    return tightest_limit(_PROCESS)
+
+
+def _process_room() -> float:
+    """What `ulimit` leaves of the address space, once the libraries are loaded."""
+    rooms = [process_limit(name) - _taken_at_first(counter) for name, counter in _PROCESS_LIMITS.items()]
+    return max(min(rooms), 0)
+
+
+@cache
+def _taken_at_first(counter: str) -> int:
+    """It is read once, so that every point of a sweep has the same budget."""
+    with suppress(OSError):
+        for line in (_PROCESS / "status").read_text(errors="replace").splitlines():
+            if line.startswith(f"{counter}:"):
+                return int(line.split()[1]) * _KILOBYTE
+    return 0
 
 
 @cache

@@ -10,10 +10,13 @@ from petsc4py import PETSc
 
 from r0fem.linalg.communicator import Communicator
 from r0fem.linalg.layout import Layout
+from r0fem.linalg.limits import is_out_of_memory
 from r0fem.linalg.problems import Map
 
 PREFIX = "r0fem_"
 Object = TypeVar("Object", bound=PETSc.Object)
+# These strike anywhere, and on one rank alone, which must then leave PETSc at once or it would wait for the others.
+_ABRUPT = (KeyboardInterrupt, SystemExit, MemoryError)
 
 
 def mpi_of(comm: Communicator) -> MPI.Intracomm:
@@ -33,6 +36,11 @@ def owned(item: Object) -> Iterator[Object]:
     """Destroy an object at the end of the block."""
     try:
         yield item
+    except _ABRUPT:
+        # PETSc was left in the middle of its work, and cannot take the object apart. One more reference keeps it.
+        if item:
+            item.incRef()
+        raise
     finally:
         item.destroy()
 
@@ -62,20 +70,31 @@ def failing_as(solver: str) -> Iterator[None]:
     try:
         yield
     except PETSc.Error as error:
-        # An interrupt can strike just outside a shell's own handler.
-        raise error.__cause__ or np.linalg.LinAlgError(f"{solver} failed with PETSc error {error.ierr}") from None
+        raise _translated(error, solver) from None
+    except SystemError as wrapper:
+        # This is how the errors of slepc4py 3.25 arrive.
+        if not isinstance(wrapper.__cause__, PETSc.Error):
+            raise
+        raise _translated(wrapper.__cause__, solver) from None
+
+
+def _translated(error: PETSc.Error, solver: str) -> BaseException:
+    if is_out_of_memory(error):
+        return MemoryError(f"{solver} ran out of memory")
+    # The cause is what a shell has let through.
+    return error.__cause__ or np.linalg.LinAlgError(f"{solver} failed with PETSc error {error.ierr}")
 
 
 class Shell:
     """A Python function as a PETSc matrix or preconditioner.
 
-    PETSc would wrap or lose what the function raises. So that is kept, the solver is fed zeros until it stops,
-    and `close` raises it afterwards.
+    PETSc cannot clean up after an exception. So what the function raises is kept, the solver is fed zeros until
+    it stops, and `close` raises it afterwards.
     """
 
     def __init__(self, function: Map) -> None:
         self.function: Map | None = function
-        self.failure: BaseException | None = None
+        self.failure: Exception | None = None
 
     def matrix(self, layout: Layout) -> PETSc.Mat:
         sizes = (layout.local, layout.size)
@@ -88,7 +107,9 @@ class Shell:
             try:
                 image.array[:] = self.function(vector.array_r)
                 return
-            except BaseException as error:
+            except _ABRUPT:
+                raise
+            except Exception as error:
                 self.failure = error
                 self.function = None
         image.array[:] = 0.0

@@ -26,6 +26,8 @@ _SOLVE_TRANSPOSES = ("mumps", "petsc")
 _MUMPS_OPTIONS = {"mat_mumps_icntl_14": "100"}
 # The values of INFOG(1) for a matrix that is singular by its pattern, and by its values.
 _MUMPS_SINGULAR = (-6, -10)
+# And for an allocation that failed, in the analysis and in the factorisation.
+_MUMPS_OUT_OF_MEMORY = (-5, -7, -13)
 # This matters only if the user's options replace the factorisation by an iteration, which must then be as exact.
 _EXACT = 1e-13
 # One sweep of symmetric Gauss–Seidel smooths as well as two of Chebyshev, in less time and with no set-up.
@@ -108,6 +110,9 @@ def _factorised(matrix: Sparse) -> PETSc.KSP:
         ksp.setUp()
     if pc.getType() == "lu" and pc.getFactorSolverType() == "mumps":
         status = pc.getFactorMatrix().getMumpsInfog(1)
+        if status in _MUMPS_OUT_OF_MEMORY:
+            # Every rank knows of it, so another route can be tried, and a coarser result is kept.
+            raise np.linalg.LinAlgError("MUMPS ran out of memory")
         if status < 0:
             kind = Singular if status in _MUMPS_SINGULAR else np.linalg.LinAlgError
             raise kind(f"MUMPS failed with {status}")
