@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 from r0fem.analyses.matrices import analyse_matrices
 from r0fem.analyses.options import Options
 from r0fem.analyses.solve import analyse
+from r0fem.analyses.sweep import Row
 from r0fem.analyses.threshold import find_threshold
 from r0fem.analyses.varied import Vary
 from r0fem.io.job import Job
 from r0fem.io.result import Result, Threshold, result_of, threshold_of
+from r0fem.io.sweeping import Run, draw_sweep, grid_sweep, table_of
+from r0fem.io.writing import WriteError
 from r0fem.linalg.launch import connect
 from r0fem.messages import warn
 from r0fem.model.model import Model
@@ -50,28 +54,33 @@ def solve(
     (the name of births or productions) ask for more. With `fields=False` no rank gathers the eigenfunctions.
     `set` changes parameters. `output` and `plot` name files, which are checked before the solve.
 
-    Bad input raises ModelError. A missed `tol` gives `converged=False` and a warning.
+    Bad input raises ModelError. A missed `tol` gives `converged=False` and a warning. If a file cannot be written
+    after the solve, the ModelError holds the result, as `error.result`.
     """
     job = Job.of(**locals())
     with job.running():
         result = result_of(analyse(job.model, job.options, job.comm)[0])
-        job.deliver(result)
+        with _keeping(lambda: result):
+            job.deliver(job.saving(result))
     warn(result.warnings, result.converged)
     return result
 
 
-def sweep(model: Model, vary: Vary, **options: Any) -> pd.DataFrame:
+def sweep(model: Model, vary: Vary, *, resume: bool = False, **options: Any) -> pd.DataFrame:
     """A table with a row for each combination of the values in `vary`, as `{"c": np.linspace(0, 1, 11)}`.
 
     Its columns are the varied parameters, r0, error, converged and message, then whatever the options (those
-    of `solve`) ask for. A bad point gets NaN and a message. `output` is a CSV file that grows row by row.
-    Collective; a small model's points are shared out among the ranks.
+    of `solve`) ask for. A bad point gets NaN and a message. `output` is a CSV file that grows row by row, and
+    `resume` goes on from the rows that it holds. Collective; a small model's points are shared out among the ranks.
     """
-    import pandas as pd
-
     job = Job.of(model, sweeping=True, **options)
-    with job.running():
-        table = pd.DataFrame(list(job.rows(vary))).astype({"r0": float, "error": float})
+    rows: list[Row] = []
+    with job.running(), _keeping(lambda: table_of(rows)):
+        planned = grid_sweep(job, vary, _warn_at_once)
+        for row in Run(job, planned, resume, _warn_at_once):
+            rows.append(row)
+        draw_sweep(job, rows)
+    table = table_of(rows)
     failed = int((~table["converged"]).sum())
     if failed:
         warn([f"{failed} of {len(table)} points did not converge. See the column `message`."], converged=False)
@@ -86,7 +95,8 @@ def threshold(model: Model, vary: Vary, *, level: float = 1.0, **options: Any) -
     job = Job.of(model, **options)
     with job.running():
         found = threshold_of(find_threshold(job.model, vary, level, job.options, job.comm))
-        job.deliver(found.result)
+        with _keeping(lambda: found):
+            job.deliver(job.saving(found.result))
     warn(found.warnings, found.converged)
     return found
 
@@ -113,3 +123,19 @@ def solve_pencil(
     result = result_of(analyse_matrices(B, M, mass, period, options, connect(engine, comm)))
     warn(result.warnings, result.converged)
     return result
+
+
+@contextmanager
+def _keeping(computed: Callable[[], object]) -> Iterator[None]:
+    """What was computed must not be lost because a file cannot be written."""
+    try:
+        yield
+    except WriteError as error:
+        kept = WriteError(f"{error} What was computed is in this error's `result`.")
+        kept.result = computed()
+        raise kept from None
+
+
+def _warn_at_once(warning: str) -> None:
+    """A sweep may take hours, or never end."""
+    warn([warning], converged=True)

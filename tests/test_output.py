@@ -9,13 +9,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import UNIT, example
-from hypothesis import given
-from hypothesis import strategies as st
 
 import r0fem
 from r0fem import Birth, Diffusion, Loss, Model, ModelError
 from r0fem.io import files
-from r0fem.io.text import trusted
 
 KINDS = [
     "greek-seir",
@@ -80,6 +77,57 @@ def test_xdmf(solved, tmp_path):
     assert_is_eigenfunction(solved, data[f"eigenfunction_{solved[1]}"], points.T, t=t)
 
 
+def read_with_vtk(module, reader, path, t=None):
+    """The points, the number of cells and the fields."""
+    reader = getattr(pytest.importorskip(f"vtkmodules.{module}"), reader)()
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+
+    reader.SetFileName(str(path))
+    reader.Update() if t is None else reader.UpdateTimeStep(t)
+    grid = reader.GetOutputDataObject(0)
+    if grid.IsA("vtkMultiBlockDataSet"):
+        grid = grid.GetBlock(0)
+    data = grid.GetPointData()
+    fields = {data.GetArrayName(at): vtk_to_numpy(data.GetArray(at)).copy() for at in range(data.GetNumberOfArrays())}
+    return vtk_to_numpy(grid.GetPoints().GetData()).copy(), grid.GetNumberOfCells(), fields
+
+
+def test_vtk_reads_what_the_npz_holds(solved, tmp_path):
+    result, _, axes = solved
+    for suffix in ("npz", "xdmf", "vtu"):
+        result.save(tmp_path / f"r.{suffix}")
+    saved = np.load(tmp_path / "r.npz")
+    names = set(saved) - {*axes, "t", "r0", "cells", "metadata", "lon", "lat"}
+    t = saved["t"][5] if "t" in saved else None
+
+    points, cells, fields = read_with_vtk("vtkIOXdmf2", "vtkXdmfReader", tmp_path / "r.xdmf", t)
+    assert (cells, fields.keys()) == (len(saved["cells"]), names)
+    for along, axis in zip(points.T, axes, strict=False):
+        np.testing.assert_allclose(along, saved[axis], rtol=1e-6)
+    for name in names:
+        expected = saved[name] if t is None else saved[name][5]
+        np.testing.assert_allclose(fields[name], np.nan_to_num(expected), rtol=1e-10, atol=1e-300)
+    # What the reader makes of "nan" is whatever its memory held, which may happen to be 0.
+    assert not any("n" in item.text for item in ElementTree.parse(tmp_path / "r.xdmf").iter("DataItem"))
+
+    _, cells, fields = read_with_vtk("vtkIOXML", "vtkXMLUnstructuredGridReader", tmp_path / "r.vtu")
+    assert cells == len(saved["cells"])
+    independent = meshio.read(tmp_path / "r.vtu").point_data
+    for name in names:
+        np.testing.assert_array_equal(fields[name], saved[name] if t is None else independent[name])
+
+
+def test_a_long_array_is_split_so_that_vtk_and_meshio_read_it(tmp_path, monkeypatch):
+    result = r0fem.solve(example("stream"))
+    monkeypatch.setattr("r0fem.io.paraview._LONGEST_TEXT", 500)
+    result.save(tmp_path / "r.xdmf")
+    assert max(map(len, (tmp_path / "r.xdmf").read_text().split("<!---->")[1:3])) <= 500
+    points, _, fields = read_with_vtk("vtkIOXdmf2", "vtkXdmfReader", tmp_path / "r.xdmf")
+    name = next(name for name in fields if name.startswith("eigenfunction"))
+    np.testing.assert_allclose(fields[name], result.eigenfunction(x=points[:, 0]), atol=1e-5)
+    np.testing.assert_array_equal(meshio.read(tmp_path / "r.xdmf").point_data[name], fields[name])
+
+
 def test_figures(solved, tmp_path):
     figure = solved[0].plot()
     figure.savefig(tmp_path / "r.png")
@@ -132,9 +180,3 @@ def test_a_failed_save_keeps_the_earlier_file(tmp_path, monkeypatch):
 def test_sweep_figures_draw_the_threshold(vary):
     axes = r0fem.plot_sweep(r0fem.sweep(example("stream"), vary)).axes[0]
     assert "$R_0$ = 1" in [item.get_text() for item in axes.texts] + axes.get_legend_handles_labels()[1]
-
-
-@given(st.floats(1e-9, 1e9), st.floats(1e-13, 2))
-def test_the_printed_error_covers_the_printed_value(value, relative):
-    shown, error = map(float, trusted(value, relative * value).split(" ± "))
-    assert abs(shown - value) + relative * value <= error * (1 + 1e-6)

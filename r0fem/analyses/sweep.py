@@ -1,37 +1,51 @@
-"""R0 over a grid of parameter values, each point starting from its neighbour."""
+"""R0 at many points in the space of parameters, each starting from its neighbour."""
 
 from __future__ import annotations
 
-import sys
-from collections.abc import Iterator
-from itertools import islice, product
-from math import prod
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import Protocol
 
 import numpy as np
 
 from r0fem.analyses.options import Options
 from r0fem.analyses.structure import targeted
 from r0fem.analyses.study import Study
-from r0fem.analyses.varied import Continuation, Vary, varied_values
+from r0fem.analyses.varied import RESTART_EVERY, Continuation
 from r0fem.linalg.communicator import Communicator
 from r0fem.messages import ModelError, SolverError, collecting_notices
 from r0fem.model.model import Model
 
 Point = dict[str, float]
-Row = dict[str, float | bool | str]
-COLUMNS = ("r0", "error", "converged", "message")
+Cell = float | bool | str
+Row = dict[str, Cell]
+COLUMNS: dict[str, type] = {"r0": float, "error": float, "converged": bool, "message": str}
 # A smaller model gains little from more ranks, so each rank solves points of its own.
 _SHARED_FROM = 100_000
+# Two converged values of one number are within twice `tol`. This many leaves room for the error of the estimates.
+_AGREEMENT = 3
+
+
+class Points(Protocol):
+    """Values of the parameters `names`, at `count` points. They come in the same order every time, on every rank."""
+
+    @property
+    def names(self) -> list[str]: ...
+
+    @property
+    def count(self) -> int: ...
+
+    def __iter__(self) -> Iterator[Point]: ...
 
 
 class Sweep:
-    """The rows of a sweep, in order and as they finish, on every rank."""
+    """A row for each point. `columns` gives each column's type. Its methods are collective."""
 
-    def __init__(self, model: Model, vary: Vary, options: Options, comm: Communicator) -> None:
+    def __init__(self, model: Model, points: Points, options: Options, comm: Communicator) -> None:
         system = model._system
-        self.values = varied_values(model, vary)
         options.check_against(system)
         self.model = model
+        self.points = points
         self.options = options
         self.comm = comm
         self.extras = []
@@ -42,36 +56,72 @@ class Sweep:
             targeted(system, options.target)
             self.extras.append("target_number")
         elasticities = [f"elasticity_{name}" for name in system.constants] if options.elasticities else []
-        found = [*COLUMNS, *self.extras, *elasticities]
-        for name in self.values:
+        found = COLUMNS | dict.fromkeys([*self.extras, *elasticities], float)
+        for name in points.names:
             if name in found:
                 raise ModelError(f"vary: the parameter {name!r} has the name of a result's column. Rename it.")
-        self.columns = [*self.values, *found]
+        self.columns: dict[str, type] = dict.fromkeys(points.names, float) | found
 
-    def __iter__(self) -> Iterator[Row]:
-        from tqdm import tqdm
+    def rows(self, done: int = 0, replay: bool = False) -> Iterator[Row]:
+        """Those after the first `done`, in order and as they finish, on every rank.
 
-        count = prod(map(len, self.values.values()))
-        hidden = self.comm.rank > 0 or not sys.stderr.isatty()
-        with tqdm(total=count, disable=hidden, leave=False, unit="point") as bar:
-            for rows in self._batches():
-                bar.clear()
-                yield from rows
-                bar.update(len(rows))
-
-    def _batches(self) -> Iterator[list[Row]]:
-        comm = self.comm
-        points = (dict(zip(self.values, point, strict=True)) for point in product(*self.values.values()))
-        if comm.size == 1 or not self._is_small():
-            together = Continuation(self.model, self.options, comm)
-            for point in points:
-                yield [self._row(together, point)]
+        With `replay`, it goes back to the last fresh start, so that each point starts as in an unbroken run.
+        """
+        if done >= self.points.count:
             return
-        alone = Continuation(self.model, self.options, comm.alone)
+        is_dealt = self.comm.size > 1 and self._is_small()
+        first = done
+        if replay:
+            chains = self.comm.size if is_dealt else 1
+            first -= done % (RESTART_EVERY * chains)
+        points = islice(self.points, first, None)
+        rows = self._dealt_out(points) if is_dealt else self._solved_together(points)
+        yield from islice(rows, done - first, None)
+
+    def _solved_together(self, points: Iterator[Point]) -> Iterator[Row]:
+        continuation = Continuation(self.model, self.options, self.comm)
+        for point in points:
+            yield self._row(continuation, point)
+
+    def _dealt_out(self, points: Iterator[Point]) -> Iterator[Row]:
+        comm = self.comm
+        continuation = Continuation(self.model, self.options, comm.alone)
         while batch := list(islice(points, comm.size)):
             with comm.together():
-                own = [self._row(alone, point) for point in batch[comm.rank : comm.rank + 1]]
-            yield [row for of_rank in comm.allgather(own) for row in of_rank]
+                own = [self._row(continuation, point) for point in batch[comm.rank : comm.rank + 1]]
+            for of_rank in comm.allgather(own):
+                yield from of_rank
+
+    def doubt(self, rows: Sequence[Row]) -> str | None:
+        """What shows that rows are of another sweep. The first and the last that converged are solved again."""
+        converged = [row for row in rows if row["converged"]]
+        for row in converged:
+            if float(row["error"]) > _AGREEMENT * self.options.tol * float(row["r0"]):
+                return f"its rows do not meet tol = {self.options.tol:g}"
+            if np.isnan(float(row["error"])) == self.options.estimates_error:
+                return "only one of the two has a fixed resolution"
+        candidates = converged or rows
+        for index in sorted({0, len(candidates) - 1}):
+            doubt = self._doubt_of(candidates[index])
+            if doubt:
+                return doubt
+        return None
+
+    def _doubt_of(self, row: Row) -> str | None:
+        point = {name: float(row[name]) for name in self.points.names}
+        (fresh,) = self._solved_together(iter([point]))
+        # A number that missed `tol` is only as good as its error.
+        missed = sum(float(solved["error"]) for solved in (row, fresh) if not solved["converged"])
+        for name in ("r0", "target_number"):
+            if name not in row:
+                continue
+            then = float(row[name])
+            now = float(fresh[name])
+            margin = np.nan_to_num(missed)
+            if not np.isclose(then, now, rtol=_AGREEMENT * self.options.tol, atol=margin, equal_nan=True):
+                place = ", ".join(f"{key} = {value:g}" for key, value in point.items())
+                return f"at {place} it has {name} = {then:.10g}, where this model gives {now:.10g}"
+        return None
 
     def _is_small(self) -> bool:
         try:

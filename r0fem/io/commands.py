@@ -7,6 +7,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -16,11 +17,18 @@ from r0fem.io import examples, text
 from r0fem.io.job import Job
 from r0fem.io.model_files import load
 from r0fem.io.result import Result, result_of, threshold_of
+from r0fem.io.streams import remark, show
+from r0fem.io.sweeping import Run, draw_sweep, grid_sweep
 from r0fem.io.terminal import clear_status, reporting
-from r0fem.linalg.launch import connect, launched, slepc_trouble
+from r0fem.io.writing import WriteError
+from r0fem.linalg.launch import connect, slepc_trouble
+from r0fem.linalg.launchers import launched
 from r0fem.messages import ModelError, phase
 
-_NOT_OPTIONS = ("command", "model", "json", "vary", "level")
+# In these, only the first rank can fail, and the others do not wait for it.
+OF_FIRST_RANK = ("info", "example")
+_NOT_OPTIONS = ("command", "model", "json", "vary", "level", "resume")
+_GEO_MODULES = ("gmsh", "pyogrio", "pyproj", "rasterio", "shapely")
 
 
 @contextmanager
@@ -33,23 +41,41 @@ def _job(arguments: Namespace) -> Iterator[Job]:
     try:
         with job.running():
             yield job
+    except WriteError:
+        raise
     except ModelError as error:
         raise ModelError(f"{arguments.model}: {error}") from None
 
 
+def _warn(job: Job, warning: str) -> None:
+    if job.speaks:
+        remark(f"r0fem: warning: {warning}\n")
+
+
+def _show(job: Job, printed: str) -> None:
+    """What standard output cannot take goes to standard error, so that it is not lost."""
+    if sys.stdout is None and (job.output or job.plot):
+        # Whoever closed it wants only the files.
+        return
+    clear_status()
+    try:
+        show(printed)
+    except WriteError:
+        remark(printed)
+        raise
+
+
 def _report(job: Job, printed: str, warnings: list[str], result: Result) -> None:
-    """The numbers come first, so that a full disk cannot lose them."""
-    if job.comm.rank == 0:
-        clear_status()
-        print(printed, flush=True)
-        for warning in warnings:
-            print(f"r0fem: warning: {warning}", file=sys.stderr, flush=True)
-    job.deliver(result)
+    """The numbers come first, since the files may take long."""
+    showing = partial(_show, job, f"{printed}\n")
+    warning = [partial(_warn, job, warning) for warning in warnings]
+    job.deliver([showing, *warning, *job.saving(result)])
 
 
 def solve(arguments: Namespace) -> bool:
     with _job(arguments) as job:
-        result = result_of(analyse(job.model, job.options, job.comm)[0])
+        findings, _ = analyse(job.model, job.options, job.comm)
+        result = result_of(findings)
         printed = json.dumps(text.summary(result)) if arguments.json else text.describe(result, warnings=False)
         _report(job, printed, result.warnings, result)
     return result.converged
@@ -58,28 +84,51 @@ def solve(arguments: Namespace) -> bool:
 def threshold(arguments: Namespace) -> bool:
     with _job(arguments) as job:
         found = threshold_of(find_threshold(job.model, arguments.vary, arguments.level, job.options, job.comm))
-        own = {name: getattr(found, name) for name in ("parameter", "value", "error", "level", "converged", "warnings")}
-        printed = (
-            json.dumps(text.summary(found.result) | own) if arguments.json else text.describe_threshold(found, False)
-        )
+        if arguments.json:
+            printed = json.dumps(text.threshold_summary(found))
+        else:
+            printed = text.describe_threshold(found, warnings=False)
         _report(job, printed, found.warnings, found.result)
     return found.converged
 
 
 def sweep(arguments: Namespace) -> bool:
+    converged = True
+    drawn = []
     with _job(arguments) as job:
-        return not sum(not row["converged"] for row in job.rows(arguments.vary, sys.stdout))
+        tell = partial(_warn, job)
+        planned = grid_sweep(job, arguments.vary, tell)
+        for row in Run(job, planned, arguments.resume, tell, partial(_show, job)):
+            if not row["converged"]:
+                converged = False
+            if job.plot and job.speaks:
+                drawn.append(row)
+        draw_sweep(job, drawn)
+    return converged
 
 
 def info(arguments: Namespace) -> bool:
-    comm = connect()
+    """It is how a user finds out what is wrong, so it reports what the other commands refuse."""
+    found: dict[str, str | int] = {}
+    try:
+        comm = connect()
+        rank = comm.rank
+        found |= text.versions(comm.engine)
+        found |= {"engine": comm.engine, "ranks": comm.size}
+    except ModelError as error:
+        rank, size = launched()
+        found |= text.versions("scipy")
+        found |= {"engine": "none", "ranks": size, "problem": str(error)}
     trouble = slepc_trouble()
-    missing = [name for name in ("gmsh", "pyproj", "rasterio") if find_spec(name) is None]
-    found = text.versions(comm.engine) | {"engine": comm.engine, "ranks": comm.size}
-    found |= {"slepc": f"not available ({trouble}); install the extra `petsc` or `petsc-wheel`"} if trouble else {}
-    found |= {"geo": f"{', '.join(missing)} missing; install the extra `geo`" if missing else "available"}
-    if comm.rank == 0:
-        print(json.dumps(found) if arguments.json else "\n".join(f"{name:12}{value}" for name, value in found.items()))
+    if trouble:
+        found["slepc"] = f"not available ({trouble.cause}). {trouble.remedy}"
+    missing = [name for name in _GEO_MODULES if find_spec(name) is None]
+    found["geo"] = f"{', '.join(missing)} missing; install the extra `geo`" if missing else "available"
+
+    if rank == 0 and arguments.json:
+        show(f"{json.dumps(found)}\n")
+    elif rank == 0:
+        show("".join(f"{name:12}{value}\n" for name, value in found.items()))
     return True
 
 
@@ -87,8 +136,8 @@ def example(arguments: Namespace) -> bool:
     if launched().rank > 0:
         return True
     if arguments.name is None:
-        print(f"{examples.listing()}\n\nCopy one here with: r0fem example NAME")
+        show(f"{examples.listing()}\n\nCopy one here with: r0fem example NAME\n")
     else:
         written = examples.copy_out(arguments.name, Path(arguments.folder))
-        print(f"Wrote {', '.join(map(str, written))}. Next: r0fem solve {written[0]}")
+        show(f"Wrote {', '.join(map(str, written))}. Next: r0fem solve {written[0]}\n")
     return True

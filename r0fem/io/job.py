@@ -2,33 +2,35 @@
 
 from __future__ import annotations
 
-import csv
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
+from os import PathLike
 from pathlib import Path
-from typing import Any, TextIO
-
-import numpy as np
 
 from r0fem.analyses.options import Options
-from r0fem.analyses.sweep import Row, Sweep
-from r0fem.analyses.varied import Vary, assignment
-from r0fem.io.files import PICTURE_SUFFIXES, RESULT_SUFFIXES, atomically, check_path, failing_to_write
-from r0fem.io.plots import plot_sweep
+from r0fem.analyses.varied import assignment
+from r0fem.io.files import PICTURE_SUFFIXES, RESULT_SUFFIXES, save_figure
+from r0fem.io.fingerprint import input_files
 from r0fem.io.result import Result
 from r0fem.io.terminal import reporting
-from r0fem.io.text import spreadsheet_text
+from r0fem.io.writing import WriteError, check_path
 from r0fem.linalg.communicator import Communicator
 from r0fem.linalg.engines import engine_of
 from r0fem.linalg.launch import connect
 from r0fem.messages import ModelError, phase, quoted
+from r0fem.model.coefficient import Value
 from r0fem.model.model import Model
+
+# New values of parameters, as a mapping or as on the command line.
+Changes = Mapping[str, Value | Mapping[str, Value]] | Sequence[str] | str
+Delivery = Callable[[], None]
 
 
 @dataclass(frozen=True)
 class Job:
-    """Its methods are collective, and the first rank writes."""
+    """Its methods are collective, and the first rank writes. A job that is `sweeping` writes rows, not fields."""
 
     model: Model
     options: Options
@@ -39,64 +41,99 @@ class Job:
     sweeping: bool
 
     @classmethod
-    def of(cls, model: Model, sweeping: bool = False, **given: Any) -> Job:
-        comm = connect(given.pop("engine", None), given.pop("comm", None))
-        changes, output, plot, verbose = (given.pop(name, None) for name in ("set", "output", "plot", "verbose"))
+    def of(
+        cls,
+        model: Model,
+        sweeping: bool = False,
+        *,
+        set: Changes | None = None,
+        output: str | PathLike[str] | None = None,
+        plot: str | PathLike[str] | None = None,
+        verbose: bool = False,
+        engine: str | None = None,
+        comm: object = None,
+        **options: object,
+    ) -> Job:
+        """The keywords are those of `r0fem.solve`."""
+        ranks = connect(engine, comm)
         if not isinstance(model, Model):
             raise ModelError(f"{quoted(model)} is no Model. Make one with r0fem.Model(...) or r0fem.load(path).")
-        options = Options.of(given | ({"fields": True} if output or plot else {}))
-        paths = [None if name is None else Path(name) for name in (output, plot)]
-        with comm.together():
-            model = _changed(model, changes) if changes else model
-            for path, suffixes in zip(
-                paths, ((".csv",) if sweeping else RESULT_SUFFIXES, PICTURE_SUFFIXES), strict=True
-            ):
-                if path and comm.rank == 0:
-                    check_path(path, suffixes, _inputs(model))
-        return cls(model, options, comm, paths[0], paths[1], bool(verbose), sweeping)
+        if output or plot:
+            options["fields"] = True
+        checked = Options.of(options)
+        with ranks.together():
+            if set:
+                model = _changed(model, set)
+            job = cls(model, checked, ranks, _path(output), _path(plot), bool(verbose), sweeping)
+            if job.speaks:
+                job._check_paths()
+        return job
+
+    @property
+    def speaks(self) -> bool:
+        return self.comm.rank == 0
+
+    def _check_paths(self) -> None:
+        if self.output:
+            suffixes = (".csv",) if self.sweeping else RESULT_SUFFIXES
+            check_path(self.output, suffixes, input_files(self.model))
+        if self.plot:
+            check_path(self.plot, PICTURE_SUFFIXES, input_files(self.model))
 
     @contextmanager
     def running(self) -> Iterator[None]:
         """Report progress during the block, and afterwards free the matrices that it has dropped."""
-        with reporting(self.comm.rank == 0, self.verbose, status=not self.sweeping):
+        with reporting(self.speaks, self.verbose, status=not self.sweeping):
             yield
         engine_of(self.comm).release(self.comm)
 
-    def deliver(self, result: Result) -> None:
+    def saving(self, result: Result) -> list[Delivery]:
+        """The deliveries of the files that were asked for. Not collective."""
+        deliveries: list[Delivery] = []
+        if self.output:
+            deliveries.append(partial(_save, result, self.output))
+        if self.plot:
+            deliveries.append(partial(_draw, result, self.plot))
+        return deliveries
+
+    def deliver(self, deliveries: Sequence[Delivery]) -> None:
+        """Each is tried, whatever became of the others, so that a result gets to every place that can take it."""
         with self.comm.together():
-            if self.output and self.comm.rank == 0:
-                with phase("saving"):
-                    result.save(self.output)
-            if self.plot and self.comm.rank == 0:
-                with phase("drawing"), atomically(self.plot) as scratch:
-                    result.plot().savefig(scratch)
-
-    def rows(self, vary: Vary, *streams: TextIO) -> Iterator[Row]:
-        """A sweep's rows, which go as CSV to the streams and the output as they finish."""
-        sweep, speaks, drawn = Sweep(self.model, vary, self.options, self.comm), self.comm.rank == 0, []
-        if self.plot and sum(len(values) > 1 for values in sweep.values.values()) > 2:
-            raise ModelError("plot: a sweep can be drawn over one or two parameters. Vary fewer, or drop the plot.")
-        with ExitStack() as stack:
-            for number, row in enumerate(sweep):
-                with self.comm.together(), failing_to_write(self.output or "standard output"):
-                    # An earlier file stands until there is a row to replace it with.
-                    if speaks and self.output and number == 0:
-                        streams += (stack.enter_context(self.output.open("w", newline="", encoding="utf-8")),)
-                    for stream in reversed(streams) if speaks else ():
-                        lines = [list(row)] * (number == 0) + [list(row.values())]
-                        csv.writer(stream, lineterminator="\n").writerows(map(_cell, line) for line in lines)
-                        stream.flush()
-                drawn += [row] if self.plot and speaks else []
-                yield row
-        with self.comm.together():
-            if self.plot and speaks:
-                import pandas as pd
-
-                with atomically(self.plot) as scratch:
-                    plot_sweep(pd.DataFrame(drawn)).savefig(scratch)
+            if self.speaks:
+                _try_all(deliveries)
 
 
-def _changed(model: Model, changes: Any) -> Model:
+def _try_all(deliveries: Sequence[Delivery]) -> None:
+    failures = []
+    closed_pipe = None
+    for delivery in deliveries:
+        try:
+            delivery()
+        except WriteError as failure:
+            failures.append(str(failure))
+        except BrokenPipeError as error:
+            closed_pipe = error
+    if failures:
+        raise WriteError(" ".join(failures))
+    if closed_pipe:
+        raise closed_pipe
+
+
+def _save(result: Result, path: Path) -> None:
+    with phase("saving"):
+        result.save(path)
+
+
+def _draw(result: Result, path: Path) -> None:
+    with phase("drawing"):
+        save_figure(result.plot(), path)
+
+
+def _path(name: str | PathLike[str] | None) -> Path | None:
+    return None if name is None else Path(name)
+
+
+def _changed(model: Model, changes: Changes) -> Model:
     if not isinstance(changes, Mapping):
         texts = changes if isinstance(changes, list | tuple) else [changes]
         changes = dict(assignment(text, "set", "NAME=VALUE") for text in texts)
@@ -104,14 +141,3 @@ def _changed(model: Model, changes: Any) -> Model:
         return model.with_parameters(**changes)
     except ModelError as error:
         raise ModelError(f"set: {error}") from None
-
-
-def _inputs(model: Model) -> list[Path]:
-    named = [getattr(item, key, None) for item in (model.domain, *model.tables.values()) for key in ("file", "source")]
-    return [Path(path) for path in named if isinstance(path, Path | str)]
-
-
-def _cell(value: Any) -> Any:
-    if isinstance(value, bool | str):
-        return spreadsheet_text(value) if isinstance(value, str) else str(value).lower()
-    return "" if np.isnan(value) else value

@@ -10,33 +10,24 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from r0fem.linalg.communicator import Communicator
 from r0fem.linalg.engines import ENGINES
+from r0fem.linalg.launchers import launched, without_inherited_step
+from r0fem.linalg.limits import process_limit
 from r0fem.messages import ModelError, suggestion
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
 _INSTALL = "Run `make setup`, or install r0fem with the extra `petsc` or `petsc-wheel`"
-# How Open MPI, MPICH and Slurm tell a process its rank and the number of ranks.
-_LAUNCHERS = (
-    ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
-    ("PMI_RANK", "PMI_SIZE"),
-    ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
-)
+# MPICH and Open MPI keep shared memory in files of over 4 MB, even for one rank, and abort if they cannot.
+_LEAST_FILE_LIMIT = 8_000_000
 _private_communicators: dict[tuple[int, ...], MPI.Intracomm] = {}
 
 
-class Launch(NamedTuple):
-    """This process's place, as the launcher's environment tells it."""
+class Trouble(NamedTuple):
+    """Why the SLEPc engine cannot start, and what to do about it."""
 
-    rank: int
-    size: int
-
-
-def launched() -> Launch:
-    for rank, size in _LAUNCHERS:
-        if size in os.environ:
-            return Launch(int(os.environ.get(rank, 0)), int(os.environ[size]))
-    return Launch(0, 1)
+    cause: str
+    remedy: str = _INSTALL
 
 
 def connect(engine: str | None = None, comm: MPI.Intracomm = None) -> Communicator:
@@ -54,11 +45,13 @@ def connect(engine: str | None = None, comm: MPI.Intracomm = None) -> Communicat
 
     trouble = slepc_trouble(comm)
     if trouble and engine == "slepc":
-        raise ModelError(f"engine: SLEPc cannot be imported ({trouble}). {_INSTALL}, or use the engine scipy.")
+        raise ModelError(
+            f"engine: SLEPc cannot be imported ({trouble.cause}). {trouble.remedy}, or use the engine scipy."
+        )
     if trouble and _ranks(comm) > 1:
         raise ModelError(
-            f"A run on {_ranks(comm)} MPI ranks needs PETSc and SLEPc, which cannot be imported ({trouble}). "
-            f"{_INSTALL}, or run without mpiexec."
+            f"A run on {_ranks(comm)} MPI ranks needs PETSc and SLEPc, which cannot be imported ({trouble.cause}). "
+            f"{trouble.remedy}, or run without mpiexec."
         )
     if trouble:
         return Communicator("scipy")
@@ -76,9 +69,8 @@ def _ranks(comm: MPI.Intracomm) -> int:
     """How many ranks a solve has, without starting MPI."""
     if comm is not None:
         return comm.size
-    mpi = sys.modules.get("mpi4py.MPI")
-    running = mpi is not None and mpi.Is_initialized() and not mpi.Is_finalized()
-    return max(launched().size, mpi.COMM_WORLD.size if mpi and running else 1)
+    world = _running_world()
+    return max(launched().size, 1 if world is None else world.size)
 
 
 def _world() -> MPI.Intracomm:
@@ -86,8 +78,8 @@ def _world() -> MPI.Intracomm:
 
     if MPI.COMM_WORLD.size == 1 < launched().size:
         raise ModelError(
-            f"mpiexec started {launched().size} processes, but they do not see each other: it belongs to "
-            "another MPI than mpi4py does. Use the mpiexec of this environment."
+            f"{launched().size} processes were started, but they do not see each other: the launcher does not suit "
+            "the MPI of mpi4py. Use the mpiexec of this environment, or give srun --mpi=pmix or --mpi=pmi2."
         )
     return MPI.COMM_WORLD
 
@@ -110,7 +102,7 @@ def _private(comm: MPI.Intracomm) -> MPI.Intracomm:
     return _private_communicators[members]
 
 
-def slepc_trouble(comm: MPI.Intracomm = None) -> str | None:
+def slepc_trouble(comm: MPI.Intracomm = None) -> Trouble | None:
     """Start PETSc and SLEPc for the ranks of `comm`, by default all. Returns why that fails, or None."""
     trouble = _import_trouble()
     if trouble:
@@ -120,12 +112,15 @@ def slepc_trouble(comm: MPI.Intracomm = None) -> str | None:
     try:
         start(comm)
     except (ImportError, OSError, RuntimeError) as error:
-        return str(error)
+        return Trouble(str(error))
     return None
 
 
 @cache
-def _import_trouble() -> str | None:
+@without_inherited_step()
+def _import_trouble() -> Trouble | None:
+    if process_limit("RLIMIT_FSIZE") < _LEAST_FILE_LIMIT and _running_world() is None:
+        return Trouble("MPI needs larger files than `ulimit -f` allows", "Raise that limit")
     on_one_machine = os.environ.get("MPI_LOCALNRANKS", "1") == os.environ.get("PMI_SIZE", "1")
     other_launcher = any(name.startswith(("OMPI_", "SLURM_")) for name in os.environ)
     if on_one_machine and not other_launcher:
@@ -136,22 +131,29 @@ def _import_trouble() -> str | None:
         for name in ("mpi4py.MPI", "petsc4py", "slepc4py"):
             import_module(name)
     except (ImportError, OSError, RuntimeError) as error:
-        return str(error)
+        return Trouble(str(error))
     return None
+
+
+def _running_world() -> MPI.Intracomm | None:
+    """All ranks, if MPI has been started and not yet stopped."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi is None or not mpi.Is_initialized() or mpi.Is_finalized():
+        return None
+    return mpi.COMM_WORLD
 
 
 def abort_ranks(status: int) -> None:
     """End every rank, after a failure that the others may not know of."""
-    mpi = sys.modules.get("mpi4py.MPI")
-    if mpi is not None and mpi.COMM_WORLD.size > 1:
-        sys.stderr.flush()
-        mpi.COMM_WORLD.Abort(status)
+    world = _running_world()
+    if world is not None and world.size > 1:
+        world.Abort(status)
 
 
 def meet_ranks() -> None:
-    """Wait for all ranks. A launcher may end the others as soon as one exits, before the first has spoken."""
+    """Wait for all ranks, starting MPI if need be."""
     if launched().size > 1:
         _import_trouble()
-    mpi = sys.modules.get("mpi4py.MPI")
-    if mpi is not None:
-        mpi.COMM_WORLD.Barrier()
+    world = _running_world()
+    if world is not None:
+        world.Barrier()
