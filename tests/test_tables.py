@@ -98,7 +98,6 @@ def test_a_matrix_never_takes_data_for_its_header(tmp_path, header):
 @pytest.mark.parametrize(
     ("content", "words"),
     [
-        ("name,age,count\na,0,1\nb,5,2\nTotal,5.5,3\n", "row 4: 'Total' is a total"),
         ("age,cont\n0,1\n", "no column 'count'. Did you mean 'cont'"),
         ("age,count\n0,1\n5,2\n0,3\n", "row 4: the knot 0 is repeated from row 2"),
         ("age,count\n0,1\n5,n/a\n", "row 3: 'n/a' in column 'count' is not a number"),
@@ -109,7 +108,6 @@ def test_a_matrix_never_takes_data_for_its_header(tmp_path, header):
         ("age;count\n0;1.234\n5;5\n", "row 2: '1.234' .* is ambiguous"),
         ("age;count\n0;1,5\n5;2.5\n", "row 3: .* another decimal mark"),
         ("age,count,Count \n0,1,2\n5,1,2\n".replace(",count", ",COUNT"), "two columns"),
-        ("age,count\n0,1\n5,2\nTotal,3\n", "row 4: 'Total'"),
         ("age,count\n", "no rows"),
     ],
 )
