@@ -15,7 +15,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_WINDOWS_LETTERS = {code: bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(128, 160)}
+# Python stands these surrogates in for bytes that are no UTF-8. Each becomes its letter in Western Windows.
+_WINDOWS_LETTERS = {0xDC00 + code: bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(128, 256)}
 # The code pages of Windows, then those of DOS and the old Macintosh, which Excel still offers for CSV.
 _CODE_PAGES = (
     *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp1258"),
@@ -88,10 +89,10 @@ def _unicode_encoding(data: bytes) -> str | None:
 
 
 def _from_code_page(data: bytes, names: Iterable[str]) -> Decoded:
-    # Digits read the same in every code page, and in this one distinct letters stay distinct.
-    best = data.decode("latin-1").translate(_WINDOWS_LETTERS)
+    # Digits read the same in every code page. This reading also suits UTF-8 with a few rows pasted in from elsewhere.
+    best = data.decode("utf-8", "surrogateescape").translate(_WINDOWS_LETTERS)
     words = {word for name in names for word in _folded(name).replace("_", " ").split() if not word.isascii()}
-    most = 0
+    most = _count_found(words, best)
     for page in _CODE_PAGES:
         if most == len(words):
             break
@@ -99,12 +100,16 @@ def _from_code_page(data: bytes, names: Iterable[str]) -> Decoded:
             text = data.decode(page)
         except UnicodeError:
             continue
-        folded = _folded(text)
-        count = sum(word in folded for word in words)
+        count = _count_found(words, text)
         if count > most:
             best = text
             most = count
     return Decoded(best, is_guess=not words or most < len(words))
+
+
+def _count_found(words: set[str], text: str) -> int:
+    folded = _folded(text)
+    return sum(word in folded for word in words)
 
 
 def _folded(text: str) -> str:

@@ -134,6 +134,10 @@ def test_the_dates_of_a_workbook_are_read_as_they_are_shown(tmp_path):
         table(tmp_path, {"a": [*rows[:2], ["15-19", 2]]})
 
 
+def test_dates_that_have_lost_their_format_warn(tmp_path):
+    assert "since 1900" in table(tmp_path, "Date,v\n43466,1\n43467,2\n", inputs=["date"]).warnings[0]
+
+
 def test_a_leap_year_and_a_longer_series_against_a_period(tmp_path):
     days = pd.date_range("2020-01-01", "2021-12-31").strftime("%Y-%m-%d")
     lookup = table(tmp_path, listing(days[:366]), period=365)

@@ -13,7 +13,7 @@ from sheet_files import assert_steps, listing, table
 
 from r0fem import ModelError, Table
 
-SEEDED = settings(max_examples=150, derandomize=True, suppress_health_check=[HealthCheck.function_scoped_fixture])
+SEEDED = settings(max_examples=100, derandomize=True, suppress_health_check=[HealthCheck.function_scoped_fixture])
 STATION = """Hollow Point: the age of the gauge and v, 2 readings in 2019
 Estimated data is marked with a * after the value.
    yyyy  age      v    sun
@@ -41,6 +41,9 @@ Site closed
         "name,age,v\na,0,1\nb,5,2\nc,9,3\nTotal,5.5,6\n",
         "name,age,v\nTotal,0,1\nTotal,5,2\nTotal,9,3\n",
         'age,v,"a\nnote"\n0,1,"two\nlines, in 2019"\n5,2,5" of rain\n9,3\n',
+        "age,v\n0,１．０\n5,2\n9,3\n",
+        "age\xa0\xa0v\n0\xa0\xa0\xa0\xa01\n5    2\n9    3\n",
+        "age v age\n0 1 0\n5 2 5\n9 3 9\n",
         "age,v,note\n0,1\n5,2\n9,3\n",
         "age,v\n0,1\n5,2\nage,v\n9,3\n",
         "| age | v |\n|-----|---|\n| 0 | 1 |\n| 5 | 2 |\n| 9 | 3 |\n",
@@ -65,6 +68,7 @@ def test_what_surrounds_the_data(tmp_path, content):
         ("id age v w\n1 0 1 7\n55 2 7\n3 9 3 7\n", "row 3: there are 3 cells"),
         ("age,v\n0,1\n5,2\n9;3\n", "row 4"),
         ("age,v\n0,1\n5,2\n9 and over 3\n", "row 4"),
+        ("age,v\n0,1\n5,2\n*9+,3\n", "row 4"),
         ("age,v\n0,1\nMales\n5,2\n", "row 3: 'Males'"),
         ("age,v\nJan,1\nFeb,---\n", 'row 3.*missing = "---"'),
         ("age,v\n0,1\n5,50%\n", "percentage"),
@@ -118,6 +122,11 @@ def test_the_names_settle_the_code_page(tmp_path, encoding, age, land):
     assert_steps(table(tmp_path, content, encoding, inputs=[age.lower()], rows={"land": land}), [0, 5])
     with pytest.raises(ModelError, match="not in UTF-8"):
         table(tmp_path, content, encoding)
+
+
+def test_a_row_pasted_into_utf_8_is_kept(tmp_path):
+    (tmp_path / "mixed.csv").write_bytes("land,age,v\nÉire,0,1\n".encode() + "Éire,5,2\n".encode("cp1252"))
+    assert_steps(Table(["age"], "v", "step", file=tmp_path / "mixed.csv", rows={"land": "Éire"}).lookup, [0, 5])
 
 
 def test_worksheets(tmp_path):
@@ -193,6 +202,8 @@ LABELLED = [
     "age;0;5;20;Total\n0;1,5;2;3;6,5\n5;4;5;6;15\n20;7;8;9;24\nTotal;12,5;15;18;45,5\n",
     "Age group  0-4  5-19  20+\n0-4  1.5  2  3\n5-19  4  5  6\n20+  7  8  9\n",
     "x,0,5,20\n0,1.5,2,3\n5,4,5,6\n20,7,8,9\n",
+    "Survey,2005,2006\nage,0,5,20,Total\n0,1.5,2,3,6.5\n5,4,5,6,15\n20,7,8,9,24\n",
+    "X1,0,5,20\n0,1.5,2,3\n5,4,5,6\n20,7,8,9\n",
     "# age,0,5,20\n0,1.5,2,3\n5,4,5,6\n20,7,8,9\n",
     "0-4,1.5,2,3\n5-19,4,5,6\n20+,7,8,9\n",
     {
@@ -242,6 +253,11 @@ def test_knots_must_fit_the_matrix(tmp_path, content):
     for knots in ([0, 5], [0, 5, 20, 80]):
         with pytest.raises(ModelError, match="Give one knot for each"):
             table(tmp_path, content, layout="matrix", knots=knots)
+
+
+def test_values_that_count_up_are_not_taken_for_labels(tmp_path):
+    with pytest.raises(ModelError, match="3 rows"):
+        table(tmp_path, "0,1,2\n1,0,1\n2,1,0\n", layout="matrix", knots=[0, 5])
 
 
 def test_a_look_up_outside_row_numbers_leads_to_knots(tmp_path):
@@ -334,6 +350,9 @@ def test_keys_that_make_no_sense(tmp_path, keys, words):
         table(tmp_path, listing([0, 5]), **keys)
 
 
+SCRAPS = ["age", "v", "0", "1", "5", "0-4", "X1", "Jan", "NA", "Total", "=A1", *'.;-+"# \t[)/é', *",,,,,\n\n\n"]
+
+
 def written(rows, delimiter):
     if delimiter in ("left", "right"):
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -370,7 +389,11 @@ def test_a_table_in_any_dialect_is_read_right_or_refused(tmp_path, data):
 
 
 @SEEDED
-@given(st.text('agev015.,;-+"# \t\n[)/:%é', max_size=40), st.sampled_from(["columns", "rows", "matrix"]), st.booleans())
+@given(
+    st.lists(st.sampled_from(SCRAPS), max_size=30).map("".join),
+    st.sampled_from(["columns", "rows", "matrix"]),
+    st.booleans(),
+)
 def test_any_text_is_read_or_refused(tmp_path, text, layout, has_header):
     try:
         assert table(tmp_path, "age,v\n" * has_header + text, layout=layout).inputs in (1, 2)

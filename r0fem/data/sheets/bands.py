@@ -32,7 +32,7 @@ _AND_OVER = (
 _SPELLINGS = [
     re.compile(pattern)
     for pattern in (
-        rf"{_LOW} ?(?P<inclusive>-{{1,2}}|to|through|bis|à|a|tot|до|~|〜|\.\.|_) ?{_HIGH}",
+        rf"{_LOW} ?(?P<inclusive>-|to|through|bis|à|a|tot|до|~|〜|\.\.|_) ?{_HIGH}",
         rf"{_LOW} ?(?:(?:-|to|and|bis) ?(?:<|under|unter|less than)) ?{_HIGH}",
         rf"{_LOW} ?(?:{_AND_OVER})",
         rf"(?:>=|≥|ge|ab) ?{_LOW}",

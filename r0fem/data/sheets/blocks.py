@@ -3,6 +3,8 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
+from statistics import median_high
 
 from r0fem.data.sheets.body import is_decoration, is_note, starts_a_note
 from r0fem.data.sheets.cells import Cell, Row, is_formula, label, spelt
@@ -19,6 +21,8 @@ from r0fem.messages import ModelError
 _SERIAL = re.compile(r"(?:[XV]|\[,?|Column ?)?([0-9]{1,9})(?:,?\])?", re.IGNORECASE)
 # In the corner, these may be the first value of a matrix that has no labels.
 _NOT_AVAILABLE = ("na", "n/a", "nan", "#n/a")
+# A caption and a corner, or a corner and "Total".
+_WORDS_BESIDE_LABELS = 2
 _NO_HEADER = Row(0, [])
 
 
@@ -40,7 +44,7 @@ def find_matrix(document: Document, request: Request) -> Sheet:
         sheet = selected(_without_notes(sheet), request.rows)
         sheet = _without_columns(sheet, [sheet.index(name) for name in request.rows])
     else:
-        page = document.page_with(lambda page: any(map(_ends_in_values, page.head)))
+        page = document.page_with(lambda page: any(map(_has_values, page.head)))
         if page is None:
             raise ModelError(f"{document.path}: no matrix was found. It needs two columns of numbers or more.")
         sheet = _without_notes(_below_captions(page, request.decimal))
@@ -59,16 +63,18 @@ def _unused_columns(sheet: Sheet) -> list[int]:
     return [*totals, *set(columns).difference(filled)]
 
 
-def _ends_in_values(row: Row) -> bool:
-    last = row.filled()[-2:]
-    return len(last) == 2 and all(is_number(cell) or is_formula(cell) for cell in last) and not row.is_comment()
+def _has_values(row: Row) -> bool:
+    """Whether two numbers stand side by side, as they do not where a row is cut at its decimal commas."""
+    are_values = (is_number(cell) or is_formula(cell) for cell in row.filled())
+    return not row.is_comment() and any(map(all, pairwise(are_values)))
 
 
 def _below_captions(page: Page, decimal: str | None) -> Sheet:
     """The first row of labels or values is the top of the matrix. It is never skipped, whatever else it holds."""
-    rows = page.rows
-    width = max(len(row.filled()) for row in page.head if _ends_in_values(row))
+    rows = list(page.rows)
+    width = median_high(len(row.filled()) for row in page.head if _has_values(row))
     top = next(position for position, row in enumerate(rows) if _is_part(row, width))
+    rows[top] = _with_plain_corner(rows[top], rows[top + 1 :])
     if _is_header(rows[top], rows[top + 1 :]):
         header = rows[top]
         top += 1
@@ -83,10 +89,26 @@ def _is_part(row: Row, width: int) -> bool:
     """Whether the row holds labels or values, and is no title. `width` counts the cells of a full row."""
     cells = row.filled()
     count = sum(is_label(cell) or is_formula(cell) for cell in cells)
-    gaps = sum(map(is_no_value, cells))
+    if _has_values(row) and len(cells) == width:
+        return True
     if row.is_comment() or starts_a_note(row) or not count:
         return False
-    return count + gaps >= max(2, len(cells) - 2) or (count == len(cells) and row.width() >= width)
+    if row.width() < width - 1 and not is_label(cells[0]):
+        return False
+    gaps = sum(map(is_no_value, cells))
+    return count + gaps >= max(2, len(cells) - _WORDS_BESIDE_LABELS) or (count == len(cells) and row.width() >= width)
+
+
+def _with_plain_corner(row: Row, below: list[Row]) -> Row:
+    """A corner such as X1 looks like a label. It is none if the rest of the row repeats the first column."""
+    corner = row.cells[0]
+    if is_label(corner) and not is_number(corner) and row.filled()[1:] == _first_column(below):
+        return Row(row.number, ["", *row.cells[1:]])
+    return row
+
+
+def _first_column(rows: list[Row]) -> list[Cell]:
+    return [row.cells[0] for row in rows if _has_values(row)]
 
 
 def _is_header(row: Row, below: list[Row]) -> bool:
@@ -96,10 +118,11 @@ def _is_header(row: Row, below: list[Row]) -> bool:
     if not all(map(is_number, labels[-1:] + labels[2:])):
         return True
     start = next(index for index, cell in enumerate(row.cells) if is_label(cell) or is_formula(cell))
+    if not below:
+        return start > 0
     if start == 0:
         # R's write.table leaves out the corner. Then the header repeats the first column.
-        first_column = [other.cells[0] for other in below if _ends_in_values(other)]
-        return labels == first_column and row.width() == below[0].width() - 1
+        return labels == _first_column(below) and row.width() == below[0].width() - 1
     # Otherwise a header has a corner: a blank above the rows' labels, or a word above their knots.
     under_corner = [other.cell(start - 1) for other in below]
     if row.cells[start - 1] == "":
@@ -127,7 +150,7 @@ def _without_notes(sheet: Sheet) -> Sheet:
 
 
 def _is_caption(row: Row) -> bool:
-    return is_note(row, range(len(row.cells)))
+    return is_note(row, range(len(row.cells))) and not all(map(is_no_value, row.cells))
 
 
 def _with_corner(sheet: Sheet) -> Sheet:

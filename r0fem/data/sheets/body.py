@@ -11,7 +11,11 @@ from r0fem.data.sheets.numbers import is_number
 from r0fem.data.sheets.sheet import Sheet
 from r0fem.messages import notify
 
-_NOTE_START = re.compile(r"(?:sources?|notes?|footnotes?|quelle|fuente) ?:|[*†‡©¹²³]|\(?\w\) |\[\w\] ", re.IGNORECASE)
+# A word such as "Source:", or a mark and then two words. A mark before a knot, as in *85+, starts no note.
+_NOTE_START = re.compile(
+    r"(?:sources?|notes?|footnotes?|quelle|fuente) ?:|©|(?:[*†‡¹²³]{1,3}|[(\[]?\w[)\]]) ?[^\W\d]+ [^\W\d]",
+    re.IGNORECASE,
+)
 _ANY_DELIMITER = re.compile(r"[;,|\t]| {2}")
 _REMARKS = re.compile(r"note|comment|remark|flag|source|status")
 # Below a header may stand units, a translation and a line that underlines them.

@@ -13,6 +13,8 @@ Cell = str | float
 
 _INVISIBLE = re.compile("[\u200b-\u200f\ufeff]")
 _DASHES = re.compile("[\u2010-\u2015\u2212]")
+# East Asian keyboards have a wide form of each ASCII sign.
+_NARROW = {ord("！") - ord("!") + code: code for code in range(ord("!"), ord("~") + 1)}
 _SPACE = re.compile(r"\s")
 _WORD_BREAK = re.compile(r"[\s_]+")
 _FORMULA = re.compile(r"=[^=]")
@@ -63,9 +65,9 @@ class Strip:
 
 
 def clean(text: str) -> str:
-    """The text with plain dashes and spaces, and with nothing invisible."""
+    """The text with plain digits, dashes and spaces, and with nothing invisible."""
     if not text.isascii():
-        text = _DASHES.sub("-", _INVISIBLE.sub("", text))
+        text = _DASHES.sub("-", _INVISIBLE.sub("", text)).translate(_NARROW)
         text = _SPACE.sub(" ", unicodedata.normalize("NFC", text))
     return text.strip()
 

@@ -8,10 +8,13 @@ from r0fem.data.sheets.bands import Bands, Label, parse_band
 from r0fem.data.sheets.cells import Cell, Strip, is_formula, spelt
 from r0fem.data.sheets.dates import Dates, parse_date
 from r0fem.data.sheets.numbers import FORMULA_REMEDY, Notation, is_number
-from r0fem.messages import ModelError, quoted
+from r0fem.messages import ModelError, notify, quoted
 
 # As 201901, 20190101 or 2019010112.
 _MAY_BE_COMPACT_DATE = re.compile(r"[0-9]{6,14}")
+# Dates from 1927 to 2118, where a spreadsheet has lost their format.
+_SPREADSHEET_DAYS = (10_000, 80_000)
+_NAMES_A_DATE = re.compile(r"(?<![a-z])(?:date|datum|fecha)", re.IGNORECASE)
 _MAY_BE_YEAR_AND_MONTH = re.compile(r"[0-9]{4}-[0-9]{2}")
 
 
@@ -48,7 +51,14 @@ def _from_numbers(strip: Strip, notation: Notation) -> Knots:
         dates = Dates(strip)
         if dates.readings:
             return dates.knots()
-    return Knots(notation.numbers(strip))
+    numbers = notation.numbers(strip)
+    earliest, latest = _SPREADSHEET_DAYS
+    if _NAMES_A_DATE.search(strip.name) and ((earliest < numbers) & (numbers < latest)).all():
+        notify(
+            f"{strip.about(0)} is read as a number, but looks like a spreadsheet's count of days since 1900. "
+            "If so, format the column as dates and save it again."
+        )
+    return Knots(numbers)
 
 
 def _band_labels(cells: list[Cell]) -> dict[Cell, Label] | None:

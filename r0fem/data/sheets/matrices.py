@@ -63,13 +63,14 @@ def _header(sheet: Sheet, margin: int, width: int) -> Strip:
 def _with_numbers_as_header(sheet: Sheet, given: Sequence[np.ndarray]) -> Sheet:
     """A first row of plain numbers is a header if it is one row too many, and only counts or repeats the knots."""
     top, *rows = sheet.rows
-    cells = top.filled()[-len(given[1]) :]
-    if not sheet.header.cells and len(rows) == len(given[0]) and _count_or_repeat(cells, given[1]):
+    if not sheet.header.cells and len(rows) == len(given[0]) and _count_or_repeat(top.filled(), given[1]):
         return replace(sheet, header=top, rows=rows)
     return sheet
 
 
 def _count_or_repeat(cells: Sequence[str | float], knots: np.ndarray) -> bool:
+    if len(cells) != len(knots):
+        return False
     return are_serial(cells) or list(map(spelt, cells)) == list(map(spelt, knots.tolist()))
 
 

@@ -31,6 +31,7 @@ _FOOTNOTE_MARK = re.compile(
     r"|(?<!\b10)(?<![x×]10)(?<![⁰¹²³⁴-⁹⁻]) ?[⁰¹²³⁴-⁹ᵃᵇᶜᵈᵉ]{1,2}⁾?"
     r"| [bdeprsuEPR]{1,3}){1,3}$"
 )
+_LONGEST_MARKS = 30
 # What stands in place of a value that is not known.
 _NO_VALUE = re.compile(r"[-.:*?/xXM ]{0,8}|#?n\.?/?[ad]\.?|nan|null|none|missing", re.IGNORECASE)
 FORMULA_REMEDY = "is a formula with no computed value. Open the file in a spreadsheet program, and save it again."
@@ -38,7 +39,8 @@ FORMULA_REMEDY = "is a formula with no computed value. Open the file in a spread
 
 def unmarked(text: str) -> str:
     """The text without a footnote mark at its end."""
-    return _FOOTNOTE_MARK.sub("", text) or text
+    mark = _FOOTNOTE_MARK.search(text, max(len(text) - _LONGEST_MARKS, 1))
+    return text[: mark.start()] if mark else text
 
 
 def decimal_marks(text: str) -> set[str]:

@@ -1,5 +1,6 @@
 """The ways to cut a file into rows: one for each delimiter, or one for each sheet of a workbook."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -16,6 +17,8 @@ from r0fem.messages import ModelError, quoted, suggestion
 _DELIMITERS = ("\t", ";", ",", "|")
 # A header is sought among this many rows. The longest preambles, of weather services, have a few hundred.
 HEAD_ROWS = 1000
+# A no-break space sets off thousands between digits. Elsewhere it pads, as in text from a web page.
+_PADDING = re.compile("(?<![0-9])\xa0|\xa0(?![0-9])")
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _ZIP = b"PK\x03\x04"
 
@@ -73,7 +76,7 @@ class Document:
         text, self.letters_in_doubt = decode(self.path, names)
         source = str(self.path)
         pages = [Page(source, sign, split_at(sign, text, source)) for sign in _DELIMITERS if sign in text]
-        lines = text.split("\n")
+        lines = (_PADDING.sub(" ", text) if "\xa0" in text else text).split("\n")
         return [*pages, Page(source, " ", split_at_spaces(lines), lines)]
 
     def _open_workbook(self, worksheet: str | None) -> list[Page]:

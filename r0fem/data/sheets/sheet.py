@@ -30,9 +30,15 @@ class Sheet:
         if not found:
             remedy = suggestion(name, map(spelt, self.header.filled()))
             self.fail(self.header.number, f"the header has no column {quoted(name)}. {remedy}")
-        if len(exact or found) > 1:
+        found = exact or found
+        if len(found) > 1 and not self._are_copies(found):
             self.fail(self.header.number, f"two columns are called {quoted(name)}. Rename one.")
-        return (exact or found)[0]
+        return found[0]
+
+    def _are_copies(self, columns: list[int]) -> bool:
+        """A wide table may repeat its first column on the right."""
+        full_rows = [row for row in self.rows if row.width() >= self.header.width()]
+        return bool(full_rows) and all(len({row.cell(index) for index in columns}) == 1 for row in full_rows)
 
     def strip(self, index: int) -> Strip:
         name = f"column {quoted(spelt(self.header.cell(index)))}"
