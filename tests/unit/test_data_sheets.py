@@ -100,7 +100,7 @@ def test_cells_that_may_have_slipped_warn(tmp_path, content):
 def test_rows_are_chosen_by_text_number_or_list(tmp_path):
     content = "land,year,age,v\nBE,2019,0,1\nBE,2019,5,2\nBE,2019,0-9,3\nBE,2020,0,7\nNL,2019,0,n/a\n"
     assert_steps(table(tmp_path, content, rows={"Land": "be", "year": 2019.0, "age": [0, "5"]}), [0, 5])
-    with pytest.raises(ModelError, match=r"no row has 'BEL'.*Did you mean 'BE'"):
+    with pytest.raises(ModelError, match=r"no row has 'BEL'.*BE, NL"):
         table(tmp_path, content, rows={"land": "BEL"})
 
 
@@ -172,6 +172,11 @@ def test_a_year_in_a_row_leaves_out_its_means(tmp_path):
     months = "Jan,Feb,Mar,Apr,May,Jun,Jul,Aug,Sep,Oct,Nov,Dec"
     content = f"Means\nYear,{months},J-D,DJF\n2019,1,2,3,4,5,6,7,8,9,10,11,12,6.5,***\n"
     assert_steps(table(tmp_path, content, layout="rows", inputs=["Year"], output="2019"), range(12))
+
+
+def test_blanks_inside_cells_that_line_up_by_chance(tmp_path):
+    content = "age  0 to 9  10 to 119 years\nv    250.00  10 000.00\n"
+    assert_steps(table(tmp_path, content, layout="rows"), [0, 10], [250, 10000])
 
 
 def test_no_column_of_a_row_is_lost_in_silence(tmp_path):

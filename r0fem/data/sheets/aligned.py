@@ -88,7 +88,7 @@ def _ink(texts: Iterable[str]) -> set[int]:
 
 
 def _columns(title: str, texts: list[str]) -> list[_Span]:
-    """The runs of ink. One that lacks a name or data joins a neighbour that is a single blank away."""
+    """The runs of ink, joined where they are parts of one column."""
     named = _ink([title])
     data = _ink(texts)
     inked = named | data
@@ -98,11 +98,21 @@ def _columns(title: str, texts: list[str]) -> list[_Span]:
     for start, end in zip(starts, ends, strict=True):
         run = range(start, end)
         span = _Span(start, end, is_named=not named.isdisjoint(run), has_data=not data.isdisjoint(run))
-        if spans and start == spans[-1].end + 1 and not (span.is_whole() and spans[-1].is_whole()):
+        if spans and _belong_together(spans[-1], span, title):
             left = spans.pop()
             span = _Span(left.start, end, left.is_named or span.is_named, left.has_data or span.has_data)
         spans.append(span)
     return spans
+
+
+def _belong_together(left: _Span, right: _Span, title: str) -> bool:
+    """Runs a single blank apart do, if one lacks a name or data, or if their names make up a band such as 0 to 4."""
+    if right.start > left.end + 1:
+        return False
+    if not left.is_whole() or not right.is_whole():
+        return True
+    name = clean(title[left.start : right.end])
+    return is_knot(name) and not is_knot(clean(title[right.start : right.end]))
 
 
 def _cut(text: str, spans: list[_Span]) -> list[Cell]:
