@@ -7,15 +7,22 @@ import numpy as np
 
 from r0fem.messages import ModelError, quoted
 
+# The EPSG code of longitude and latitude on WGS 84.
+DEGREES = 4326
+
 
 def geo_library(name: str) -> Any:
     try:
         return import_module(name)
     except (ImportError, OSError) as error:
-        raise ModelError(
-            f"this needs {name}, which cannot be imported ({error}). Install r0fem's extra `geo`: "
-            "run `make setup`, or `pip install '.[geo]'` in the clone."
-        ) from None
+        raise missing_library(name, str(error)) from None
+
+
+def missing_library(name: str, cause: str) -> ModelError:
+    return ModelError(
+        f"this needs {name}, which cannot be imported ({cause}). Install r0fem's extra `geo`: "
+        "run `make setup`, or `pip install '.[geo]'` in the clone."
+    )
 
 
 class Projection:
@@ -27,7 +34,7 @@ class Projection:
         try:
             self._transform = pyproj.Transformer.from_crs(source, target, always_xy=True).transform
         except (pyproj.exceptions.ProjError, TypeError, ValueError):
-            wrong = source if target == 4326 else target
+            wrong = source if target == DEGREES else target
             raise ModelError(
                 f"crs = {quoted(wrong)} is no coordinate system. Give a PROJ string or an EPSG code."
             ) from None
@@ -45,9 +52,3 @@ class Projection:
 def short_way_round(degrees: np.ndarray) -> np.ndarray:
     """A difference of longitudes, brought within ±180°."""
     return degrees - 360 * np.round(degrees / 360)
-
-
-def equal_area_crs(lon: np.ndarray, lat: np.ndarray) -> str:
-    """Lambert's azimuthal projection, in kilometres, about the middle of these points."""
-    centre = np.degrees(np.angle(np.exp(1j * np.radians(lon)).mean()))
-    return f"+proj=laea +lon_0={centre:.1f} +lat_0={(lat.min() + lat.max()) / 2:.1f} +ellps=WGS84 +units=km"

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
+from numbers import Real
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -141,18 +142,33 @@ class Mesh(_Meshed):
 
 @dataclass(frozen=True, eq=False)
 class Outline(_Meshed):
-    """Polygons to be meshed, from GeoJSON or a CSV of x,y or lon,lat. Degrees become kilometres, keeping areas."""
+    """Polygons to be meshed, from a GIS file or a CSV of x,y or lon,lat. Degrees become kilometres, keeping areas.
+
+    `regions` is the property that names regions, `rows` the properties of the features to keep, and `layer` the
+    layer or layers to read. `sliver` is the widest gap between neighbours to close; by default the map decides.
+    """
 
     file: str | PathLike[str]
     _: KW_ONLY
     regions: str | None = None
     rows: Mapping[str, object] | None = None
-    layer: str | None = None
+    layer: str | Sequence[str] | None = None
+    sliver: float | None = None
 
     def _read(self) -> MeshData:
         from r0fem.data.outlines import mesh_outline
 
-        return mesh_outline(Path(self.file))
+        if not isinstance(self.regions, str | None):
+            raise ModelError(f'regions: {quoted(self.regions)} is no property. Name one, as regions = "NAME_1".')
+        if not isinstance(self.rows, Mapping | None):
+            raise ModelError(f'rows: {quoted(self.rows)} is no filter. Give one as rows = {{ country = "Kenya" }}.')
+        if self.sliver is not None and not _is_width(self.sliver):
+            raise ModelError(f"sliver: {quoted(self.sliver)} is no width. Give a number from 0 up, in km on a map.")
+        return mesh_outline(Path(self.file), self.regions, self.rows, self.layer, self.sliver)
+
+
+def _is_width(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and 0 <= float(value) < np.inf
 
 
 class NoSpace(Domain):

@@ -1,0 +1,122 @@
+"""The features of one layer, and the choice among them by their properties."""
+
+from __future__ import annotations
+
+import unicodedata
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import compress
+from numbers import Real
+
+import numpy as np
+
+from r0fem.data.geography import geo_library
+from r0fem.messages import ModelError, quoted, suggestion
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A kind of shape: its number in shapely, and what files call it."""
+
+    type_id: int
+    name: str
+
+
+POLYGONS = Kind(3, "Polygon or MultiPolygon")
+# shapely numbers the collections from here on.
+_FIRST_COLLECTION = 4
+
+
+@dataclass(frozen=True)
+class Features:
+    """Each feature's shapely geometry, or None, and its properties. `crs` is None where the file names none."""
+
+    shapes: np.ndarray
+    properties: Sequence[Mapping[str, object]]
+    crs: str | int | None
+
+    def parts(self, kind: Kind) -> tuple[np.ndarray, np.ndarray]:
+        """The single shapes of this kind, however deeply they are nested, and the feature of each."""
+        return parts_of(self.shapes, kind)
+
+    def names(self, key: str | None) -> list[str | None]:
+        """Each feature's property `key`, as text. By default it is `name`, which may be lacking."""
+        found = self._spelling("name") if key is None else self._property(key, "regions")
+        return [_text(properties.get(found or "")) for properties in self.properties]
+
+    def where(self, rows: Mapping[str, object]) -> Features:
+        """The features that have, for each property in `rows`, its value or one of its list of values."""
+        kept = np.ones(len(self.shapes), bool)
+        for key, wanted in rows.items():
+            kept &= self._matching(self._property(key, "rows"), wanted)
+        if rows and not kept.any():
+            raise ModelError(f"rows: no feature has all of {quoted(dict(rows))}. Leave out a condition.")
+        return Features(self.shapes[kept], list(compress(self.properties, kept)), self.crs)
+
+    def _matching(self, key: str, wanted: object) -> np.ndarray:
+        values = [properties.get(key) for properties in self.properties]
+        matching = np.zeros(len(values), bool)
+        for choice in one_or_many(wanted):
+            equal = np.array([_same(value, choice) for value in values])
+            if not equal.any():
+                present = sorted(filter(None, map(_text, values)))
+                raise ModelError(f"rows: no feature has {key} = {quoted(choice)}. {suggestion(choice, present)}")
+            matching |= equal
+        return matching
+
+    def _keys(self) -> list[str]:
+        return list(dict.fromkeys(key for properties in self.properties for key in properties))
+
+    def _spelling(self, key: str) -> str | None:
+        """The file's spelling of a property. Formats differ in their capitals: name, Name, NAME."""
+        keys = self._keys()
+        if key in keys:
+            return key
+        return next((other for other in keys if other.casefold() == str(key).casefold()), None)
+
+    def _property(self, key: str, place: str) -> str:
+        found = self._spelling(key)
+        if found is None:
+            raise ModelError(f"{place}: the features have no property {quoted(key)}. {suggestion(key, self._keys())}")
+        return found
+
+
+@dataclass(frozen=True)
+class Layer:
+    """A named set of features, which are read only if they are wanted."""
+
+    name: str
+    read: Callable[[], Features]
+
+
+def parts_of(shapes: np.ndarray, kind: Kind) -> tuple[np.ndarray, np.ndarray]:
+    """The single shapes of this kind, and the index of the shape that each is part of."""
+    shapely = geo_library("shapely")
+    owners = np.arange(len(shapes))
+    while (shapely.get_type_id(shapes) >= _FIRST_COLLECTION).any():
+        shapes, index = shapely.get_parts(shapes, return_index=True)
+        owners = owners[index]
+    wanted = (shapely.get_type_id(shapes) == kind.type_id) & ~shapely.is_empty(shapes)
+    return shapes[wanted], owners[wanted]
+
+
+def one_or_many(given: object) -> list[object]:
+    return np.ravel(np.array(given, object)).tolist()
+
+
+def _text(value: object) -> str | None:
+    if value is None:
+        return None
+    return str(value) or None
+
+
+def _same(value: object, wanted: object) -> bool:
+    """Codes are stored as numbers in one file and as text in the next, so 7 matches "07" too."""
+    if value is None or wanted is None:
+        return value is wanted
+    if isinstance(value, Real) or isinstance(wanted, Real):
+        try:
+            return float(value) == float(wanted)  # type: ignore[arg-type]
+        except (TypeError, ValueError):
+            return False
+    return unicodedata.normalize("NFC", str(value).strip()) == unicodedata.normalize("NFC", str(wanted).strip())

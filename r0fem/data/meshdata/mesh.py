@@ -1,0 +1,74 @@
+"""Meshes as readers give them and as models hold them, and the geometry of their cells."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from r0fem.data.geography import DEGREES, Projection
+
+SIDES = ((0, 1), (1, 2), (0, 2))
+# Coordinates that differ by this share of a mesh's extent differ by round-off alone.
+ROUND_OFF = 1e-9
+
+
+@dataclass(frozen=True)
+class Block:
+    """Cells of one meshio type, and which of them belong to each named group."""
+
+    kind: str
+    nodes: np.ndarray
+    groups: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class MeshData:
+    """Points (n × dim), and cells as rows of point numbers; in 1D both run from left to right.
+
+    `midpoints` (cells × 3 × 2) bends the sides of curved triangles. `edges` holds each named facet's points.
+    Cells of one `zone` lie in the same regions, whose names `zones` lists. `warnings` are what its reader had to say.
+    """
+
+    points: np.ndarray
+    cells: np.ndarray
+    midpoints: np.ndarray | None
+    edges: dict[str, np.ndarray]
+    zone: np.ndarray
+    zones: list[tuple[str, ...]]
+    crs: str | int | None = None
+    warnings: tuple[str, ...] = ()
+
+    @cached_property
+    def to_degrees(self) -> Projection:
+        return Projection(self.crs, DEGREES)
+
+
+def side_keys(cells: np.ndarray, count: int) -> np.ndarray:
+    """One number for each side of each triangle, the same from both of its cells."""
+    return np.stack([pair_keys(cells[:, side], count) for side in SIDES], axis=1)
+
+
+def pair_keys(pairs: np.ndarray, count: int) -> np.ndarray:
+    """One number for each pair of `count` points, whichever comes first."""
+    first = pairs[:, 0].astype(np.int64)
+    second = pairs[:, 1].astype(np.int64)
+    return np.minimum(first, second) * count + np.maximum(first, second)
+
+
+def cross(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return first[..., 0] * second[..., 1] - first[..., 1] * second[..., 0]
+
+
+def signed_areas(corners: np.ndarray) -> np.ndarray:
+    """Of triangles (... × 3 × 2). They are positive where the corners run anticlockwise."""
+    return cross(corners[..., 1, :] - corners[..., 0, :], corners[..., 2, :] - corners[..., 0, :]) / 2
+
+
+def on_box_sides(points: np.ndarray, facets: np.ndarray) -> dict[str, np.ndarray]:
+    """Which of the facets lie on each side of the bounding box: x_min, x_max, y_min and y_max."""
+    slack = ROUND_OFF * np.ptp(points, axis=0).max()
+    marks = {}
+    for name, along in zip("xy", points.T, strict=True):
+        marks[f"{name}_min"] = (along[facets] < along.min() + slack).all(axis=1)
+        marks[f"{name}_max"] = (along[facets] > along.max() - slack).all(axis=1)
+    return marks
