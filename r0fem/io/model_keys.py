@@ -19,7 +19,7 @@ TOP = "top level"
 PLAIN_KEYS = ("compartments", "background", "period", "parameters", "initial", "breaks")
 DOMAIN_KINDS = ("axes", "mesh", "outline")
 # The further keys of [domain], each with the kind of domain that takes it.
-DOMAIN_OPTIONS = {"crs": "mesh", "regions": "outline", "rows": "outline", "layer": "outline"}
+DOMAIN_OPTIONS = {"crs": "mesh", "regions": "outline", "rows": "outline", "layer": "outline", "sliver": "outline"}
 KEYS_UNDER: dict[str, Collection[str]] = {
     TOP: ("format", "domain", "tables", *PLAIN_KEYS, *FILE_TERMS),
     "[domain]": (*DOMAIN_KINDS, *DOMAIN_OPTIONS),
