@@ -171,3 +171,16 @@ def test_no_other_file_is_opened(tmp_path):
         database.execute("CREATE TABLE notes (text)")
     with pytest.raises(ModelError, match="no GeoPackage"):
         areas(tmp_path / "plain.gpkg")
+
+
+def test_kml_in_a_declared_code_page(tmp_path):
+    text = f'<?xml version="1.0" encoding="windows-1251"?><kml>{placemark("Тверь", "0,0 2,0 2,1 0,0")}</kml>'
+    for encoding in ("cp1251", "utf-8"):
+        (tmp_path / "map.kml").write_text(text, encoding)
+        assert areas(tmp_path / "map.kml") == {"Тверь": 1}
+
+
+def test_a_line_of_one_position_does_not_spoil_the_polygons(tmp_path):
+    members = [{"type": "LineString", "coordinates": [[0, 0]]}, SHAPES[1].__geo_interface__]
+    (tmp_path / "map.json").write_text(json.dumps({"type": "GeometryCollection", "geometries": members}))
+    assert areas(tmp_path / "map.json") == {None: 2}

@@ -53,7 +53,9 @@ def naming(path: Path) -> Iterator[None]:
     try:
         yield
     except ModelError as error:
-        raise ModelError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
+        if str(error).startswith((f"{path}:", f"{path},")):
+            raise
+        raise ModelError(f"{path}: {error}") from None
     except OSError as error:
         raise ModelError(f"{path}: a working copy cannot be made ({error}). Check TMPDIR and its free space.") from None
 

@@ -86,7 +86,11 @@ def _shape(geometry: dict[str, Any] | None) -> object:
         return _polygon(geometry["coordinates"])
     if geometry["type"] == "MultiPolygon":
         return shapely.MultiPolygon([_polygon(rings) for rings in geometry["coordinates"]])
-    return shapely.force_2d(shapely.geometry.shape(geometry))
+    try:
+        return shapely.force_2d(shapely.geometry.shape(geometry))
+    except shapely.errors.GEOSException:
+        # A line of one position, which has no length to lose.
+        return None
 
 
 def _polygon(rings: list[list[list[float]]]) -> object:

@@ -1,6 +1,7 @@
 """KML, cut down to its shapes and their data, so that no link or style is left for GDAL to follow."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 from xml.etree.ElementTree import Element, TreeBuilder, tostring
 from xml.parsers import expat
@@ -15,7 +16,7 @@ _KEPT = _STRUCTURE | _DATA | _SHAPES | {"coordinates"}
 
 
 def plain_kml(path: Path) -> bytes:
-    root = _parse(read_text(path))
+    root = _parse(_decoded(path))
     if root.tag not in ("kml", "Document", "Folder", "Placemark"):
         raise ModelError(f"this is XML (<{root.tag[:40]}>), but not KML. Export the layer as GeoPackage or GeoJSON.")
     if root.find(".//NetworkLink") is not None:
@@ -25,6 +26,16 @@ def plain_kml(path: Path) -> bytes:
     document = Element("kml", xmlns="http://www.opengis.net/kml/2.2")
     document.extend(root if root.tag == "kml" else [root])
     return tostring(document, "utf-8")
+
+
+def _decoded(path: Path) -> str:
+    """A declared code page is believed, unless the file has since been saved as Unicode."""
+    data = path.read_bytes()
+    declared = re.match(rb"""<\?xml[^>]*encoding=["'](?!utf)([\w-]+)""", data, re.IGNORECASE)
+    if declared and data.decode(errors="ignore").encode() != data:
+        with suppress(UnicodeError, LookupError):
+            return data.decode(declared[1].decode())
+    return read_text(path)
 
 
 def _parse(text: str) -> Element:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import unicodedata
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import compress
 from numbers import Real
@@ -41,20 +41,22 @@ class Features:
 
     def names(self, key: str | None) -> list[str | None]:
         """Each feature's property `key`, as text. By default it is `name`, which may be lacking."""
-        found = self._spelling("name") if key is None else self._property(key, "regions")
-        return [_text(properties.get(found or "")) for properties in self.properties]
+        if key is not None:
+            self._check_property(key, "regions")
+        return [_text(value) for value in self._values(key or "name")]
 
     def where(self, rows: Mapping[str, object]) -> Features:
         """The features that have, for each property in `rows`, its value or one of its list of values."""
         kept = np.ones(len(self.shapes), bool)
         for key, wanted in rows.items():
-            kept &= self._matching(self._property(key, "rows"), wanted)
+            self._check_property(key, "rows")
+            kept &= self._matching(key, wanted)
         if rows and not kept.any():
             raise ModelError(f"rows: no feature has all of {quoted(dict(rows))}. Leave out a condition.")
         return Features(self.shapes[kept], list(compress(self.properties, kept)), self.crs)
 
     def _matching(self, key: str, wanted: object) -> np.ndarray:
-        values = [properties.get(key) for properties in self.properties]
+        values = self._values(key)
         matching = np.zeros(len(values), bool)
         for choice in one_or_many(wanted):
             equal = np.array([_same(value, choice) for value in values])
@@ -64,21 +66,13 @@ class Features:
             matching |= equal
         return matching
 
-    def _keys(self) -> list[str]:
-        return list(dict.fromkeys(key for properties in self.properties for key in properties))
+    def _values(self, key: str) -> list[object]:
+        return [properties.get(_spelling(key, properties)) for properties in self.properties]
 
-    def _spelling(self, key: str) -> str | None:
-        """The file's spelling of a property. Formats differ in their capitals: name, Name, NAME."""
-        keys = self._keys()
-        if key in keys:
-            return key
-        return next((other for other in keys if other.casefold() == str(key).casefold()), None)
-
-    def _property(self, key: str, place: str) -> str:
-        found = self._spelling(key)
-        if found is None:
-            raise ModelError(f"{place}: the features have no property {quoted(key)}. {suggestion(key, self._keys())}")
-        return found
+    def _check_property(self, key: str, place: str) -> None:
+        keys = dict.fromkeys(other for properties in self.properties for other in properties)
+        if _spelling(key, keys) not in keys:
+            raise ModelError(f"{place}: the features have no property {quoted(key)}. {suggestion(key, keys)}")
 
 
 @dataclass(frozen=True)
@@ -102,6 +96,14 @@ def parts_of(shapes: np.ndarray, kind: Kind) -> tuple[np.ndarray, np.ndarray]:
 
 def one_or_many(given: object) -> list[object]:
     return np.ravel(np.array(given, object)).tolist()
+
+
+def _spelling(key: str, keys: Collection[str]) -> str:
+    """The file's spelling of a property. Formats differ in their capitals: name, Name, NAME."""
+    if key in keys:
+        return key
+    folded = str(key).casefold()
+    return next((other for other in keys if other.casefold() == folded), key)
 
 
 def _text(value: object) -> str | None:

@@ -1,10 +1,11 @@
-"""A program that meshes a drawing with Gmsh: `python gmsh_program.py DRAWING.npz MESH.npz`.
+"""A program that meshes a drawing with Gmsh. Its one argument is a temporary folder that holds the drawing.
 
 It has a process of its own because Gmsh resets signal handlers and the locale, cannot be interrupted, and shares
 its options with any other user of it. It imports nothing of r0fem, so that it starts quickly.
 """
 
 import os
+import shutil
 import sys
 import threading
 from collections.abc import Mapping
@@ -17,6 +18,9 @@ import numpy as np
 Curve = tuple[int, ...]
 Loop = list[int]
 
+# The files that it reads and writes, and its exit status if Gmsh cannot be imported.
+DRAWING = "drawing.npz"
+MESH = "mesh.npz"
 NO_GMSH = 3
 # Gmsh takes a time that is quadratic in the curves of a loop, so up to this many segments make one curve.
 _CURVE_SEGMENTS = 50
@@ -30,6 +34,7 @@ _OPTIONS = {
     # The points are distinct, however near.
     "Geometry.AutoCoherence": 0,
     "Geometry.Tolerance": 1e-14,
+    # Nodes keep the numbers of the drawing's points.
     "Mesh.Renumber": 0,
     # The curves come with their mesh.
     "Mesh.MeshOnlyEmpty": 1,
@@ -139,22 +144,23 @@ def _grade(curve_count: int, largest: float, growth: float) -> None:
     gmsh.option.setNumber("Mesh.MeshSizeMax", largest)
 
 
-def _end_with_parent() -> None:
-    """Standard input closes when the parent ends, however that happens."""
+def _end_with_parent(folder: Path) -> None:
+    """Standard input closes when the parent ends, however that happens. Its files would be left behind."""
     os.read(0, 1)
+    shutil.rmtree(folder, ignore_errors=True)
     os._exit(1)
 
 
-def main(source: str, target: str) -> None:
-    threading.Thread(target=_end_with_parent, daemon=True).start()
+def main(folder: Path) -> None:
+    threading.Thread(target=_end_with_parent, args=[folder], daemon=True).start()
     try:
         import gmsh  # noqa: F401
     except (ImportError, OSError) as error:
         print(error, file=sys.stderr)
         sys.exit(NO_GMSH)
-    meshed = mesh(dict(np.load(source)), Path(source).parent)
-    np.savez(target, points=meshed["points"], triangles=meshed["triangles"], faces=meshed["faces"])
+    meshed = mesh(dict(np.load(folder / DRAWING)), folder)
+    np.savez(folder / MESH, points=meshed["points"], triangles=meshed["triangles"], faces=meshed["faces"])
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main(Path(sys.argv[1]))

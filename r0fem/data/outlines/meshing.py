@@ -113,10 +113,9 @@ def _run_gmsh(drawing: Drawing, largest: float) -> _Mesh:
     origin = drawing.points.min(axis=0)
     extent = np.ptp(drawing.points, axis=0).max()
     with tempfile.TemporaryDirectory() as scratch:
-        source = Path(scratch, "drawing.npz")
-        target = Path(scratch, "mesh.npz")
+        folder = Path(scratch)
         np.savez(
-            source,
+            folder / gmsh_program.DRAWING,
             points=(drawing.points - origin) / extent,
             segments=drawing.segments,
             path=drawing.path,
@@ -125,18 +124,18 @@ def _run_gmsh(drawing: Drawing, largest: float) -> _Mesh:
             largest=largest / extent,
             growth=_GROWTH,
         )
-        _run_program(source, target)
-        with np.load(target) as meshed:
+        _run_program(folder)
+        with np.load(folder / gmsh_program.MESH) as meshed:
             points = origin + extent * meshed["points"]
             points[: len(drawing.points)] = drawing.points
             return _Mesh(points, meshed["triangles"], meshed["faces"])
 
 
-def _run_program(source: Path, target: Path) -> None:
+def _run_program(folder: Path) -> None:
     environment = {name: value for name, value in os.environ.items() if not name.startswith(_LAUNCHER_VARIABLES)}
     environment["PYTHONPATH"] = os.pathsep.join(os.path.abspath(folder) for folder in sys.path)
-    command = [sys.executable, "-P", gmsh_program.__file__, str(source), str(target)]
-    log = source.with_suffix(".log")
+    command = [sys.executable, "-P", gmsh_program.__file__, str(folder)]
+    log = folder / "log"
     # In a session of its own it gets no signal from the terminal. It ends when we do, or when we stop waiting.
     with (
         log.open("wb") as output,
@@ -149,7 +148,7 @@ def _run_program(source: Path, target: Path) -> None:
         finally:
             child.kill()
             child.wait()
-    if status == 0 and target.exists():
+    if status == 0 and (folder / gmsh_program.MESH).exists():
         return
     last_words = log.read_text(errors="replace").strip().rpartition("\n")[2][:200] or f"it ended with status {status}"
     if status == gmsh_program.NO_GMSH:
