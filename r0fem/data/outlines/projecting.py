@@ -159,6 +159,6 @@ def _report_distortion(flat: Drawing, charted: Drawing, chart: Chart, typical: f
         place = chart.place(shapely.Point(charted.points[farthest]))
         notify(
             f"the flat map keeps areas, but distorts lengths by up to {100 * largest:,.1f}% (near {place}), and by "
-            f"about {100 * typical:.1f}% or less on half of the land. Diffusion and distances in kernels feel this, "
+            f"about {100 * typical:.2g}% or less on half of the land. Diffusion and distances in kernels feel this, "
             "as does R0 if the cases are there. To avoid it, solve distant parts one by one."
         )
