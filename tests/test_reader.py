@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 from helpers import EXAMPLES, stream_r0
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
 import r0fem
@@ -129,6 +129,7 @@ SEEDS = [
 
 @settings(max_examples=600, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(st.sampled_from(SEEDS), st.integers(0, 999), st.sampled_from([None] * 12 + KEYS), VALUES)
+@example("lotka", 140, None, 1e300)
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_any_change_gives_a_result_or_a_model_error(tmp_path, name, position, added, value):
     document = tomllib.loads((EXAMPLES / f"{name}.toml").read_text("utf-8").replace('"data/', f'"{EXAMPLES}/data/'))
@@ -142,6 +143,9 @@ def test_any_change_gives_a_result_or_a_model_error(tmp_path, name, position, ad
         result = r0fem.solve(model, tol=1e-2, max_unknowns=1000)
     except ModelError as error:
         assert str(error).rstrip()[-1] in '.?"0'
+    except r0fem.SolverError as error:
+        # Only a number at the very end of the floating-point range may defeat the solvers.
+        assert "e+300" in str(value) and "Check the units" in str(error)
     else:
         # Whatever the model has become, R0 is linear in B.
         births = [term for term in model.terms if isinstance(term, r0fem.Birth) and term.source in model.compartments]

@@ -8,7 +8,7 @@ import pytest
 import r0fem
 
 MODELS = sorted((Path(__file__).parent / "saved").glob("*/model.toml"))
-VALUE = re.compile(r"# Expect r0 = (\S+) to (\S+)(?:, and a warning that says: (.*))?")
+VALUE = re.compile(r"# Expect r0 = (\S+) to ([^\s,]+)(?:, and a warning that says: (.*))?")
 REFUSAL = re.compile(r"# Expect a refusal that says: (.*)")
 WARNING = re.compile(r"# Expect a warning that says: (.*)")
 

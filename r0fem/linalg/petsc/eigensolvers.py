@@ -140,6 +140,8 @@ class _Eigensolver(ExitStack):
         except np.linalg.LinAlgError:
             # In SLEPc 3.18, Davidson's method raises an error where it has only run out of steps.
             if self.eps.getIterationNumber() < self.eps.getTolerances()[1]:
+                # SLEPc was left in the middle of its work, and cannot take itself apart. One more reference keeps it.
+                self.eps.incRef()
                 raise
             return []
         if self.eps.getConverged() < self.count:
