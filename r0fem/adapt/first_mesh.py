@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from r0fem.adapt.box_triangles import box_triangles
 from r0fem.adapt.jumps import fitted_to_jumps
 from r0fem.data.meshdata import MeshData
 from r0fem.model.system import System
@@ -22,8 +23,15 @@ FIXED_TIME_DEGREE = 2
 _SAME_PLACE = 1e-9
 
 
-def first_mesh(system: System, breaks: dict[str, np.ndarray], cells: Sequence[int]) -> ProductMesh:
-    """The model's own mesh, or else a grid with so many `cells` along each axis. Both have nodes at the breaks."""
+def first_mesh(
+    system: System, breaks: dict[str, np.ndarray], cells: Sequence[int], in_patches: bool = False
+) -> ProductMesh:
+    """The model's own mesh, or else a grid with so many `cells` along each axis. Both have nodes at the breaks.
+
+    A rectangle that is to be refined `in_patches` is cut into triangles.
+    """
+    if in_patches:
+        return ProductMesh((Triangles(fitted_to_jumps(box_triangles(system, breaks, min(cells)), system)),))
     if system.mesh is None:
         intervals = [_axis(axis, breaks[axis], count) for axis, count in zip(system.axes, cells, strict=True)]
         return ProductMesh(tuple(intervals))

@@ -136,7 +136,7 @@ def _element_matrices(entries: Entries, test: Points, trial: Points, degree: int
     tests = test.table(degree, derivatives)
     trials = trial.table(degree, derivatives)
     scaled = {index: entry * test.measure for index, entry in entries.items()}
-    if test.standard:
+    if test.shares_one_rule:
         return _with_one_rule(scaled, tests[..., 0], trials[..., 0], test.rule)
     return _with_own_rules(scaled, tests, trials, test.rule)
 

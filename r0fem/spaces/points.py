@@ -46,6 +46,11 @@ class Points:
     def shape(self) -> tuple[int, int]:
         return self.reference.shape[1], len(self.cells)
 
+    @property
+    def shares_one_rule(self) -> bool:
+        """Whether all the cells have the same reference points and weights. A lone cell of its own does not count."""
+        return bool(self.standard) or self.reference.shape[-1] == self.rule.shape[-1] == 1 < len(self.cells)
+
     def table(self, degree: int, derivatives: bool = True) -> np.ndarray:
         """The reference basis, shaped as (value and derivatives, functions, points, cells or 1)."""
         if self.standard:
