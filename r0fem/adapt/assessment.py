@@ -9,6 +9,7 @@ import numpy as np
 
 from r0fem.adapt.approximation import Approximation
 from r0fem.adapt.indicators import Estimator, Indicators, likely_effect
+from r0fem.adapt.oscillation import Oscillation
 from r0fem.adapt.rivals import rival_cells
 from r0fem.assembly.discretisation import Discretisation
 from r0fem.eigen.eigenpair import Eigenpair
@@ -62,6 +63,10 @@ class Assessment(ABC):
         """Where a mode within `margin` of this one might be hidden."""
         return rival_cells(self.pair, self.estimator.space, margin) if self.estimator.space else None
 
+    def hot_spots(self, margin: float) -> Indicators | None:
+        """Where rough data might hide such a mode within a cell."""
+        return None
+
     @property
     def has_limited_kernel(self) -> bool:
         """Whether memory kept a kernel from its accuracy."""
@@ -87,6 +92,15 @@ class ModelAssessment(Assessment):
     def _own_contributions(self) -> np.ndarray:
         return self.approximation.residual_contributions(self.discretisation.pencil)
 
+    @cached_property
+    def _oscillation(self) -> Oscillation | None:
+        if self.estimator.space is None or not self.discretisation.projects_rough_data or not self.pair.value:
+            return None
+        return Oscillation(self.approximation, self.estimator.space)
+
+    def hot_spots(self, margin: float) -> Indicators | None:
+        return self._oscillation.hot_spots(margin) if self._oscillation else None
+
     def _change_to(self, other: Discretisation) -> np.ndarray:
         return self.approximation.residual_contributions(other.pencil) - self._own_contributions
 
@@ -95,6 +109,8 @@ class ModelAssessment(Assessment):
 
     def indicators(self) -> Indicators:
         found = super().indicators() if self.checks_quadrature else self.interpolation()
+        if self._oscillation:
+            found += self._oscillation.indicators()
         background = self.approximation.background
         if background is None or not self.is_refinable:
             return found

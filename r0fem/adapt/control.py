@@ -14,7 +14,7 @@ import numpy as np
 
 from r0fem.adapt.assessment import Assessment
 from r0fem.adapt.estimate import Estimate, is_partly_fixed
-from r0fem.adapt.marking import DoerflerMarking, Marks, everywhere, wherever_positive
+from r0fem.adapt.marking import DoerflerMarking, Marks, either, everywhere, wherever_positive
 from r0fem.adapt.stagnation import StagnationTest
 from r0fem.eigen.eigenpair import UNKNOWN, Eigenpair
 from r0fem.eigen.survival import Persists
@@ -178,9 +178,13 @@ class _Round(Generic[S]):
         error = self.estimate.error
         is_concentrated = self.pair.is_known and self._is_concentrated()
         outcome = Outcome(self.solved, error, is_concentrated=is_concentrated)
+        hot_spots = self.assessment.hot_spots(margin=self.goal.tol) if self.pair.is_known else None
+        if hot_spots:
+            # The error is that of the present mode, and says nothing of one that is not resolved yet.
+            outcome = replace(outcome, error=UNKNOWN)
         if error > self.goal.tol:
-            return outcome, self._marks_for_eigenvalue()
-        rivals = self.assessment.rivals(margin=max(self.goal.tol, 2 * error))
+            return outcome, either(self._marks_for_eigenvalue(), hot_spots, self.resolution)
+        rivals = hot_spots or self.assessment.rivals(margin=max(self.goal.tol, 2 * error))
         if rivals:
             return replace(outcome, obstacle=_RIVAL), wherever_positive(rivals, self.resolution)
         if self.goal.in_space and (self.goal.resolves_fields or is_concentrated):

@@ -35,6 +35,13 @@ def wherever_positive(indicators: Indicators, resolution: Resolution) -> Marks:
     return _marks(indicators.map(lambda part: part > 0), resolution)
 
 
+def either(marks: Marks | None, indicators: Indicators | None, resolution: Resolution) -> Marks | None:
+    """The marks, if there are any, and also the cells where the indicators are positive."""
+    if marks is None or indicators is None:
+        return marks
+    return [first | second for first, second in zip(marks, wherever_positive(indicators, resolution), strict=True)]
+
+
 def everywhere(resolution: Resolution, in_space: bool, in_time: bool) -> Marks:
     """For when there are no indicators to go by."""
     in_mesh = [np.full(factor.count, in_space) for factor in resolution.mesh.factors]

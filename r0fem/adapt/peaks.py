@@ -18,6 +18,7 @@ from r0fem.assembly.quadrature import labelling
 from r0fem.model.breaks import ranges
 from r0fem.model.declarations import SOURCE
 from r0fem.model.features import moving_switches, ranges_of, spatial_switches, stand_ins
+from r0fem.model.rough import smoothed
 from r0fem.model.system import System
 from r0fem.spaces.bisection import Bisection, bisect_until_resolved
 from r0fem.spaces.elements import lattice
@@ -99,7 +100,9 @@ class _Scan:
         others = {name: ends for name, ends in ranges(system).items() if name not in axes}
         # Factor by factor, so that a small one hides no peak of another.
         factors = dict.fromkeys(factor for coefficient in coefficients for factor in coefficient.formula.factors())
-        local = [factor for factor in factors if _is_local(factor, axes)]
+        # Rough data is integrated piece by piece, so it hides nothing.
+        smooth = (smoothed(factor, ranges(system)) if factor.is_rough else factor for factor in factors)
+        local = [factor for factor in smooth if _is_local(factor, axes)]
         # No fixed mesh can follow a jump that travels.
         formulas = [factor for factor in local if not moving_switches([factor], [*axes, *others])]
         allowed_misfit = ErrorBudget(tol).unseen_peak

@@ -14,8 +14,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from r0fem.adapt.box_triangles import suits_triangles
 from r0fem.adapt.budget import Budget
 from r0fem.adapt.first_mesh import FIXED_TIME_DEGREE, first_mesh, first_time_grid
+from r0fem.adapt.knots import Followed, followed_knots
 from r0fem.adapt.layers import resolve_layers
 from r0fem.adapt.peaks import resolve_peaks_in_space, resolve_peaks_in_time
 from r0fem.adapt.schemes import choose_schemes
@@ -27,6 +29,7 @@ from r0fem.model.system import System
 from r0fem.spaces.product import ProductMesh
 from r0fem.spaces.resolution import Resolution
 from r0fem.spaces.timegrid import TimeGrid
+from r0fem.spaces.triangle_element import MOST_DEGREE_ON_TRIANGLES
 
 # The degree in space where the user fixes the mesh and gives none.
 FIXED_DEGREE = 2
@@ -173,13 +176,24 @@ def _requested_cells(system: System, request: Request) -> tuple[int, ...]:
 def _usual_grids(system: System, request: Request, breaks: dict[str, np.ndarray]) -> _Grids:
     """The mesh and the steps that were asked for, or else the usual first ones."""
     dim = len(system.axes)
-    mesh = first_mesh(system, breaks, _requested_cells(system, request) or [_FIRST_CELLS[dim]] * dim)
+    cells = _requested_cells(system, request)
+    followed = followed_knots(system, breaks, cells)
+    mesh = first_mesh(
+        system, followed.breaks, cells or [_FIRST_CELLS[dim]] * dim, _in_patches(system, request, followed)
+    )
     for _ in range(request.refine or 0):
         mesh = mesh.refined([np.ones(count, bool) for count in mesh.counts])
     if request.steps:
         return _Grids(mesh, first_time_grid(breaks, request.steps, FIXED_TIME_DEGREE))
     degree = _TIGHT_TIME_DEGREE if request.tol < _TIGHT_TOL else TIME_DEGREE
     return _Grids(mesh, first_time_grid(breaks, FIRST_STEPS, degree))
+
+
+def _in_patches(system: System, request: Request, followed: Followed) -> bool:
+    """Whether a rectangle is cut into triangles, which can be refined where they are needed and nowhere else."""
+    if request.fixes_space or _degrees(system, request)[0] > MOST_DEGREE_ON_TRIANGLES or not suits_triangles(system):
+        return False
+    return followed.inside_cells
 
 
 def _from_usual_to_coarsest(

@@ -10,11 +10,10 @@ from r0fem.eigen.routes import METHODS
 from r0fem.messages import ModelError, quoted, suggestion
 from r0fem.model.checks import is_list
 from r0fem.model.system import System
+from r0fem.spaces.triangle_element import MOST_DEGREE_ON_TRIANGLES
 
-# The highest degrees, by dimension, at which the nodal bases are still well conditioned. The triangle's nodes are
-# evenly spaced, which is worse than Lobatto's.
+# The highest degrees, by dimension, at which the nodal bases are still well conditioned.
 MOST_DEGREE = {1: 30, 2: 12}
-MOST_DEGREE_ON_TRIANGLES = 8
 # From this degree, error control can compare with two degrees less, and still have a curved function.
 LOWEST_SELF_CHECKED_DEGREE = 4
 # The options that belong to the job and not to the analysis.

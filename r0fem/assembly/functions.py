@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -109,6 +110,8 @@ class Setting:
         """A coefficient at points, which also stand for a kernel's source. A constant gives a NumPy scalar."""
         if not coefficient.variables:
             return coefficient({})
+        if points.projection:
+            return points.projection(coefficient, partial(self.evaluate, coefficient, t=t))
         at_source = any(name.endswith(SOURCE) for name in coefficient.variables)
         variables = self.variables(points, t, coefficient.densities, at_source)
         values = coefficient(variables)

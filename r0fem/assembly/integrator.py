@@ -14,11 +14,14 @@ from r0fem.assembly.boundaries import BoundaryConditions
 from r0fem.assembly.functions import Function, Setting
 from r0fem.assembly.quadrature import CellQuadrature
 from r0fem.assembly.quality import Quality
+from r0fem.assembly.rough_quadrature import RoughQuadrature
 from r0fem.assembly.tracing import Field, Values
 from r0fem.linalg.communicator import Communicator
 from r0fem.linalg.sparse import Sparse
 from r0fem.messages import ModelError
+from r0fem.model.breaks import ranges
 from r0fem.model.features import same_switches, spatial_switches
+from r0fem.model.rough import pieces_in, rough_lookups
 from r0fem.model.system import Flow, Inflow, Population, System
 from r0fem.spaces.dofmap import DofMap
 from r0fem.spaces.panels import Panels
@@ -112,20 +115,30 @@ class Integrator:
         return spatial_switches(self.population.coefficients(), self.system.axes, self.mesh.is_tensor_grid)
 
     @cached_property
-    def cell_rules(self) -> CellQuadrature:
+    def cell_rules(self) -> CellQuadrature | RoughQuadrature:
         """The quadrature in this rank's cells, which follows the coefficients' jumps."""
         lender = self._on_same_mesh
-        if lender and lender.order == self.order:
+        if lender and lender.order == self.order and not self.projects_rough_data:
             place = self.sample(_COMPARED_CELLS).place(self.system.axes)
             if same_switches(self._switches, lender._switches, place):
                 return lender.cell_rules
         return self.cell_rules_at([], 0.0)
 
-    def cell_rules_at(self, moving: list[Expression], t: float) -> CellQuadrature:
+    def cell_rules_at(self, moving: list[Expression], t: float) -> CellQuadrature | RoughQuadrature:
         """As `cell_rules`, but also following some switches that move, where they are at the time t."""
-        return CellQuadrature(
-            self.mesh, self.dofmap.own_cells, self.order, self.system.axes, self._switches + moving, t
-        )
+        switches = self._switches + [switch for switch in moving if not switch.is_rough]
+        cells = self.dofmap.own_cells
+        if self.projects_rough_data:
+            return RoughQuadrature(self.mesh, cells, self.degree, self.quality, self.system.axes, switches, t)
+        return CellQuadrature(self.mesh, cells, self.order, self.system.axes, switches, t)
+
+    @cached_property
+    def projects_rough_data(self) -> bool:
+        """A large fixed mesh whose cells are smaller than the data's pieces samples the data well enough."""
+        lookups = rough_lookups(self.system.coefficients())
+        if not self.quality.lean:
+            return bool(lookups)
+        return any(pieces_in(node, ranges(self.system)) > self.mesh.count for node in lookups)
 
     def facet_rules(self, cells: np.ndarray, side: int) -> Iterator[Points]:
         """The quadrature on one side of those of `cells` that are this rank's."""

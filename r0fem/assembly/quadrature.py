@@ -68,6 +68,9 @@ class CellQuadrature:
 
     def __iter__(self) -> Iterator[Points]:
         yield from batched(self.mesh, self.whole, self.order)
+        yield from self.in_cut_cells()
+
+    def in_cut_cells(self) -> Iterator[Points]:
         for cells, reference, weights in self.cut:
             yield at_reference(self.mesh, cells, reference, weights)
 

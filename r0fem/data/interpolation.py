@@ -1,13 +1,15 @@
 """Interpolation in gridded and scattered data, with its derivatives. Outside the data a look-up gives NaN."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
+from math import prod
 
 import numpy as np
 
+from r0fem.data.borders import Borders
 from r0fem.messages import ModelError
 
 # How often each input is differentiated.
@@ -34,6 +36,7 @@ class Lookup(ABC):
     inputs: int = 2
     period: float | None = None
     takes_degrees: bool = False
+    is_scattered: bool = False
     warnings: tuple[str, ...] = ()
 
     def __call__(self, *point: np.ndarray | float) -> np.ndarray:
@@ -51,6 +54,33 @@ class Lookup(ABC):
     def switch_along(self, index: int) -> Switch | None:
         """The switch of one input, if the pieces are boxes."""
         return None
+
+    def levels(self, *point: np.ndarray | float) -> Sequence[np.ndarray | float]:
+        """The point in coordinates in which the borders of the pieces are straight."""
+        return point
+
+    def borders(self, index: int) -> Borders:
+        """Of a grid: the borders along one of those coordinates."""
+        raise NotImplementedError
+
+    def dividing_line(self, corners: np.ndarray) -> np.ndarray:
+        """Of scattered data: a border that runs through each convex polygon with these corners (2, corners, n).
+
+        It is given as an affine function at the corners, whose sign changes unless the polygon is within one piece.
+        """
+        raise NotImplementedError
+
+    def pieces(self, inputs: Sequence[int]) -> int:
+        """About how many pieces there are along some inputs."""
+        return prod(len(self.borders(index).places) + 1 for index in inputs)
+
+    @cached_property
+    def memo(self) -> dict[Hashable, dict]:
+        """Room for what has been worked out from the data, and is dear to work out again."""
+        return {}
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in self.__dict__.items() if name != "memo"}
 
     def why_outside(self, *point: float) -> str:
         """What the data covers, and the remedy: the end of a message about a point that has no value."""
@@ -159,6 +189,12 @@ class Gridded(Lookup):
     def switch_along(self, index: int) -> Switch:
         return self._axes[index].piece
 
+    def borders(self, index: int) -> Borders:
+        knots = self._axes[index].knots
+        if self.kind == "nearest":
+            return Borders((knots[1:] + knots[:-1]) / 2, self.period)
+        return Borders(knots if self.period is None else knots[:-1], self.period)
+
     def derivative(self, orders: Orders, *point: np.ndarray | float) -> np.ndarray:
         covered: np.ndarray | bool = True
         inside = []
@@ -243,6 +279,12 @@ def scattered(points: np.ndarray, values: np.ndarray, kind: str) -> Lookup:
 class _Scattered(Lookup):
     """Values at points in the plane, which is cut into numbered pieces. The number -1 stands for outside."""
 
+    is_scattered = True
+    _values: np.ndarray
+
+    def pieces(self, inputs: Sequence[int]) -> int:
+        return len(self._values)
+
     def why_outside(self, *point: float) -> str:
         return (
             "the point lies beyond the hull of its rows. Check that they are in the units and the order of the call. "
@@ -284,6 +326,17 @@ class NearestPoint(_Scattered):
     def derivative(self, orders: Orders, *point: np.ndarray | float) -> np.ndarray:
         return self._by_piece(np.zeros_like(self._values) if any(orders) else self._values, *point)
 
+    def dividing_line(self, corners: np.ndarray) -> np.ndarray:
+        """A Voronoi cell is convex, so it holds a polygon if it holds its corners."""
+        middle = corners.mean(axis=1)
+        own = self._tree.data[self._locate(middle.T)].T[:, None]
+        others = self._tree.data[self._locate(corners.reshape(2, -1).T)].T.reshape(corners.shape)
+        # The border with the site of the corner that lies furthest beyond it.
+        furthest = _beyond_bisector(corners, own, others).argmax(axis=0)
+        other = others[:, furthest, np.arange(len(furthest))][:, None]
+        heights = _beyond_bisector(corners, own, other)
+        return np.where(np.abs(heights) > _SLACK * np.abs(self._tree.maxes - self._tree.mins).max(), heights, 0.0)
+
     def doubt(self, *point: np.ndarray) -> str | None:
         """A point is far outside if it is further from every row than those are from one another."""
         points = np.nan_to_num(_stacked(point))
@@ -298,6 +351,13 @@ class NearestPoint(_Scattered):
             f"it is read at ({x:.4g}, {y:.4g}), far outside its rows, which cover {spans}. "
             "Check that they are in the units and the order of the call."
         )
+
+
+def _beyond_bisector(x: np.ndarray, own: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """The distance of x beyond the line half-way from one site to another; 0 if they are the same."""
+    direction = other - own
+    lengths = np.hypot(*direction)
+    return ((x - (own + other) / 2) * direction).sum(axis=0) / np.where(lengths > 0, lengths, 1)
 
 
 class Triangulated(_Scattered):
@@ -323,6 +383,16 @@ class Triangulated(_Scattered):
         if sum(orders) > 1:
             return self._by_piece(np.zeros(len(self._gradients)), *point)
         return self._by_piece(self._gradients[:, orders.index(1)], *point)
+
+    def dividing_line(self, corners: np.ndarray) -> np.ndarray:
+        """The side of the triangle round the polygon's middle that a corner lies furthest beyond."""
+        triangle = self._locate(corners.mean(axis=1).T)
+        transform = self._triangles.transform[triangle]
+        first_two = np.einsum("nij,jcn->icn", transform[:, :2], corners - transform[:, 2].T[:, None])
+        barycentric = np.concatenate([first_two, 1 - first_two.sum(axis=0, keepdims=True)])
+        side = barycentric.min(axis=1).argmin(axis=0)
+        heights = barycentric[side, :, np.arange(len(side))].T
+        return np.where((triangle >= 0) & (np.abs(heights) > _SLACK), heights, 0.0)
 
     @cached_property
     def _gradients(self) -> np.ndarray:

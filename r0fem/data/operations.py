@@ -13,6 +13,8 @@ from r0fem.symbolic.notation import Text, write_call
 # The step of a projection's central difference, as a share of the mesh's extent.
 # From a field to a continent, the derivative is then accurate to about 1e-7 or better.
 _STEP_SHARE = 1e-3
+# A cell for each of so many pieces of a table is still affordable at the default degree.
+MOST_FOLLOWED_PIECES = 1000
 
 
 def _once_more(orders: Orders, index: int) -> Orders:
@@ -28,25 +30,39 @@ def _write_derivative(name: str, orders: Orders, arguments: Sequence[Text]) -> T
     return write_call(name, arguments)
 
 
-def look_up(name: str, lookup: Lookup, arguments: Sequence[Expression], file: str | None = None) -> Expression:
-    """The expression name(*arguments). `file` is where the data came from, for messages."""
+def look_up(
+    name: str, lookup: Lookup, arguments: Sequence[Expression], file: str | None = None, spatial: tuple[int, ...] = ()
+) -> Expression:
+    """The expression name(*arguments). `file` is where the data came from, for messages.
+
+    `spatial` lists the arguments that depend on one place alone.
+    """
+    rough_inputs = spatial if _is_rough(lookup, arguments, spatial) else ()
     marked = []
     for index, argument in enumerate(arguments):
-        # On a projected map a raster's pixels are curved, and too many to cut cells along.
-        is_curved = lookup.takes_degrees and len(argument.variables) > 1
-        switch = None if is_curved else lookup.switch_along(index)
+        switch = None if index in rough_inputs else lookup.switch_along(index)
         marked.append(argument if switch is None else apply(TableInput(switch), argument))
-    return apply(TableValue(name, lookup, (0,) * lookup.inputs, file), *marked)
+    return apply(TableValue(name, lookup, (0,) * lookup.inputs, file, rough_inputs), *marked)
+
+
+def _is_rough(lookup: Lookup, arguments: Sequence[Expression], spatial: tuple[int, ...]) -> bool:
+    """Whether the pieces in space are too many for a mesh to follow, or lie at an angle to the axes."""
+    is_map = spatial[:2] == (0, 1)
+    if not all(map(lookup.switch_along, spatial)):
+        return is_map
+    is_turned = is_map and any(len(arguments[index].variables) > 1 for index in spatial)
+    return is_turned or lookup.pieces(spatial) > MOST_FOLLOWED_PIECES
 
 
 @dataclass(frozen=True, eq=False)
 class TableValue(Operation):
-    """A table's interpolant, or its derivative of these `orders`."""
+    """A table's interpolant, or its derivative of these `orders`. Along its `rough_inputs` it has no switches."""
 
     name: str
     lookup: Lookup
     orders: Orders
     file: str | None
+    rough_inputs: tuple[int, ...] = ()
 
     explains_faults = True
 
@@ -54,8 +70,12 @@ class TableValue(Operation):
         return self.lookup.derivative(self.orders, *point)
 
     @property
+    def is_rough(self) -> bool:
+        return bool(self.rough_inputs)
+
+    @property
     def switch(self) -> Operation | None:
-        return None if self.lookup.switch is None else Label("piece", self.lookup.switch)
+        return None if self.is_rough or self.lookup.switch is None else Label("piece", self.lookup.switch)
 
     def partial(self, node: Expression, index: int) -> Expression:
         return apply(replace(self, orders=_once_more(self.orders, index)), *node.arguments)

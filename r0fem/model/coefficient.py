@@ -16,6 +16,8 @@ Value = float | str | Callable[..., Any]
 
 # The variable that numbers the zones of a mesh: the sets of cells that lie in the same regions. No user can write it.
 ZONE = "<zone>"
+# In a kernel, a name with this ending is read at the source.
+SOURCE = "_src"
 # A rate may be negative by this share of its largest value, as 1 + cos(t) is by round-off,
 _ROUND_OFF = 1e-12
 # or by this share if it depends on a density, which has the error of a mesh that may still be coarse.

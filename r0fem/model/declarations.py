@@ -4,14 +4,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from r0fem.messages import ModelError, appearance, difference, quoted
-from r0fem.model.coefficient import ZONE, Value
+from r0fem.model.coefficient import SOURCE, ZONE, Value
 from r0fem.model.domains import Geometry
 from r0fem.model.tables import Table
 from r0fem.symbolic.functions import FUNCTIONS
 from r0fem.symbolic.notation import KEYWORDS, NAME
-
-# In a kernel, a name with this ending is read at the source.
-SOURCE = "_src"
 
 
 @dataclass(frozen=True)

@@ -34,8 +34,21 @@ def _at_both_ends(ranges: Ranges) -> Ranges:
 
 def breaks_along(coefficients: Iterable[Coefficient], name: str, low: float, high: float, others: Ranges) -> np.ndarray:
     """The ends, and the values of a variable at which a coefficient jumps or kinks whatever the others are."""
-    formulas = (coefficient.formula for coefficient in coefficients)
+    formulas = (part for coefficient in coefficients for part in _without_rough_data(coefficient.formula, name))
     return breakpoints(formulas, (name, name + SOURCE), low, high, _at_both_ends(others), _FIRST_ZONE)
+
+
+def _without_rough_data(formula: Expression, name: str) -> list[Expression]:
+    """The largest parts of a formula that read no rough data along one variable."""
+    rough = {node for node in formula.rough_nodes if not node.variables.isdisjoint((name, name + SOURCE))}
+    if not rough:
+        return [formula]
+    parts = []
+    for node in formula.nodes:
+        if node in rough or not rough.isdisjoint(node.arguments):
+            rough.add(node)
+            parts += [argument for argument in node.arguments if argument not in rough]
+    return parts
 
 
 def moving_switches(formulas: Iterable[Expression], axes: Collection[str]) -> list[Expression]:
@@ -51,7 +64,8 @@ def moving_switches(formulas: Iterable[Expression], axes: Collection[str]) -> li
 def spatial_switches(coefficients: Iterable[Coefficient], axes: Sequence[str], tensor_grid: bool) -> list[Expression]:
     """The switches that may run through cells. One at a kernel's source is given in the target's variables.
 
-    A tensor grid has nodes where a switch of one axis changes, so that one runs through no cell.
+    A tensor grid has nodes where a switch of one axis changes, so that one runs through no cell. Those that
+    depend on rough data are left to the quadrature of that.
     """
     fewest_axes = 2 if tensor_grid else 1
     to_target = {name + SOURCE: variable(name) for name in (*axes, ZONE)}
@@ -62,6 +76,8 @@ def spatial_switches(coefficients: Iterable[Coefficient], axes: Sequence[str], t
 
     found = []
     for switch in dict.fromkeys(switch for coefficient in coefficients for switch in coefficient.formula.switches):
+        if switch.is_rough:
+            continue
         if is_spatial(switch, ""):
             found.append(switch)
         elif is_spatial(switch, SOURCE):

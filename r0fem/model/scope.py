@@ -7,7 +7,7 @@ t, lag, the zone and the background's densities. A `suffix` of SOURCE moves them
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
@@ -62,6 +62,7 @@ class Scope:
         self.constants: dict[str, float] = {}
         self.warnings: list[str] = []
         self._parameters: dict[tuple[str, str], _Parameter] = {}
+        self._lookups: dict[Hashable, Expression] = {}
         self._chain: list[str] = []
         self._degrees: dict[str, dict[str, Expression]] = {}
 
@@ -154,6 +155,13 @@ class Scope:
         choices = [values[_region_given(zone, stated, place)].formula for zone in mesh.zones]
         return _Parameter(select(variable(ZONE + suffix), choices), uses)
 
+    def look_up(self, name: str, arguments: list[Expression]) -> Expression:
+        """A table that is called twice alike, as in f(x)/(1 + f(x)), is read once."""
+        key = (name, *(argument.structure for argument in arguments))
+        if key not in self._lookups:
+            self._lookups[key] = self.declared.tables[name].formula(name, arguments, self.declared.geometry.axes)
+        return self._lookups[key]
+
     def degree(self, name: str, suffix: str) -> Expression:
         """`lon` or `lat`."""
         if suffix not in self._degrees:
@@ -242,7 +250,7 @@ class _Names:
         if name not in tables:
             self._fail(why_no_function(name, self.scope.declared))
         try:
-            return tables[name].formula(name, arguments)
+            return self.scope.look_up(name, arguments)
         except ModelError as error:
             self._fail(str(error))
 

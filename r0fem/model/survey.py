@@ -21,7 +21,8 @@ from r0fem.model.coefficient import ZONE, Coefficient
 from r0fem.model.declarations import SOURCE
 from r0fem.model.system import System
 from r0fem.symbolic.breakpoints import breakpoints, scatter
-from r0fem.symbolic.expression import Expression, Values, apply, constant
+from r0fem.symbolic.calculus import replaced
+from r0fem.symbolic.expression import Expression, Values, constant
 from r0fem.symbolic.opaque import PythonFunction
 from r0fem.symbolic.piecewise import Comparison
 from r0fem.symbolic.printing import to_text
@@ -161,19 +162,11 @@ def _sole_name(argument: Expression) -> str | None:
 def _matters(node: Expression, formula: Expression, sample: Values) -> np.ndarray:
     """Where a formula depends on one of its nodes. That excludes the other branch of a `where`, or a factor of 0."""
     values = {name: sample.get(name, np.float64(1)) for name in formula.variables}
-    first, *others = (_replaced(formula, node, constant(trial))(values) for trial in _TRIAL_VALUES)
+    first, *others = (replaced(formula, {node: constant(trial)})(values) for trial in _TRIAL_VALUES)
     matters = np.zeros(_SAMPLES, bool)
     for other in others:
         matters |= other != first
     return matters
-
-
-def _replaced(formula: Expression, old: Expression, new: Expression) -> Expression:
-    made = {old: new}
-    for node in formula.nodes:
-        if node.operation and node is not old and any(argument in made for argument in node.arguments):
-            made[node] = apply(node.operation, *(made.get(argument, argument) for argument in node.arguments))
-    return made[formula]
 
 
 def _period_mismatch(node: Expression, period: float) -> Iterator[str]:

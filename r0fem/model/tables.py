@@ -22,6 +22,7 @@ from r0fem.data.sheets.request import Request
 from r0fem.data.tabulated import interpolant
 from r0fem.messages import ModelError, collecting_notices, quoted
 from r0fem.model import table_keys
+from r0fem.model.coefficient import SOURCE
 from r0fem.model.immutable import Immutable
 from r0fem.symbolic.expression import Expression
 
@@ -64,12 +65,12 @@ class Table(Immutable):
     variable: str | None = None
     projected: bool = False
 
-    def formula(self, name: str, arguments: list[Expression]) -> Expression:
-        """The expression name(*arguments), where `name` is what the model calls this table."""
+    def formula(self, name: str, arguments: list[Expression], axes: Sequence[str] = ()) -> Expression:
+        """The expression name(*arguments), where `name` is what a model with these `axes` calls this table."""
         inputs = self.lookup.inputs
         if len(arguments) != inputs:
             raise ModelError(f"the table {name!r} takes {inputs} argument(s), not {len(arguments)}. Fix the call.")
-        return look_up(name, self.lookup, arguments, str(self.file) if self.file else None)
+        return look_up(name, self.lookup, arguments, str(self.file) if self.file else None, _spatial(arguments, axes))
 
     @cached_property
     def lookup(self) -> Lookup:
@@ -151,6 +152,15 @@ class Table(Immutable):
             value = getattr(self, key)
             if value is not None and value is not False:
                 raise ModelError(f"{key} has no meaning for {kind}. Remove it.")
+
+
+def _spatial(arguments: Sequence[Expression], axes: Sequence[str]) -> tuple[int, ...]:
+    """The arguments that depend on the place alone, unless the table ties the two ends of a kernel together."""
+    variables = frozenset().union(*(argument.variables for argument in arguments))
+    ends = [end for end in (set(axes), {axis + SOURCE for axis in axes}) if not end.isdisjoint(variables)]
+    if len(ends) != 1:
+        return ()
+    return tuple(index for index, argument in enumerate(arguments) if argument.variables <= ends[0])
 
 
 def _from_arrays(inputs: Any, output: Any, missing: tuple[float, ...]) -> Records:

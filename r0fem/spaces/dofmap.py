@@ -107,8 +107,11 @@ class DofMap:
 
     def cell_sums(self, vector: np.ndarray) -> np.ndarray:
         """Share out a vector's entries, summed over time, among (compartments, own cells)."""
-        shares = vector.sum(axis=1, keepdims=True) / self._multiplicity
-        return self.in_cells(shares).sum(axis=(2, 3))
+        return self.shared_out(vector.sum(axis=1, keepdims=True))[..., 0]
+
+    def shared_out(self, vector: np.ndarray) -> np.ndarray:
+        """The same for each time node: (compartments, own cells, time nodes)."""
+        return self.in_cells(vector / self._multiplicity).sum(axis=2)
 
     def prolongation(self, coarse: DofMap) -> Sparse:
         """The matrix that writes the functions of coarser spaces in these, with a block for each compartment."""

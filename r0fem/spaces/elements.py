@@ -58,6 +58,9 @@ class ReferenceCell(Protocol):
     def from_cube(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
         """Map the unit cube onto the cell. Also gives the map's determinant."""
 
+    def to_cube(self, points: np.ndarray) -> np.ndarray:
+        """The inverse of that map."""
+
     def nodes(self, degree: int) -> np.ndarray:
         """The point (dim, functions) at which each basis function is 1 and the others are 0."""
 
@@ -149,6 +152,9 @@ class Segment:
     def from_cube(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
         return points, 1.0
 
+    def to_cube(self, points: np.ndarray) -> np.ndarray:
+        return points
+
     def nodes(self, degree: int) -> np.ndarray:
         return lobatto(degree)[None]
 
@@ -228,6 +234,10 @@ class ProductCell:
             mapped[axes], own_determinant = factor.from_cube(points[axes])
             determinant = determinant * own_determinant
         return mapped, determinant
+
+    def to_cube(self, points: np.ndarray) -> np.ndarray:
+        parts = [factor.to_cube(points[axes]) for factor, axes in zip(self.factors, self.axis_slices, strict=True)]
+        return np.concatenate(parts)
 
     def nodes(self, degree: int) -> np.ndarray:
         return _combinations([factor.nodes(degree) for factor in self.factors])

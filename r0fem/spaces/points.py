@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 
 import numpy as np
 
-from r0fem.model.coefficient import ZONE
+from r0fem.model.coefficient import ZONE, Coefficient
 from r0fem.spaces.elements import ProductCell, Quadrature
 from r0fem.spaces.product import ProductMesh
 
@@ -40,6 +40,8 @@ class Points:
     normal: list[np.ndarray] = field(default_factory=list)
     height: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     on_facet: list[np.ndarray] | None = None
+    # If given, projection(coefficient, its values as a function of points) stands in for a coefficient's values here.
+    projection: Callable[[Coefficient, Callable[[Points], np.ndarray]], np.ndarray] | None = None
     _tables: dict[tuple[int, bool], np.ndarray] = field(default_factory=dict)
 
     @property

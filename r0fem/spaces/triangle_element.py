@@ -15,6 +15,8 @@ from r0fem.data.meshdata import SIDES
 from r0fem.spaces.elements import BASIS_ROUND_OFF, Cube, Quadrature, gauss
 
 CORNERS = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])
+# The nodes are evenly spaced, so the basis loses digits quickly beyond this degree.
+MOST_DEGREE_ON_TRIANGLES = 8
 # The orders for which scikit-fem's tabulated rules are used. They have fewer points than a collapsed Gauss rule.
 _LOWEST_TABULATED_ORDER = 2
 _HIGHEST_TABULATED_ORDER = 8
@@ -115,6 +117,10 @@ class Triangle:
         """Duffy's transformation, which collapses the top of the square to a corner."""
         width = 1 - points[1]
         return np.array([points[0] * width, points[1]]), width
+
+    def to_cube(self, points: np.ndarray) -> np.ndarray:
+        width = np.maximum(1 - points[1], _SIDE_SLACK)
+        return np.array([points[0] / width, points[1]])
 
     def nodes(self, degree: int) -> np.ndarray:
         return lagrange_triangle(degree).doflocs.T

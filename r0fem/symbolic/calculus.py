@@ -26,6 +26,15 @@ def substitute(expression: Expression, replacements: Mapping[str, Expression]) -
     return replaced[expression]
 
 
+def replaced(expression: Expression, replacements: Mapping[Expression, Expression]) -> Expression:
+    """The expression with these of its nodes replaced, and folded again."""
+    made = dict(replacements)
+    for node in expression.nodes:
+        if node.operation and node not in made and any(argument in made for argument in node.arguments):
+            made[node] = apply(node.operation, *(made.get(argument, argument) for argument in node.arguments))
+    return made.get(expression, expression)
+
+
 def derivative(expression: Expression, name: str, size: float = 1.0) -> Expression:
     """The derivative with respect to a variable, by the chain rule in forward mode.
 

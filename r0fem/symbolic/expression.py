@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple
@@ -40,6 +40,17 @@ class Operation:
     oscillates = False
     # Whether `fault` can say why it gave NaN.
     explains_faults = False
+
+    @property
+    def identity(self) -> Hashable:
+        """Equal for operations that do the same."""
+        kind: Hashable = type(self)
+        return self if self.opaque else (kind, *vars(self).values())
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether it has too many pieces for `switch` to tell them apart, as a raster has."""
+        return False
 
     @property
     def switch(self) -> Operation | None:
@@ -127,6 +138,25 @@ class Expression:
     def switches(self) -> list[Expression]:
         """Expressions whose values label the pieces on which this one is smooth, innermost first."""
         return [node.switch for node in self.nodes if node.switch]
+
+    @property
+    def structure(self) -> Hashable:
+        """Equal for expressions that apply the same operations to the same numbers, variables and data."""
+        positions = {node: position for position, node in enumerate(self.nodes)}
+        steps: list[Hashable] = []
+        for node in self.nodes:
+            arguments = tuple(positions[argument] for argument in node.arguments)
+            steps.append((node.name, node.value, node.operation and node.operation.identity, arguments))
+        return tuple(steps)
+
+    @cached_property
+    def rough_nodes(self) -> list[Expression]:
+        return [node for node in self.nodes if node.operation and node.operation.is_rough]
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether it reads rough data."""
+        return bool(self.rough_nodes)
 
     def factors(self) -> list[Expression]:
         """Expressions whose product is this one."""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from r0fem.data.borders import Borders
 from r0fem.data.interpolation import Lookup, Orders, Switch
 from r0fem.data.rasters.grid import Grid, Line
 from r0fem.data.rasters.placement import Placement
@@ -56,6 +57,17 @@ class Raster(Lookup):
             return None
         return partial(self._piece, self.lines[index])
 
+    def levels(self, *point: np.ndarray | float) -> Sequence[np.ndarray | float]:
+        return [*self.placement(point[0], point[1]), *point[2:]]
+
+    def borders(self, index: int) -> Borders:
+        line = self.lines[index]
+        centres = np.sort(line.centres)
+        places = centres[1:-1] if self.kind == "linear" else (centres[1:-1] + centres[:-2]) / 2
+        if line.cycle is not None:
+            places = places[places < places[0] + line.cycle]
+        return Borders(places, line.cycle)
+
     def _piece(self, line: Line, x: np.ndarray) -> np.ndarray:
         """The pixel of x; for linear interpolation, the first whose centre lies beyond it."""
         position, _ = _located(line, x)
@@ -81,8 +93,7 @@ class Raster(Lookup):
 
     def _located(self, point: Sequence[np.ndarray | float]) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """The position in pixels along each line, and its slope with respect to that line's coordinate."""
-        coordinates = [*self.placement(point[0], point[1]), *point[2:]]
-        found = [_located(line, x) for line, x in zip(self.lines, coordinates, strict=True)]
+        found = [_located(line, x) for line, x in zip(self.lines, self.levels(*point), strict=True)]
         return [position for position, _ in found], [slope for _, slope in found]
 
     def _rates(self, index: int, point: Sequence[np.ndarray | float]) -> dict[int, np.ndarray | float]:

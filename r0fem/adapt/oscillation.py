@@ -1,0 +1,164 @@
+"""What rough data can do below the scale that a mesh resolves. The eigenfunctions' surpluses say nothing of that.
+
+**Data oscillation.** Let σ be the part of a rate that a cell's polynomials cannot follow. It drives detail in the
+right eigenfunction, of the size σ u / d, where d is the damping of the finest resolved waves; finer ones are damped
+more. By second-order perturbation, the mesh therefore misses a change in ln λ of at most
+
+    Σ over compartments of ∫ r r* / d,
+
+where r sums σ |u| over the flows that reach the compartment, and r* sums σ |z| over those that start from it. Rough
+movement adds k σ |grad u| and the like. See Morin, Nochetto and Siebert, "Data oscillation and convergence of adaptive
+FEM".
+
+**Hot spots.** A mode that is narrower than the mesh resolves can exceed λ only where the highest gains in a cell
+outweigh that damping. Such cells are refined, wherever the present eigenfunctions may be.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from r0fem.adapt.approximation import Approximation
+from r0fem.adapt.indicators import Indicators, SpaceEstimator
+from r0fem.adapt.rough_rates import Cells, Damping
+from r0fem.assembly.rough_quadrature import RoughQuadrature
+from r0fem.model.system import Flow
+from r0fem.spaces.points import Points
+
+# A cell of no more fragments than this holds about one piece of the data along each axis, and so hides none.
+_FEW_PIECES = 8
+# Polynomials follow waves up to about twice the wave number k = degree / width, so what they miss is finer.
+_MISSED_WAVES = 2.0
+_TINY = 1e-300
+
+
+class Oscillation:
+    """Collective. The discretisation must have a rough quadrature."""
+
+    def __init__(self, approximation: Approximation, estimator: SpaceEstimator) -> None:
+        self.pair = approximation.pair
+        self.discretisation = approximation.discretisation
+        self.estimator = estimator
+        self.names = list(self.discretisation.dofmap.spaces)
+        self.flows = [flow for flow in self.discretisation.population.flows if not flow.is_zero]
+        quadrature = self.discretisation.cell_rules
+        assert isinstance(quadrature, RoughQuadrature)
+        self.batches = [Cells(self.discretisation, quadrature, points) for points in quadrature]
+
+    def _indicators(self, by_batch: list[np.ndarray]) -> Indicators:
+        by_cell = np.concatenate([np.zeros(0), *by_batch])
+        factors = len(self.discretisation.mesh.factors)
+        return Indicators(
+            self.estimator.by_factor([by_cell / factors] * factors), np.zeros(self.pair.pencil.time.count)
+        )
+
+    def _weight(self, flow: Flow) -> float:
+        return 1 / self.pair.value if flow.role == "birth" else 1.0
+
+    def indicators(self) -> Indicators:
+        dofmap = self.discretisation.dofmap
+        nodal = [dofmap.in_cells(vector) for vector in (self.pair.right, self.pair.left)]
+        distant = self._distant_gains
+        by_batch = []
+        with dofmap.comm.together():
+            for cells in self.batches:
+                own = cells.numbers - dofmap.own_cells[0]
+                right, left = (_Sizes(values[:, own], cells.sample, dofmap.degree) for values in nodal)
+                loads = self._loads(cells, right, distant[0][:, own], is_left=False)
+                dual_loads = self._loads(cells, left, distant[1][:, own], is_left=True)
+                damping = np.array([Damping.of(name, cells, _MISSED_WAVES).typical for name in self.names])
+                products = (loads * dual_loads).sum(axis=2) / np.maximum(damping, _TINY)
+                by_batch.append(right.volumes * products.sum(axis=0))
+        return self._indicators(by_batch)
+
+    @cached_property
+    def _distant_gains(self) -> list[np.ndarray]:
+        """A bound on what kernels bring to each (compartment, own cell, time node), on the right and on the left."""
+        pair = self.pair
+        dofmap = self.discretisation.dofmap
+        found = [np.zeros(pair.right.shape), np.zeros(pair.right.shape)]
+        if any(flow.kernel for flow in self.flows):
+            for term in pair.pencil.terms:
+                if term.role != "passage" or not term.matrix.is_sparse:
+                    weight = 1 / pair.value if term.role == "birth" else 1.0
+                    operator = pair.pencil.with_terms([term]).operator({term.role: weight})
+                    found[0] += np.abs(operator.apply(pair.right))
+                    found[1] += np.abs(operator.apply(pair.left, transposed=True))
+        return [dofmap.shared_out(vector) for vector in found]
+
+    def _loads(self, cells: Cells, sizes: _Sizes, distant: np.ndarray, is_left: bool) -> np.ndarray:
+        """r or r*, as (compartments, cells, time nodes)."""
+        loads = np.zeros(sizes.values.shape)
+        position = {name: index for index, name in enumerate(self.names)}
+        for flow in self.flows:
+            source = position[flow.source]
+            ends = [position[flow.target]] if flow.target else []
+            if flow.role == "passage":
+                ends.append(source)
+            for end in ends:
+                reached, driving = (source, end) if is_left else (end, source)
+                if flow.kernel:
+                    density = distant[reached] / sizes.volumes[:, None]
+                    loads[reached] += cells.relative_detail(flow, at_source=is_left)[:, None] * density
+                else:
+                    loads[reached] += self._weight(flow) * cells.rate(flow.rate).detail[:, None] * sizes.values[driving]
+
+        k = _MISSED_WAVES * np.min(cells.wave_numbers, axis=0)[:, None]
+        for index, name in enumerate(self.names):
+            movement = self.discretisation.population.movement(name)
+            for tensor in movement.diffusion:
+                detail = np.max([cells.rate(entry).detail for entry in tensor.values()], axis=0)
+                loads[index] += k * detail[:, None] * sizes.slopes[index]
+            drift = cells.total(entry for term in movement.velocity for entry in term.values()).detail[:, None]
+            loads[index] += drift * (sizes.slopes[index] if is_left else k * sizes.values[index])
+        return loads
+
+    def hot_spots(self, margin: float) -> Indicators | None:
+        """Indicators that are positive on the cells that may hide a mode above λ (1 + margin), or None."""
+        with self.discretisation.comm.together():
+            by_batch = [self._may_hide_a_mode(cells, margin).astype(float) for cells in self.batches]
+        found = self._indicators(by_batch)
+        return found if found.total else None
+
+    def _may_hide_a_mode(self, cells: Cells, margin: float) -> np.ndarray:
+        """Whether the matrix of the highest local gains, over the least damping, has a spectral radius above 1."""
+        count = len(self.names)
+        gains = np.zeros((len(cells.numbers), count, count))
+        for flow in self.flows:
+            if flow.target and not flow.kernel:
+                weight = self._weight(flow) / (1 + margin) if flow.role == "birth" else 1.0
+                target = self.names.index(flow.target)
+                gains[:, target, self.names.index(flow.source)] += weight * cells.rate(flow.rate).high
+        damping = np.transpose([Damping.of(name, cells).least for name in self.names])
+        # Where nothing damps a compartment, any gain outweighs that.
+        floor = np.finfo(float).eps * np.maximum(np.abs(gains).max(axis=(1, 2)), _TINY)
+        ratios = gains / np.maximum(damping, floor[:, None])[..., None]
+        return (np.abs(np.linalg.eigvals(ratios)).max(axis=1) > 1) & (cells.pieces > _FEW_PIECES)
+
+
+class _Sizes:
+    """The root mean squares (compartments, cells, time nodes) of a function's `values` and `slopes` in some cells."""
+
+    def __init__(self, nodal: np.ndarray, points: Points, degree: int) -> None:
+        weights = np.broadcast_to(points.rule * points.measure, points.shape).T
+        self.volumes = weights.sum(axis=1)
+        self._shares = (weights / self.volumes[:, None])[..., None]
+        self._nodal = nodal
+        self._points = points
+        self._table = points.table(degree)[..., 0].transpose(0, 2, 1)
+        self.values = np.sqrt((self._shares * (self._table[0] @ nodal) ** 2).sum(axis=2))
+
+    @cached_property
+    def slopes(self) -> np.ndarray:
+        by_reference_axis = [table @ self._nodal for table in self._table[1:]]
+        squares = 0.0
+        for column in zip(*self._points.inverse, strict=True):
+            terms = [
+                entry.T[..., None] * part
+                for entry, part in zip(column, by_reference_axis, strict=True)
+                if entry is not None
+            ]
+            squares = squares + sum(terms) ** 2
+        return np.sqrt((self._shares * squares).sum(axis=2))

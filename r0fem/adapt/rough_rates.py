@@ -1,0 +1,176 @@
+"""A population's rates in some cells, each reduced to a few numbers: its typical size, its range and its detail."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from r0fem.assembly.discretisation import Discretisation
+from r0fem.assembly.rough_quadrature import RoughQuadrature
+from r0fem.model.coefficient import SOURCE, Coefficient
+from r0fem.model.system import Flow
+from r0fem.spaces.points import Points, in_cells
+from r0fem.symbolic.expression import product
+
+# So many times stand for the period: one a month.
+_TIMES = 12
+# A coefficient without rough data is sampled at so many points along each axis of a cell.
+_SMOOTH_ORDER = 3
+# A density is taken to peak at no more than this many times its mean in a cell, where its loss falls to 0.
+_HIGHEST_PEAK = 1e3
+
+
+class Rate(NamedTuple):
+    """For each cell, and on average over the period.
+
+    `size` is the root mean square, and `detail` that of what the cell's polynomials cannot follow.
+    """
+
+    size: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    detail: np.ndarray
+
+    @property
+    def relative_detail(self) -> np.ndarray:
+        return _ratio(self.detail, self.size)
+
+    def times(self, factor: float) -> Rate:
+        low, high = np.sort([factor * self.low, factor * self.high], axis=0)
+        return Rate(abs(factor) * self.size, low, high, abs(factor) * self.detail)
+
+
+class Cells:
+    """One batch of a rough quadrature. `pieces` counts the most fragments that a cell has been seen to have."""
+
+    def __init__(self, discretisation: Discretisation, quadrature: RoughQuadrature, points: Points) -> None:
+        self.discretisation = discretisation
+        self.quadrature = quadrature
+        self.points = points
+        self.numbers = points.cells
+        self.pieces = np.zeros(len(points.cells))
+        times = discretisation.sample_times
+        self._times = times[np.unique(np.linspace(0, len(times), _TIMES, endpoint=False).astype(int))]
+        self._rates: dict[Coefficient, Rate] = {}
+
+    @cached_property
+    def sample(self) -> Points:
+        return in_cells(self.points.mesh, self.numbers, _SMOOTH_ORDER)
+
+    @cached_property
+    def wave_numbers(self) -> list[np.ndarray]:
+        """Along each axis, degree / width: the wave number of a sine with a node of the mesh to each radian."""
+        squares = [
+            sum(entry**2 for entry in column if entry is not None) for column in zip(*self.sample.inverse, strict=True)
+        ]
+        return [self.discretisation.degree * np.sqrt(np.mean(square, axis=0)) for square in squares]
+
+    def rate(self, coefficient: Coefficient) -> Rate:
+        """A background density is as rough as its own rates, and passes that on."""
+        if coefficient not in self._rates:
+            rate = self._own_rate(coefficient)
+            if coefficient.densities:
+                detail, peak = self._background
+                rate = Rate(rate.size, rate.low / peak, rate.high * peak, rate.detail + detail * rate.size)
+            self._rates[coefficient] = rate
+        return self._rates[coefficient]
+
+    def total(self, coefficients: Iterable[Coefficient]) -> Rate:
+        sums = np.zeros((len(Rate._fields), len(self.numbers)))
+        for coefficient in coefficients:
+            sums += self.rate(coefficient)
+        return Rate(*sums)
+
+    def relative_detail(self, flow: Flow, at_source: bool) -> np.ndarray:
+        """Of the factors of a flow with a kernel that belong to one of its ends."""
+        detail = np.zeros(len(self.numbers))
+        for coefficient in (flow.rate, flow.kernel):
+            for factor in coefficient.formula.factors() if coefficient else ():
+                ends = {name.endswith(SOURCE) for name in factor.variables - {"t"}}
+                if coefficient and ends == {at_source}:
+                    detail += self.rate(coefficient.part(factor)).relative_detail
+        return detail
+
+    @cached_property
+    def _background(self) -> tuple[np.ndarray, np.ndarray]:
+        """The relative detail of the densities, and how far they may peak, if nothing smoothed them."""
+        system = self.discretisation.system
+        local = [flow for flow in system.background.flows if not flow.kernel]
+        losses = [flow.rate for flow in local if flow.role == "passage"]
+        gains = [flow.rate for flow in local if flow.role != "passage"]
+        gains += [inflow.rate for inflow in system.background.inflows if not inflow.on]
+        detail = np.zeros(len(self.numbers))
+        peak = np.ones(len(self.numbers))
+        for coefficient in (*losses, *gains, *system.initial.values()):
+            if coefficient.formula.is_rough:
+                rate = self._own_rate(coefficient)
+                detail += rate.relative_detail
+                if coefficient in losses:
+                    peak *= _ratio(rate.size, np.maximum(rate.low, rate.size / _HIGHEST_PEAK)).clip(1)
+                else:
+                    peak *= _ratio(rate.high, rate.size).clip(1)
+        return detail, peak
+
+    def _own_rate(self, coefficient: Coefficient) -> Rate:
+        if not coefficient.formula.is_rough:
+            values = self.discretisation.setting.evaluate(coefficient, self.sample, self._times)
+            values = np.broadcast_to(values, np.broadcast_shapes(np.shape(values), (1, *self.sample.shape)))
+            size = np.sqrt((values**2).mean(axis=(0, 1)))
+            return Rate(size, values.min(axis=1).mean(axis=0), values.max(axis=1).mean(axis=0), 0 * size)
+        if "t" in coefficient.variables:
+            # Without its factors of t alone, the rest is often the same at all times.
+            factors = coefficient.formula.factors()
+            season = product([factor for factor in factors if factor.variables == {"t"}])
+            rest = product([factor for factor in factors if factor.variables != {"t"}])
+            return self._rough_rate(coefficient.part(rest)).times(float(np.mean(season({"t": self._times}))))
+        return self._rough_rate(coefficient)
+
+    def _rough_rate(self, coefficient: Coefficient) -> Rate:
+        evaluate = partial(self.discretisation.setting.evaluate, coefficient, t=self._times)
+        summary = self.quadrature.summary(self.points, coefficient, evaluate)
+        self.pieces = np.maximum(self.pieces, summary.pieces[0])
+        volume = self.points.rule.sum()
+        followed = ((self._orthonormal_basis.T @ (np.sqrt(self.points.rule) * summary.values)) ** 2).sum(axis=1)
+        size = np.sqrt(summary.square.mean(axis=0) / volume)
+        detail = np.sqrt(np.maximum(summary.square - followed, 0).mean(axis=0) / volume)
+        return Rate(size, summary.low.mean(axis=0), summary.high.mean(axis=0), detail)
+
+    @cached_property
+    def _orthonormal_basis(self) -> np.ndarray:
+        """The cell's polynomials (points, functions), times the roots of the weights."""
+        basis = self.points.table(self.discretisation.degree, derivatives=False)[0, ..., 0].T
+        return np.linalg.qr(np.sqrt(self.points.rule) * basis)[0]
+
+
+def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+    """0 where the denominator is."""
+    return np.divide(numerator, denominator, out=np.zeros(len(numerator)), where=denominator > 0)
+
+
+@dataclass(frozen=True)
+class Damping:
+    """How fast one compartment's finest resolved waves decay in some cells: D k² + |c| k + loss."""
+
+    typical: np.ndarray
+    least: np.ndarray
+
+    @classmethod
+    def of(cls, name: str, cells: Cells, finer: float = 1.0) -> Damping:
+        """For waves that are so many times `finer`. They may run along whichever axis damps them least."""
+        population = cells.discretisation.population
+        movement = population.movement(name)
+        leaving = [flow for flow in population.flows if flow.source == name and flow.role == "passage"]
+        loss = cells.total(flow.rate for flow in leaving if not flow.kernel)
+        typical = []
+        least = []
+        for axis, k in enumerate(finer * np.array(cells.wave_numbers)):
+            diffusion = cells.total(term[axis, axis] for term in movement.diffusion if (axis, axis) in term)
+            speed = cells.total(term[axis] for term in movement.velocity if axis in term).size
+            # Diffusion that varies within a cell is held back by its slower parts.
+            typical.append((diffusion.size + diffusion.low) / 2 * k**2 + speed * k)
+            least.append(diffusion.low * k**2 + speed * k)
+        return cls(np.min(typical, axis=0) + loss.size, np.min(least, axis=0) + loss.low)

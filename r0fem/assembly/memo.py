@@ -1,0 +1,63 @@
+"""Keeps the integrals of rough coefficients, cell by cell, so that the pixels are visited only in new cells.
+
+Most cells outlast a round of refinement, and most coefficients a change of one parameter. The integrals are kept with
+the table that they are made from, and so go when it does.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+
+import numpy as np
+
+from r0fem.assembly.projection import Summary
+from r0fem.model.rough import table_of
+from r0fem.spaces.product import ProductMesh
+from r0fem.symbolic.expression import Expression
+
+# A table keeps the integrals of so many formulas and rules, and drops those that it used longest ago,
+_MOST_KEPT = 12
+# and for each of those, so many cells: about 100 MB in all, at the default degree.
+_MOST_CELLS = 6000
+# A cell of fewer pieces is integrated about as fast as it is looked up.
+_FEWEST_PIECES = 6
+
+
+def remembered(
+    formula: Expression,
+    rule: Hashable,
+    mesh: ProductMesh,
+    cells: np.ndarray,
+    integrate: Callable[[np.ndarray], Summary],
+) -> Summary:
+    """integrate(cells), for a formula of the place alone. `rule` holds whatever else the result depends on."""
+    kept = _kept_for(formula, rule)
+    keys = _cell_keys(mesh, cells)
+    # Each is put back below, as the latest.
+    rows = [kept.pop(key, None) for key in keys]
+    new = [position for position, row in enumerate(rows) if row is None]
+    if new:
+        for position, row in zip(new, integrate(cells[new]).rows[0].T, strict=True):
+            rows[position] = row.copy()
+    summary = Summary(np.transpose(np.array(rows))[None])
+    for position in np.flatnonzero(summary.pieces[0] >= _FEWEST_PIECES).tolist():
+        kept[keys[position]] = rows[position]
+    for key in list(kept)[:-_MOST_CELLS]:
+        del kept[key]
+    return summary
+
+
+def _kept_for(formula: Expression, rule: Hashable) -> dict[bytes, np.ndarray | None]:
+    memo = table_of(formula.rough_nodes[0]).lookup.memo
+    key = (formula.structure, rule)
+    memo[key] = memo.pop(key, {})
+    if len(memo) > _MOST_KEPT:
+        del memo[next(iter(memo))]
+    return memo[key]
+
+
+def _cell_keys(mesh: ProductMesh, cells: np.ndarray) -> list[bytes]:
+    """Each cell's zone and shape. The nodes of degree 2 tell a curved cell from a straight one."""
+    nodes = mesh.shape.nodes(2)[..., None]
+    shapes = np.vstack([*mesh.geometry(cells, nodes).x, mesh.zone(cells)[None]])
+    return [shape.tobytes() for shape in np.ascontiguousarray(shapes.T)]

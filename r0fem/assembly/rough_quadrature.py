@@ -1,0 +1,204 @@
+"""Quadrature over cells that hold many pieces of rough data. `projection.py` has the method."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from math import ceil
+
+import numpy as np
+
+from r0fem.assembly.cutting import cut_rules
+from r0fem.assembly.fragments import Cutter, Fragments
+from r0fem.assembly.intervals import slices
+from r0fem.assembly.memo import remembered
+from r0fem.assembly.projection import Moments, Summary, projection_rule
+from r0fem.assembly.quadrature import CellQuadrature
+from r0fem.assembly.quality import Quality
+from r0fem.model.coefficient import ZONE, Coefficient
+from r0fem.model.declarations import SOURCE
+from r0fem.spaces.elements import Cube
+from r0fem.spaces.points import Points, at_reference
+from r0fem.spaces.product import ProductMesh
+from r0fem.symbolic.crossings import labels
+from r0fem.symbolic.expression import Expression
+from r0fem.symbolic.piecewise import Comparison, Floor
+
+Evaluator = Callable[[Points], np.ndarray]
+
+# A fragment that spans up to each of these shares of its cell gets one Gauss point along each axis, two, and so on.
+# Error control refines the cells where the richer rule shows that to be too few, so it is only used where it is enough.
+_SIZES = (1 / 48, 1 / 16, 1 / 8, 1 / 4)
+# A curved border may be off by this share of a piece, and under the richer rule by the second.
+_SLACK = 1e-3
+_RICHER_SLACK = 2.5e-4
+# The points of a cell's small fragments are summed in columns of about this many, by one matrix product each.
+_POINTS_PER_COLUMN = 64
+# Bounds the temporary arrays, over all times.
+_VALUES_PER_BATCH = 40_000
+_POINTS_PER_BATCH = 200_000
+# Jumps are sought on so many points along each axis of a fragment, this far inside its borders, which are jumps too.
+_JUMP_SAMPLES = 3
+_INSET = 0.01
+# A point of the unit square beside a fragment's first corner. Interpolated data has its extremes at such corners.
+_CORNER = np.full((2, 1, 1), 1e-6)
+
+
+@dataclass(frozen=True)
+class RoughQuadrature:
+    """Batches of points in `cells`, at which a coefficient that is not smooth takes the values of its projection.
+
+    `switches` are those that may cut cells at the time t, apart from the rough data.
+    """
+
+    mesh: ProductMesh
+    cells: np.ndarray
+    degree: int
+    quality: Quality
+    axes: tuple[str, ...]
+    switches: list[Expression]
+    t: float = 0.0
+
+    @property
+    def count(self) -> int:
+        """The points along an axis. They interpolate u v, whose degree is twice that of the mesh."""
+        return self.degree + self.quality.points(self.degree) - 1
+
+    def __iter__(self) -> Iterator[Points]:
+        rule = projection_rule(self.mesh.shape, max(self.count, 2 * self.degree + 1))
+        for batch in slices(len(self.cells), _POINTS_PER_BATCH // len(rule.weights)):
+            points = at_reference(self.mesh, self.cells[batch], rule.points[..., None], rule.weights[:, None])
+            points.projection = partial(self._projection, replace(points))
+            yield points
+
+    def _projection(self, points: Points, coefficient: Coefficient, evaluate: Evaluator) -> np.ndarray:
+        formula = coefficient.formula
+        if formula.is_rough:
+            values = self.summary(points, coefficient, evaluate).values
+            return values if len(values) > 1 else values[0]
+        values = evaluate(points)
+        if not (self.switches and formula.switches and self._is_spatial(formula, partly=True)):
+            return values
+        return self._where_cut(points, values, evaluate)
+
+    def _is_spatial(self, formula: Expression, partly: bool = False) -> bool:
+        spatial = [name.removesuffix(SOURCE) in (*self.axes, ZONE) for name in formula.variables]
+        return any(spatial) if partly else all(spatial)
+
+    def _new_moments(self, points: Points, cells: np.ndarray, evaluate: Evaluator) -> Moments:
+        probe = evaluate(at_reference(self.mesh, cells[:1], points.reference[:, :1]))
+        times = len(probe) if np.ndim(probe) == 3 else 1
+        return Moments(self.mesh.shape, round(points.shape[0] ** (1 / self.mesh.dim)), cells, times)
+
+    def _where_cut(self, points: Points, values: np.ndarray, evaluate: Evaluator) -> np.ndarray:
+        """A coefficient's values, with those of its projection in the cells that a switch runs through."""
+        order = self.quality.points(self.degree)
+        rules = CellQuadrature(self.mesh, points.cells, order, self.axes, self.switches, self.t)
+        is_cut = ~np.isin(points.cells, rules.whole)
+        if not is_cut.any():
+            return values
+        moments = self._new_moments(points, points.cells[is_cut], evaluate)
+        for cut in rules.in_cut_cells():
+            moments.add(cut, evaluate(cut))
+        values = np.array(np.broadcast_to(values, np.broadcast_shapes(np.shape(values), points.shape)))
+        values[..., is_cut] = moments.summary().values
+        return values
+
+    def summary(self, points: Points, coefficient: Coefficient, evaluate: Evaluator) -> Summary:
+        """Of a rough coefficient, in the cells of one of the batches."""
+        points = replace(points, projection=None)
+        integrate = partial(self._integrated, points, coefficient.formula, evaluate)
+        if not self._is_spatial(coefficient.formula):
+            return integrate(points.cells)
+        rule = (points.shape[0], self.quality.richer_in_space)
+        return remembered(coefficient.formula, rule, self.mesh, points.cells, integrate)
+
+    def _integrated(self, points: Points, formula: Expression, evaluate: Evaluator, cells: np.ndarray) -> Summary:
+        moments = self._new_moments(points, cells, evaluate)
+        times = moments.sums.shape[1]
+        cutter = Cutter(self.mesh, cells, self.axes, _RICHER_SLACK if self.quality.richer_in_space else _SLACK)
+        jumps = [node.switch for node in formula.nodes if self._jumps_in_space(node) and node.switch]
+        for fragments in cutter.fragments(formula.rough_nodes):
+            moments.add_pieces(fragments.owners)
+            for order, alike in self._by_order(fragments):
+                for batch in slices(len(alike.owners), ceil(_VALUES_PER_BATCH / times / order**self.mesh.dim)):
+                    self._add(moments, cutter, alike.only(batch), order, jumps, evaluate)
+        return moments.summary()
+
+    def _jumps_in_space(self, node: Expression) -> bool:
+        """Within a fragment only jumps are followed. The error at a kink is small, and the richer rule shows it."""
+        return isinstance(node.operation, Comparison | Floor) and self._is_spatial(node)
+
+    def _by_order(self, fragments: Fragments) -> Iterator[tuple[int, Fragments]]:
+        """The fragments that get each number of Gauss points along an axis, cell by cell."""
+        sizes = np.ptp(fragments.corners[: self.mesh.dim], axis=1).max(axis=0)
+        classes = np.searchsorted(_SIZES, sizes)
+        for index in np.flatnonzero(np.bincount(classes)).tolist():
+            order = index + 1 + self.quality.richer_in_space
+            if index == len(_SIZES):
+                order = self.quality.points(self.degree)
+            chosen = np.flatnonzero(classes == index)
+            yield order, fragments.only(chosen[np.argsort(fragments.owners[chosen], kind="stable")])
+
+    def _add(
+        self,
+        moments: Moments,
+        cutter: Cutter,
+        fragments: Fragments,
+        order: int,
+        jumps: list[Expression],
+        evaluate: Evaluator,
+    ) -> None:
+        if not self.quality.richer_in_space:
+            corners = self._points(cutter, fragments, _CORNER, np.zeros((1, 1)))
+            moments.add_extremes(corners.cells, _with_times(evaluate(corners)))
+        if jumps and order > 1:
+
+            def label(items: np.ndarray, local: np.ndarray) -> np.ndarray:
+                chosen = fragments.only(items)
+                reference, _ = chosen.mapped(_in_square(local))
+                return labels(jumps, cutter.place(chosen.owners, reference), reference.shape[1:])
+
+            samples = max(order, _JUMP_SAMPLES)
+            is_cut, rules = cut_rules(label, len(fragments.owners), self.mesh.dim, order + 1, samples, -_INSET)
+            for rule in rules:
+                points = self._points(cutter, fragments.only(rule.items), rule.points, rule.weights)
+                moments.add(points, evaluate(points))
+            fragments = fragments.only(~is_cut)
+        if len(fragments.owners):
+            local, weights = Cube(self.mesh.dim).rule(order)
+            points = self._in_columns(cutter, fragments, local[..., None], weights[:, None])
+            moments.add(points, evaluate(points))
+
+    def _points(self, cutter: Cutter, fragments: Fragments, local: np.ndarray, weights: np.ndarray) -> Points:
+        """A rule on the unit cube, mapped onto each fragment."""
+        reference, determinant = fragments.mapped(_in_square(local))
+        return at_reference(
+            self.mesh, cutter.cells[fragments.owners], reference[: self.mesh.dim], weights * determinant
+        )
+
+    def _in_columns(self, cutter: Cutter, fragments: Fragments, local: np.ndarray, weights: np.ndarray) -> Points:
+        """The same, with several of a cell's fragments to a column. Its last is filled up with weights of 0."""
+        owners, starts, counts = np.unique(fragments.owners, return_index=True, return_counts=True)
+        together = max(1, min(_POINTS_PER_COLUMN // len(weights), int(counts.mean() / 2)))
+        columns = -(-counts // together)
+        owner = np.repeat(np.arange(len(owners)), columns)
+        within = np.arange(len(owner)) - np.repeat(np.cumsum(columns) - columns, columns)
+        positions = together * within + np.arange(together)[:, None]
+        is_real = positions < counts[owner]
+        chosen = fragments.only((starts[owner] + positions * is_real).ravel())
+
+        reference, determinant = chosen.mapped(_in_square(local))
+        reference = reference[: self.mesh.dim].reshape(self.mesh.dim, -1, len(owner))
+        weights = (weights * determinant * is_real.ravel()).reshape(-1, len(owner))
+        return at_reference(self.mesh, cutter.cells[owners[owner]], reference, weights)
+
+
+def _in_square(local: np.ndarray) -> np.ndarray:
+    """Points of the unit interval or square, as points of the square."""
+    return np.broadcast_to(local, (2, *local.shape[1:]))
+
+
+def _with_times(values: np.ndarray) -> np.ndarray:
+    return values if values.ndim == 3 else values[None]

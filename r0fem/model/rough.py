@@ -1,0 +1,84 @@
+"""Rough data: tables with so many pieces in space, or such oblique ones, that a mesh should not follow them.
+
+A look-up in one has no switches. Its pieces are integrated one by one inside the cells instead.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from math import prod
+
+import numpy as np
+
+from r0fem.data.operations import TableInput, TableValue
+from r0fem.model.coefficient import Coefficient
+from r0fem.model.declarations import SOURCE
+from r0fem.model.features import ranges_of, stand_ins
+from r0fem.symbolic.breakpoints import Ranges, breakpoints, scatter
+from r0fem.symbolic.calculus import replaced
+from r0fem.symbolic.expression import Expression, apply, constant
+
+# The part of a table that a domain covers is judged from so many points.
+_SAMPLES = 256
+
+
+def rough_lookups(coefficients: Iterable[Coefficient]) -> list[Expression]:
+    """The nodes that read rough data."""
+    nodes = (node for coefficient in coefficients for node in coefficient.formula.rough_nodes)
+    return list(dict.fromkeys(nodes))
+
+
+def table_of(node: Expression) -> TableValue:
+    assert isinstance(node.operation, TableValue)
+    return node.operation
+
+
+def _sample(node: Expression, ranges: Ranges) -> dict[str, np.ndarray]:
+    return stand_ins(node, scatter(_SAMPLES, ranges_of(node, ranges)))
+
+
+def pieces_in(node: Expression, ranges: Ranges) -> int:
+    """About how many pieces of a rough look-up lie in a box."""
+    table = table_of(node)
+    if table.lookup.is_scattered:
+        return table.lookup.pieces(table.rough_inputs)
+    return prod(_pieces_by_input(node, ranges).values())
+
+
+def _pieces_by_input(node: Expression, ranges: Ranges) -> dict[int, int]:
+    table = table_of(node)
+    sample = _sample(node, ranges)
+    levels = table.lookup.levels(*(argument(sample) for argument in node.arguments))
+    counts = {}
+    for index in table.rough_inputs:
+        finite = np.extract(np.isfinite(levels[index]), levels[index])
+        numbers = table.lookup.borders(index).below(finite)
+        counts[index] = 1 + int(np.ptp(numbers)) if len(finite) else 1
+    return counts
+
+
+def knots_along(node: Expression, axis: str, ranges: Ranges, most: int) -> np.ndarray | None:
+    """The borders of a rough look-up that lie across one axis. None if there are more than `most`, or oblique ones."""
+    table = table_of(node)
+    if table.lookup.is_scattered:
+        return None
+    marked = []
+    for index, count in _pieces_by_input(node, ranges).items():
+        argument = node.arguments[index]
+        if argument.variables.isdisjoint((axis, axis + SOURCE)):
+            continue
+        switch = table.lookup.switch_along(index)
+        if switch is None or len(argument.variables) > 1 or count > most:
+            return None
+        marked.append(apply(TableInput(switch), argument))
+    return breakpoints(marked, (axis, axis + SOURCE), *ranges[axis], {}, {})
+
+
+def smoothed(formula: Expression, ranges: Ranges) -> Expression:
+    """The formula with each rough look-up held at a typical value."""
+    typical = {}
+    for node in formula.rough_nodes:
+        values = node(_sample(node, ranges))
+        finite = np.extract(np.isfinite(values), values)
+        typical[node] = constant(finite.mean() if len(finite) else 1.0)
+    return replaced(formula, typical)
