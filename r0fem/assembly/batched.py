@@ -79,7 +79,7 @@ def assemble(batches: Iterable[Iterable[Integrand]], tests: DofMap, trials: DofM
     matrix = RowSum(tests.layout, trials.layout)
     with tests.comm.together():
         for batch in batches:
-            for block, entries in _merged(batch).items():
+            for block, entries in merged_entries(batch).items():
                 local = _element_matrices(entries, block.test, block.trial, tests.degree)
                 rows = tests.of_cells(block.target, block.test.cells)
                 on_diagonal = tests is trials and block.target == block.source and block.test is block.trial
@@ -100,7 +100,7 @@ def assemble_load(batches: Iterable[LoadIntegrand], tests: DofMap, times: int) -
     return vector_sum(parts, tests.layout, times)
 
 
-def _merged(batch: Iterable[Integrand]) -> dict[Block, Entries]:
+def merged_entries(batch: Iterable[Integrand]) -> dict[Block, Entries]:
     """Each block's entries on the reference cell, summed, so that its element matrices are made only once."""
     merged: dict[Block, Entries] = defaultdict(dict)
     for integrand in batch:
