@@ -9,11 +9,14 @@ import numpy as np
 
 from r0fem.adapt.approximation import Approximation
 from r0fem.adapt.indicators import Estimator, Indicators, likely_effect
-from r0fem.adapt.oscillation import Oscillation
+from r0fem.adapt.oscillation import Oscillation, Unchecked
 from r0fem.adapt.rivals import rival_cells
 from r0fem.assembly.discretisation import Discretisation
 from r0fem.eigen.eigenpair import Eigenpair
 from r0fem.tolerances import ErrorBudget
+
+# A bound may stand in for checking the quadrature of rough data, as long as it adds this share to the estimate.
+_UNCHECKED_SHARE = 0.1
 
 
 class Assessment(ABC):
@@ -30,12 +33,13 @@ class Assessment(ABC):
 
     def indicators(self) -> Indicators:
         """All the error that refinement can remove."""
-        return self.interpolation() + self.quadrature() if self.is_refinable else self.interpolation()
+        return self.interpolation + self.quadrature() if self.is_refinable else self.interpolation
 
     @property
     def is_refinable(self) -> bool:
         return bool(self.estimator.space or self.estimator.time)
 
+    @cached_property
     def interpolation(self) -> Indicators:
         return self.estimator.interpolation(self.pair.residual, self.pair.right, self.pair.left)
 
@@ -105,12 +109,21 @@ class ModelAssessment(Assessment):
         return self.approximation.residual_contributions(other.pencil) - self._own_contributions
 
     def change_under_richer_rules(self, in_space: bool, in_time: bool) -> np.ndarray:
-        return self._change_to(self.discretisation.varied(richer_in_space=in_space, richer_in_time=in_time))
+        richer = self.discretisation.varied(richer_in_space=in_space, richer_in_time=in_time)
+        if self._oscillation:
+            richer.unchecked = self._unchecked.cells
+        return self._change_to(richer)
+
+    @cached_property
+    def _unchecked(self) -> Unchecked:
+        """Visiting every pixel again is dear, and needless where the eigenfunctions are small."""
+        assert self._oscillation is not None
+        return self._oscillation.unchecked(_UNCHECKED_SHARE * max(self.interpolation.total, self.budget.negligible))
 
     def indicators(self) -> Indicators:
-        found = super().indicators() if self.checks_quadrature else self.interpolation()
+        found = super().indicators() if self.checks_quadrature else self.interpolation
         if self._oscillation:
-            found += self._oscillation.indicators()
+            found += self._oscillation.indicators() + self._unchecked.bound
         background = self.approximation.background
         if background is None or not self.is_refinable:
             return found

@@ -16,22 +16,41 @@ outweigh that damping. Such cells are refined, wherever the present eigenfunctio
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from r0fem.adapt.approximation import Approximation
 from r0fem.adapt.indicators import Indicators, SpaceEstimator
-from r0fem.adapt.rough_rates import Cells, Damping
+from r0fem.adapt.rough_rates import Cells, Damping, Rate
 from r0fem.assembly.rough_quadrature import RoughQuadrature
 from r0fem.model.system import Flow
-from r0fem.spaces.points import Points
 
 # A cell of no more fragments than this holds about one piece of the data along each axis, and so hides none.
 _FEW_PIECES = 8
 # Polynomials follow waves up to about twice the wave number k = degree / width, so what they miss is finer.
 _MISSED_WAVES = 2.0
+# Even one point in each piece leaves an error of well below this share of a rate's range in the cell.
+_QUADRATURE_SHARE = 0.05
 _TINY = 1e-300
+
+
+class Unchecked(NamedTuple):
+    """Some of this rank's cells, and a `bound` on the error of the quadrature in those of all ranks."""
+
+    cells: np.ndarray
+    bound: Indicators
+
+
+def _detail(rate: Rate) -> np.ndarray:
+    return rate.detail
+
+
+def _quadrature_error(rate: Rate) -> np.ndarray:
+    """Rates without rough data vary too, so their quadrature is covered as well."""
+    return _QUADRATURE_SHARE * (rate.high - rate.low)
 
 
 class Oscillation:
@@ -57,23 +76,45 @@ class Oscillation:
     def _weight(self, flow: Flow) -> float:
         return 1 / self.pair.value if flow.role == "birth" else 1.0
 
-    def indicators(self) -> Indicators:
+    @cached_property
+    def _eigenfunctions(self) -> list[tuple[_Sizes, _Sizes]]:
+        """The right and the left one in each batch."""
         dofmap = self.discretisation.dofmap
         nodal = [dofmap.in_cells(vector) for vector in (self.pair.right, self.pair.left)]
-        distant = self._distant_gains
+        distant = self._distant_gains()
+        found = []
+        for cells in self.batches:
+            own = cells.numbers - dofmap.own_cells[0]
+            right, left = (_Sizes(nodal[side][:, own], distant[side][:, own], cells, bool(side)) for side in (0, 1))
+            found.append((right, left))
+        return found
+
+    def indicators(self) -> Indicators:
+        eigenfunctions = self._eigenfunctions
         by_batch = []
-        with dofmap.comm.together():
-            for cells in self.batches:
-                own = cells.numbers - dofmap.own_cells[0]
-                right, left = (_Sizes(values[:, own], cells.sample, dofmap.degree) for values in nodal)
-                loads = self._loads(cells, right, distant[0][:, own], is_left=False)
-                dual_loads = self._loads(cells, left, distant[1][:, own], is_left=True)
+        with self.discretisation.comm.together():
+            for cells, (right, left) in zip(self.batches, eigenfunctions, strict=True):
+                products = self._loads(cells, right, _detail) * self._loads(cells, left, _detail)
                 damping = np.array([Damping.of(name, cells, _MISSED_WAVES).typical for name in self.names])
-                products = (loads * dual_loads).sum(axis=2) / np.maximum(damping, _TINY)
-                by_batch.append(right.volumes * products.sum(axis=0))
+                by_batch.append(right.volumes * (products.sum(axis=2) / np.maximum(damping, _TINY)).sum(axis=0))
         return self._indicators(by_batch)
 
-    @cached_property
+    def unchecked(self, allowance: float) -> Unchecked:
+        """The cells whose quadrature matters least, as many as cannot change ln λ by more than the `allowance`."""
+        dofmap = self.discretisation.dofmap
+        eigenfunctions = self._eigenfunctions
+        bounds = [np.zeros(0)]
+        with dofmap.comm.together():
+            for cells, (right, left) in zip(self.batches, eigenfunctions, strict=True):
+                from_right = self._loads(cells, right, _quadrature_error) * left.values
+                from_left = self._loads(cells, left, _quadrature_error) * right.values
+                bounds.append(right.volumes * np.maximum(from_right, from_left).sum(axis=(0, 2)))
+        own = np.concatenate(bounds)
+        ascending = np.sort(dofmap.comm.concatenate(own))
+        first_checked = np.append(ascending, np.inf)[np.searchsorted(np.cumsum(ascending), allowance)]
+        is_unchecked = own < first_checked
+        return Unchecked(dofmap.own_cells[is_unchecked], self._indicators([own * is_unchecked]))
+
     def _distant_gains(self) -> list[np.ndarray]:
         """A bound on what kernels bring to each (compartment, own cell, time node), on the right and on the left."""
         pair = self.pair
@@ -88,8 +129,9 @@ class Oscillation:
                     found[1] += np.abs(operator.apply(pair.left, transposed=True))
         return [dofmap.shared_out(vector) for vector in found]
 
-    def _loads(self, cells: Cells, sizes: _Sizes, distant: np.ndarray, is_left: bool) -> np.ndarray:
+    def _loads(self, cells: Cells, sizes: _Sizes, sigma: Callable[[Rate], np.ndarray]) -> np.ndarray:
         """r or r*, as (compartments, cells, time nodes)."""
+        is_left = sizes.is_left
         loads = np.zeros(sizes.values.shape)
         position = {name: index for index, name in enumerate(self.names)}
         for flow in self.flows:
@@ -100,18 +142,18 @@ class Oscillation:
             for end in ends:
                 reached, driving = (source, end) if is_left else (end, source)
                 if flow.kernel:
-                    density = distant[reached] / sizes.volumes[:, None]
-                    loads[reached] += cells.relative_detail(flow, at_source=is_left)[:, None] * density
+                    density = sizes.distant[reached] / sizes.volumes[:, None]
+                    loads[reached] += cells.relative(sigma, flow, at_source=is_left)[:, None] * density
                 else:
-                    loads[reached] += self._weight(flow) * cells.rate(flow.rate).detail[:, None] * sizes.values[driving]
+                    loads[reached] += self._weight(flow) * sigma(cells.rate(flow.rate))[:, None] * sizes.values[driving]
 
         k = _MISSED_WAVES * np.min(cells.wave_numbers, axis=0)[:, None]
         for index, name in enumerate(self.names):
             movement = self.discretisation.population.movement(name)
             for tensor in movement.diffusion:
-                detail = np.max([cells.rate(entry).detail for entry in tensor.values()], axis=0)
+                detail = np.max([sigma(cells.rate(entry)) for entry in tensor.values()], axis=0)
                 loads[index] += k * detail[:, None] * sizes.slopes[index]
-            drift = cells.total(entry for term in movement.velocity for entry in term.values()).detail[:, None]
+            drift = sigma(cells.total(entry for term in movement.velocity for entry in term.values()))[:, None]
             loads[index] += drift * (sizes.slopes[index] if is_left else k * sizes.values[index])
         return loads
 
@@ -139,15 +181,21 @@ class Oscillation:
 
 
 class _Sizes:
-    """The root mean squares (compartments, cells, time nodes) of a function's `values` and `slopes` in some cells."""
+    """The root mean squares (compartments, cells, time nodes) of a function's `values` and `slopes` in some cells.
 
-    def __init__(self, nodal: np.ndarray, points: Points, degree: int) -> None:
+    `distant` bounds what kernels bring to each cell.
+    """
+
+    def __init__(self, nodal: np.ndarray, distant: np.ndarray, cells: Cells, is_left: bool) -> None:
+        self.distant = distant
+        self.is_left = is_left
+        points = cells.sample
         weights = np.broadcast_to(points.rule * points.measure, points.shape).T
         self.volumes = weights.sum(axis=1)
         self._shares = (weights / self.volumes[:, None])[..., None]
         self._nodal = nodal
         self._points = points
-        self._table = points.table(degree)[..., 0].transpose(0, 2, 1)
+        self._table = points.table(cells.discretisation.degree)[..., 0].transpose(0, 2, 1)
         self.values = np.sqrt((self._shares * (self._table[0] @ nodal) ** 2).sum(axis=2))
 
     @cached_property

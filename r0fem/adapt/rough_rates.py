@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -34,10 +34,6 @@ class Rate(NamedTuple):
     low: np.ndarray
     high: np.ndarray
     detail: np.ndarray
-
-    @property
-    def relative_detail(self) -> np.ndarray:
-        return _ratio(self.detail, self.size)
 
     def times(self, factor: float) -> Rate:
         low, high = np.sort([factor * self.low, factor * self.high], axis=0)
@@ -85,14 +81,15 @@ class Cells:
             sums += self.rate(coefficient)
         return Rate(*sums)
 
-    def relative_detail(self, flow: Flow, at_source: bool) -> np.ndarray:
-        """Of the factors of a flow with a kernel that belong to one of its ends."""
+    def relative(self, measure: Callable[[Rate], np.ndarray], flow: Flow, at_source: bool) -> np.ndarray:
+        """A measure of rates, relative to their size and summed, for the factors at one end of a flow with a kernel."""
         detail = np.zeros(len(self.numbers))
         for coefficient in (flow.rate, flow.kernel):
             for factor in coefficient.formula.factors() if coefficient else ():
                 ends = {name.endswith(SOURCE) for name in factor.variables - {"t"}}
                 if coefficient and ends == {at_source}:
-                    detail += self.rate(coefficient.part(factor)).relative_detail
+                    rate = self.rate(coefficient.part(factor))
+                    detail += _ratio(measure(rate), rate.size)
         return detail
 
     @cached_property
@@ -108,7 +105,7 @@ class Cells:
         for coefficient in (*losses, *gains, *system.initial.values()):
             if coefficient.formula.is_rough:
                 rate = self._own_rate(coefficient)
-                detail += rate.relative_detail
+                detail += _ratio(rate.detail, rate.size)
                 if coefficient in losses:
                     peak *= _ratio(rate.size, np.maximum(rate.low, rate.size / _HIGHEST_PEAK)).clip(1)
                 else:

@@ -79,6 +79,8 @@ class Integrator:
         self.dofmap: DofMap = like.dofmap if like else self._new_dofmap()
         # The test functions. A caller may put others here, to project a term onto them.
         self.test_dofmap = self.dofmap
+        # Own cells in which rough data keeps the ordinary rule, even if the others get a richer one.
+        self.unchecked: np.ndarray | None = None
         # Whatever depends on the mesh alone is borrowed from this one.
         self._on_same_mesh = like if like and like.mesh is self.mesh else None
 
@@ -129,7 +131,9 @@ class Integrator:
         switches = self._switches + [switch for switch in moving if not switch.is_rough]
         cells = self.dofmap.own_cells
         if self.projects_rough_data:
-            return RoughQuadrature(self.mesh, cells, self.degree, self.quality, self.system.axes, switches, t)
+            return RoughQuadrature(
+                self.mesh, cells, self.degree, self.quality, self.system.axes, switches, t, self.unchecked
+            )
         return CellQuadrature(self.mesh, cells, self.order, self.system.axes, switches, t)
 
     @cached_property

@@ -15,7 +15,6 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from numpy.polynomial.legendre import legvander
 
 from r0fem.spaces.elements import Cube, ProductCell, Quadrature, gauss
 from r0fem.spaces.points import Points
@@ -67,33 +66,41 @@ class Summary:
 
 
 class Moments:
-    """Gathers the Legendre moments of a coefficient in `cells`, whose numbers rise, from rules on its pieces."""
+    """Gathers a coefficient's moments in `cells`, whose numbers rise, from rules that follow its pieces.
 
-    def __init__(self, shape: ProductCell, count: int, cells: np.ndarray, times: int) -> None:
+    Only its departure from `typical` (times, cells) is integrated so, which leaves a constant exact under any rule.
+    """
+
+    def __init__(self, shape: ProductCell, count: int, cells: np.ndarray, typical: np.ndarray) -> None:
         self.shape = shape
         self.count = count
         self.cells = cells
-        self.sums = np.zeros((len(cells), times, count**shape.dim + _FURTHER_ROWS))
+        self.typical = typical
+        self.times = len(typical)
+        self.sums = np.zeros((len(cells), self.times, count**shape.dim + _FURTHER_ROWS))
         self.sums[..., _LOW] = np.inf
         self.sums[..., _HIGH] = -np.inf
 
     def add(self, points: Points, values: np.ndarray) -> None:
         """`values` (times, points, columns) are those at `points`, whose columns may repeat a cell."""
-        values = np.broadcast_to(values, (self.sums.shape[1], *points.shape))
+        departures = values - self.typical[:, None, np.searchsorted(self.cells, points.cells)]
+        weighted = departures * points.rule
         in_cube = np.broadcast_to(self.shape.to_cube(points.reference), (self.shape.dim, *points.shape))
-        weighted = (values * points.rule).transpose(2, 0, 1)  # (columns, times, points)
-        last = _legendre(in_cube[-1].T, self.count).transpose(1, 2, 0)  # (columns, points, polynomials)
+        by_column = np.ascontiguousarray(weighted.transpose(0, 2, 1))[None]
         if self.shape.dim == 2:
-            first = _legendre(in_cube[0].T, self.count).transpose(1, 0, 2)
-            weighted = (weighted[:, :, None] * first[:, None]).reshape(len(weighted), -1, len(points.rule))
-        moments = (weighted @ last).reshape(len(weighted), len(values), -1)
+            by_column = _chebyshev(in_cube[0].T, self.count, factor=by_column[0])
+        last = _chebyshev(in_cube[-1].T, self.count, factor=np.ones(points.shape[::-1]))
+        # (times, columns, polynomials, points) @ (columns, points, polynomials)
+        moments = by_column.transpose(1, 2, 0, 3) @ last.transpose(1, 2, 0)
+        moments = moments.reshape(self.times, len(points.cells), -1).transpose(1, 0, 2)
         self._gather(np.add, points.cells, slice(_SQUARE), moments)
-        self._gather(np.add, points.cells, _SQUARE, (values**2 * points.rule).sum(axis=1).T)
-        self.add_extremes(points.cells, values)
+        self._gather(np.add, points.cells, _SQUARE, (weighted * departures).sum(axis=1).T)
+        self.add_extremes(points, values)
 
-    def add_extremes(self, cells: np.ndarray, values: np.ndarray) -> None:
-        self._gather(np.minimum, cells, _LOW, values.min(axis=1).T)
-        self._gather(np.maximum, cells, _HIGH, values.max(axis=1).T)
+    def add_extremes(self, points: Points, values: np.ndarray) -> None:
+        values = np.broadcast_to(values, (self.times, *points.shape))
+        self._gather(np.minimum, points.cells, _LOW, values.min(axis=1).T)
+        self._gather(np.maximum, points.cells, _HIGH, values.max(axis=1).T)
 
     def add_pieces(self, owners: np.ndarray) -> None:
         self.sums[..., _PIECES] += np.bincount(owners, minlength=len(self.cells))[:, None]
@@ -102,26 +109,35 @@ class Moments:
         order = np.argsort(cells, kind="stable")
         distinct, starts = np.unique(cells[order], return_index=True)
         positions = np.searchsorted(self.cells, distinct)
-        self.sums[positions, :, rows] = combine(
-            self.sums[positions, :, rows], combine.reduceat(by_column[order], starts)
-        )
+        by_cell = combine.reduceat(by_column[order], starts)
+        self.sums[positions, :, rows] = combine(self.sums[positions, :, rows], by_cell)
 
     def summary(self) -> Summary:
+        typical = self.typical.T
+        volume = projection_rule(self.shape, self.count).weights.sum()
         rows = self.sums.copy()
-        rows[..., :_SQUARE] = self.sums[..., :_SQUARE] @ _moments_to_values(self.shape, self.count)
+        rows[..., :_SQUARE] = typical[..., None] + self.sums[..., :_SQUARE] @ _moments_to_values(self.shape, self.count)
+        # The first moment is the integral of the departure.
+        rows[..., _SQUARE] += 2 * typical * self.sums[..., 0] + typical**2 * volume
         return Summary(rows.transpose(1, 2, 0))
 
 
-def _legendre(x: np.ndarray, count: int) -> np.ndarray:
-    """Legendre's polynomials on [0, 1], as (count, ...)."""
-    return np.moveaxis(legvander(2 * x - 1, count - 1), -1, 0)
+def _chebyshev(x: np.ndarray, count: int, factor: np.ndarray) -> np.ndarray:
+    """A factor times each of Chebyshev's polynomials on [0, 1], as (count, ...). Theirs is the cheapest recurrence."""
+    twice = np.ascontiguousarray(4 * x - 2)
+    table = np.empty((count, *factor.shape))
+    table[0] = factor
+    table[1] = factor * twice / 2
+    for degree in range(2, count):
+        np.multiply(twice, table[degree - 1], out=table[degree])
+        table[degree] -= table[degree - 2]
+    return table
 
 
 @cache
 def _moments_to_values(shape: ProductCell, count: int) -> np.ndarray:
+    """The matrix (polynomials, points) of the coefficients of each ℓ_q / w_q."""
     nodes, _ = gauss(count)
-    # The squared norm of the polynomial of degree k is 1/(2k + 1).
-    along_axis = _legendre(nodes, count) * (2 * np.arange(count) + 1)[:, None]
-    in_cube = along_axis if shape.dim == 1 else np.kron(along_axis, along_axis)
-    _, determinant = shape.from_cube(Cube(shape.dim).rule(count).points)
-    return in_cube / determinant
+    along_axis = np.linalg.inv(_chebyshev(nodes, count, np.ones(count))).T
+    lagrange = along_axis if shape.dim == 1 else np.kron(along_axis, along_axis)
+    return lagrange / projection_rule(shape, count).weights

@@ -19,7 +19,7 @@ from r0fem.assembly.quality import Quality
 from r0fem.model.coefficient import ZONE, Coefficient
 from r0fem.model.declarations import SOURCE
 from r0fem.spaces.elements import Cube
-from r0fem.spaces.points import Points, at_reference
+from r0fem.spaces.points import Points, at_reference, in_cells
 from r0fem.spaces.product import ProductMesh
 from r0fem.symbolic.crossings import labels
 from r0fem.symbolic.expression import Expression
@@ -41,6 +41,8 @@ _POINTS_PER_BATCH = 200_000
 # Jumps are sought on so many points along each axis of a fragment, this far inside its borders, which are jumps too.
 _JUMP_SAMPLES = 3
 _INSET = 0.01
+# A coefficient's typical value in a cell is the median at so many points along each axis.
+_TYPICAL_ORDER = 3
 # A point of the unit square beside a fragment's first corner. Interpolated data has its extremes at such corners.
 _CORNER = np.full((2, 1, 1), 1e-6)
 
@@ -49,7 +51,8 @@ _CORNER = np.full((2, 1, 1), 1e-6)
 class RoughQuadrature:
     """Batches of points in `cells`, at which a coefficient that is not smooth takes the values of its projection.
 
-    `switches` are those that may cut cells at the time t, apart from the rough data.
+    `switches` are those that may cut cells at the time t, apart from the rough data. A richer rule is not spent on the
+    `unchecked` cells.
     """
 
     mesh: ProductMesh
@@ -59,16 +62,23 @@ class RoughQuadrature:
     axes: tuple[str, ...]
     switches: list[Expression]
     t: float = 0.0
+    unchecked: np.ndarray | None = None
 
     @property
     def count(self) -> int:
         """The points along an axis. They interpolate u v, whose degree is twice that of the mesh."""
-        return self.degree + self.quality.points(self.degree) - 1
+        return max(self.degree + self.quality.points(self.degree) - 1, 2 * self.degree + 1)
 
     def __iter__(self) -> Iterator[Points]:
-        rule = projection_rule(self.mesh.shape, max(self.count, 2 * self.degree + 1))
-        for batch in slices(len(self.cells), _POINTS_PER_BATCH // len(rule.weights)):
-            points = at_reference(self.mesh, self.cells[batch], rule.points[..., None], rule.weights[:, None])
+        cells = self.cells
+        if self.unchecked is not None:
+            yield from replace(
+                self, cells=self.unchecked, quality=replace(self.quality, richer_in_space=False), unchecked=None
+            )
+            cells = np.setdiff1d(cells, self.unchecked)
+        rule = projection_rule(self.mesh.shape, self.count)
+        for batch in slices(len(cells), _POINTS_PER_BATCH // len(rule.weights)):
+            points = at_reference(self.mesh, cells[batch], rule.points[..., None], rule.weights[:, None])
             points.projection = partial(self._projection, replace(points))
             yield points
 
@@ -86,10 +96,11 @@ class RoughQuadrature:
         spatial = [name.removesuffix(SOURCE) in (*self.axes, ZONE) for name in formula.variables]
         return any(spatial) if partly else all(spatial)
 
-    def _new_moments(self, points: Points, cells: np.ndarray, evaluate: Evaluator) -> Moments:
-        probe = evaluate(at_reference(self.mesh, cells[:1], points.reference[:, :1]))
-        times = len(probe) if np.ndim(probe) == 3 else 1
-        return Moments(self.mesh.shape, round(points.shape[0] ** (1 / self.mesh.dim)), cells, times)
+    def _new_moments(self, cells: np.ndarray, evaluate: Evaluator) -> Moments:
+        sample = in_cells(self.mesh, cells, _TYPICAL_ORDER)
+        values = evaluate(sample)
+        values = np.broadcast_to(values, np.broadcast_shapes(np.shape(values), (1, *sample.shape)))
+        return Moments(self.mesh.shape, self.count, cells, typical=np.median(values, axis=1))
 
     def _where_cut(self, points: Points, values: np.ndarray, evaluate: Evaluator) -> np.ndarray:
         """A coefficient's values, with those of its projection in the cells that a switch runs through."""
@@ -98,7 +109,7 @@ class RoughQuadrature:
         is_cut = ~np.isin(points.cells, rules.whole)
         if not is_cut.any():
             return values
-        moments = self._new_moments(points, points.cells[is_cut], evaluate)
+        moments = self._new_moments(points.cells[is_cut], evaluate)
         for cut in rules.in_cut_cells():
             moments.add(cut, evaluate(cut))
         values = np.array(np.broadcast_to(values, np.broadcast_shapes(np.shape(values), points.shape)))
@@ -107,22 +118,20 @@ class RoughQuadrature:
 
     def summary(self, points: Points, coefficient: Coefficient, evaluate: Evaluator) -> Summary:
         """Of a rough coefficient, in the cells of one of the batches."""
-        points = replace(points, projection=None)
-        integrate = partial(self._integrated, points, coefficient.formula, evaluate)
+        integrate = partial(self._integrated, coefficient.formula, evaluate)
         if not self._is_spatial(coefficient.formula):
             return integrate(points.cells)
-        rule = (points.shape[0], self.quality.richer_in_space)
+        rule = (self.count, self.quality.richer_in_space)
         return remembered(coefficient.formula, rule, self.mesh, points.cells, integrate)
 
-    def _integrated(self, points: Points, formula: Expression, evaluate: Evaluator, cells: np.ndarray) -> Summary:
-        moments = self._new_moments(points, cells, evaluate)
-        times = moments.sums.shape[1]
+    def _integrated(self, formula: Expression, evaluate: Evaluator, cells: np.ndarray) -> Summary:
+        moments = self._new_moments(cells, evaluate)
         cutter = Cutter(self.mesh, cells, self.axes, _RICHER_SLACK if self.quality.richer_in_space else _SLACK)
         jumps = [node.switch for node in formula.nodes if self._jumps_in_space(node) and node.switch]
         for fragments in cutter.fragments(formula.rough_nodes):
             moments.add_pieces(fragments.owners)
             for order, alike in self._by_order(fragments):
-                for batch in slices(len(alike.owners), ceil(_VALUES_PER_BATCH / times / order**self.mesh.dim)):
+                for batch in slices(len(alike.owners), ceil(_VALUES_PER_BATCH / moments.times / order**self.mesh.dim)):
                     self._add(moments, cutter, alike.only(batch), order, jumps, evaluate)
         return moments.summary()
 
@@ -151,8 +160,8 @@ class RoughQuadrature:
         evaluate: Evaluator,
     ) -> None:
         if not self.quality.richer_in_space:
-            corners = self._points(cutter, fragments, _CORNER, np.zeros((1, 1)))
-            moments.add_extremes(corners.cells, _with_times(evaluate(corners)))
+            corners = self._in_columns(cutter, fragments, _CORNER, np.zeros((1, 1)))
+            moments.add_extremes(corners, evaluate(corners))
         if jumps and order > 1:
 
             def label(items: np.ndarray, local: np.ndarray) -> np.ndarray:
@@ -198,7 +207,3 @@ class RoughQuadrature:
 def _in_square(local: np.ndarray) -> np.ndarray:
     """Points of the unit interval or square, as points of the square."""
     return np.broadcast_to(local, (2, *local.shape[1:]))
-
-
-def _with_times(values: np.ndarray) -> np.ndarray:
-    return values if values.ndim == 3 else values[None]

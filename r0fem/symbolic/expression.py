@@ -44,8 +44,7 @@ class Operation:
     @property
     def identity(self) -> Hashable:
         """Equal for operations that do the same."""
-        kind: Hashable = type(self)
-        return self if self.opaque else (kind, *vars(self).values())
+        return self if self.opaque else (type(self).__qualname__, *vars(self).values())
 
     @property
     def is_rough(self) -> bool:
