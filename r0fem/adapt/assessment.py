@@ -118,7 +118,9 @@ class ModelAssessment(Assessment):
     def _unchecked(self) -> Unchecked:
         """Visiting every pixel again is dear, and needless where the eigenfunctions are small."""
         assert self._oscillation is not None
-        return self._oscillation.unchecked(_UNCHECKED_SHARE * max(self.interpolation.total, self.budget.negligible))
+        allowance = _UNCHECKED_SHARE * max(self.interpolation.total, self.budget.negligible)
+        # Nothing bounds what a user's form does.
+        return self._oscillation.unchecked(0.0 if self.discretisation.population.forms else allowance)
 
     def indicators(self) -> Indicators:
         found = super().indicators() if self.checks_quadrature else self.interpolation

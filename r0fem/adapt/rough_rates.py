@@ -12,9 +12,9 @@ import numpy as np
 from r0fem.assembly.discretisation import Discretisation
 from r0fem.assembly.rough_quadrature import RoughQuadrature
 from r0fem.model.coefficient import SOURCE, Coefficient
+from r0fem.model.rough import is_of_place, separated
 from r0fem.model.system import Flow
 from r0fem.spaces.points import Points, in_cells
-from r0fem.symbolic.expression import product
 
 # So many times stand for the period: one a month.
 _TIMES = 12
@@ -35,9 +35,11 @@ class Rate(NamedTuple):
     high: np.ndarray
     detail: np.ndarray
 
-    def times(self, factor: float) -> Rate:
-        low, high = np.sort([factor * self.low, factor * self.high], axis=0)
-        return Rate(abs(factor) * self.size, low, high, abs(factor) * self.detail)
+    def times(self, smooth: Rate) -> Rate:
+        corners = [own * other for own in (self.low, self.high) for other in (smooth.low, smooth.high)]
+        return Rate(
+            self.size * smooth.size, np.min(corners, axis=0), np.max(corners, axis=0), self.detail * smooth.size
+        )
 
 
 class Cells:
@@ -118,16 +120,15 @@ class Cells:
             values = np.broadcast_to(values, np.broadcast_shapes(np.shape(values), (1, *self.sample.shape)))
             size = np.sqrt((values**2).mean(axis=(0, 1)))
             return Rate(size, values.min(axis=1).mean(axis=0), values.max(axis=1).mean(axis=0), 0 * size)
-        if "t" in coefficient.variables:
-            # Without its factors of t alone, the rest is often the same at all times.
-            factors = coefficient.formula.factors()
-            season = product([factor for factor in factors if factor.variables == {"t"}])
-            rest = product([factor for factor in factors if factor.variables != {"t"}])
-            return self._rough_rate(coefficient.part(rest)).times(float(np.mean(season({"t": self._times}))))
-        return self._rough_rate(coefficient)
+        axes = self.discretisation.system.axes
+        products = None if is_of_place(coefficient.formula, axes) else separated(coefficient.formula, axes)
+        if products is None:
+            return self._rough_rate(coefficient)
+        terms = [[self._own_rate(coefficient.part(factor)) for factor in term] for term in products]
+        return Rate(*np.sum([of_place.times(rest) for of_place, rest in terms], axis=0))
 
     def _rough_rate(self, coefficient: Coefficient) -> Rate:
-        evaluate = partial(self.discretisation.setting.evaluate, coefficient, t=self._times)
+        evaluate = partial(self.discretisation.setting.evaluate, t=self._times)
         summary = self.quadrature.summary(self.points, coefficient, evaluate)
         self.pieces = np.maximum(self.pieces, summary.pieces[0])
         volume = self.points.rule.sum()

@@ -60,7 +60,9 @@ class DiseaseFree:
         if estimator.time:
             lower = replace(lower, time=replace(lower.time, degree=lower.time.degree - DEGREES_DROPPED))
         own = self.discretisation
-        state = disease_free(own.system, lower, own.comm, own.quality, self)
+        # With a richer rule, the difference also shows the error in integrating rough data.
+        quality = replace(own.quality, richer_in_space=bool(estimator.space and own.projects_rough_data))
+        state = disease_free(own.system, lower, own.comm, quality, self)
         return state.functions, self._roughness(estimator)
 
     def _roughness(self, estimator: Estimator) -> Indicators:

@@ -111,7 +111,7 @@ class Setting:
         if not coefficient.variables:
             return coefficient({})
         if points.projection:
-            return points.projection(coefficient, partial(self.evaluate, coefficient, t=t))
+            return points.projection(coefficient, partial(self.evaluate, t=t))
         at_source = any(name.endswith(SOURCE) for name in coefficient.variables)
         variables = self.variables(points, t, coefficient.densities, at_source)
         values = coefficient(variables)

@@ -16,8 +16,8 @@ from r0fem.assembly.memo import remembered
 from r0fem.assembly.projection import Moments, Summary, projection_rule
 from r0fem.assembly.quadrature import CellQuadrature
 from r0fem.assembly.quality import Quality
-from r0fem.model.coefficient import ZONE, Coefficient
-from r0fem.model.declarations import SOURCE
+from r0fem.model.coefficient import Coefficient
+from r0fem.model.rough import is_of_place, separated
 from r0fem.spaces.elements import Cube
 from r0fem.spaces.points import Points, at_reference, in_cells
 from r0fem.spaces.product import ProductMesh
@@ -25,7 +25,9 @@ from r0fem.symbolic.crossings import labels
 from r0fem.symbolic.expression import Expression
 from r0fem.symbolic.piecewise import Comparison, Floor
 
+# The values of some coefficient, and of any coefficient, at points.
 Evaluator = Callable[[Points], np.ndarray]
+Evaluate = Callable[[Coefficient, Points], np.ndarray]
 
 # A fragment that spans up to each of these shares of its cell gets one Gauss point along each axis, two, and so on.
 # Error control refines the cells where the richer rule shows that to be too few, so it is only used where it is enough.
@@ -82,19 +84,37 @@ class RoughQuadrature:
             points.projection = partial(self._projection, replace(points))
             yield points
 
-    def _projection(self, points: Points, coefficient: Coefficient, evaluate: Evaluator) -> np.ndarray:
-        formula = coefficient.formula
-        if formula.is_rough:
-            values = self.summary(points, coefficient, evaluate).values
-            return values if len(values) > 1 else values[0]
-        values = evaluate(points)
-        if not (self.switches and formula.switches and self._is_spatial(formula, partly=True)):
-            return values
-        return self._where_cut(points, values, evaluate)
+    def _projection(self, points: Points, coefficient: Coefficient, evaluate: Evaluate) -> np.ndarray:
+        if coefficient.formula.is_rough:
+            values = self._by_products(points, coefficient, evaluate)
+            if values is None:
+                values = self.summary(points, coefficient, evaluate).values
+            return values[0] if values.ndim == 3 and len(values) == 1 else values
+        values = evaluate(coefficient, points)
+        if self.switches and coefficient.formula.switches and np.ndim(values):
+            return self._where_cut(points, values, partial(evaluate, coefficient))
+        return values
 
-    def _is_spatial(self, formula: Expression, partly: bool = False) -> bool:
-        spatial = [name.removesuffix(SOURCE) in (*self.axes, ZONE) for name in formula.variables]
-        return any(spatial) if partly else all(spatial)
+    def _by_products(self, points: Points, coefficient: Coefficient, evaluate: Evaluate) -> np.ndarray | None:
+        """With only the data projected, and the times and densities taken at the points. None if that cannot be."""
+        products = None if is_of_place(coefficient.formula, self.axes) else separated(coefficient.formula, self.axes)
+        if products is None:
+            return None
+        # The parts may have either sign, so only the whole can be checked for its own.
+        evaluate(coefficient, points)
+        total = np.zeros(points.shape)
+        lowest = np.zeros(points.shape)
+        for of_place, rest in products:
+            factor = evaluate(coefficient.part(rest), points)
+            part = coefficient.part(of_place)
+            values = self._projection(points, part, evaluate)
+            total = total + factor * values
+            if of_place.is_rough:
+                summary = self.summary(points, part, evaluate)
+                values = np.where(factor < 0, summary.high, summary.low)
+            lowest = lowest + factor * values
+        # A negative value might hide in a single piece.
+        return total if np.isfinite(total).all() and (coefficient.signed or lowest.min() >= 0) else None
 
     def _new_moments(self, cells: np.ndarray, evaluate: Evaluator) -> Moments:
         sample = in_cells(self.mesh, cells, _TYPICAL_ORDER)
@@ -116,10 +136,10 @@ class RoughQuadrature:
         values[..., is_cut] = moments.summary().values
         return values
 
-    def summary(self, points: Points, coefficient: Coefficient, evaluate: Evaluator) -> Summary:
+    def summary(self, points: Points, coefficient: Coefficient, evaluate: Evaluate) -> Summary:
         """Of a rough coefficient, in the cells of one of the batches."""
-        integrate = partial(self._integrated, coefficient.formula, evaluate)
-        if not self._is_spatial(coefficient.formula):
+        integrate = partial(self._integrated, coefficient.formula, partial(evaluate, coefficient))
+        if not is_of_place(coefficient.formula, self.axes):
             return integrate(points.cells)
         rule = (self.count, self.quality.richer_in_space)
         return remembered(coefficient.formula, rule, self.mesh, points.cells, integrate)
@@ -137,7 +157,7 @@ class RoughQuadrature:
 
     def _jumps_in_space(self, node: Expression) -> bool:
         """Within a fragment only jumps are followed. The error at a kink is small, and the richer rule shows it."""
-        return isinstance(node.operation, Comparison | Floor) and self._is_spatial(node)
+        return isinstance(node.operation, Comparison | Floor) and is_of_place(node, self.axes)
 
     def _by_order(self, fragments: Fragments) -> Iterator[tuple[int, Fragments]]:
         """The fragments that get each number of Gauss points along an axis, cell by cell."""

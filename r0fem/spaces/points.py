@@ -40,8 +40,8 @@ class Points:
     normal: list[np.ndarray] = field(default_factory=list)
     height: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     on_facet: list[np.ndarray] | None = None
-    # If given, projection(coefficient, its values as a function of points) stands in for a coefficient's values here.
-    projection: Callable[[Coefficient, Callable[[Points], np.ndarray]], np.ndarray] | None = None
+    # If given, projection(coefficient, a way to evaluate any at other points) stands in for its values.
+    projection: Callable[[Coefficient, Callable[[Coefficient, Points], np.ndarray]], np.ndarray] | None = None
     _tables: dict[tuple[int, bool], np.ndarray] = field(default_factory=dict)
 
     @property
