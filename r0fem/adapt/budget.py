@@ -27,6 +27,11 @@ _BYTES_PER_NUMBER = 8
 _GIGABYTE = 1e9
 
 
+def too_many_steps(resolution: Resolution) -> str:
+    """As `Budget.exceeded`, for the steps alone."""
+    return f"{MOST_STEPS:,} time steps" if resolution.time.count > MOST_STEPS else ""
+
+
 @dataclass(frozen=True)
 class Budget:
     """The `limit` on unknowns × time nodes, and the bytes of `memory` on the communicator's machines.
@@ -87,9 +92,21 @@ class Budget:
 
     def fits(self, resolution: Resolution, limited: bool = True) -> bool:
         """Whether error control may go on to a resolution. Unless it is `limited`, only memory and steps count."""
-        if self._bytes_for(resolution, "root") >= self.memory or resolution.time.count > MOST_STEPS:
-            return False
-        return not limited or self.is_within_limit(resolution)
+        return not self.exceeded(resolution, limited)
+
+    def exceeded(self, resolution: Resolution, limited: bool = True) -> str:
+        """The budget that a resolution would exceed, with the way to raise it. Empty if there is none."""
+        needed = self._bytes_for(resolution, "root")
+        if needed >= self.memory:
+            return (
+                f"memory: the next round would need about {needed / _GIGABYTE:.3g} GB, "
+                f"of {self.memory / _GIGABYTE:.3g} GB"
+            )
+        if limited and not self.is_within_limit(resolution):
+            counted = "unknowns" if resolution.time.steady else "unknowns times time nodes"
+            wanted = self.unknowns(resolution) * resolution.time.size
+            return f"{self.limit:,} {counted}: the next round would have about {wanted:,}; raise max_unknowns for it"
+        return too_many_steps(resolution)
 
     def require(self, unknowns: float, degree: int, nodes: int) -> None:
         """Refuse what not even the leaner method has the memory for."""

@@ -32,7 +32,6 @@ _CONCENTRATED = 0.1
 # Once the steps are this many, a Direct solve that fails is failing for round-off, which more steps only add to.
 _ENOUGH_STEPS_FOR_DIRECT = 32
 
-OVER_BUDGET = "it stopped at its budget of unknowns (max_unknowns) or of memory"
 _UNSEEN_FEATURES = "its budget of unknowns (max_unknowns) is too small for the mesh and steps to resolve the rates"
 _RIVAL = "another mode, elsewhere, could not be ruled out"
 
@@ -56,13 +55,14 @@ S = TypeVar("S", bound=Solved)
 class Goal:
     """The tolerance, what may be refined, and which resolutions can be afforded.
 
-    With `resolves_fields`, the eigenfunctions are resolved too where that is cheap.
+    `exceeded` names the budget that a resolution would exceed, if any. With `resolves_fields`, the eigenfunctions are
+    resolved too where that is cheap.
     """
 
     tol: float
     in_space: bool
     in_time: bool
-    is_affordable: Callable[[Resolution], bool]
+    exceeded: Callable[[Resolution], str]
     resolves_fields: bool = False
 
 
@@ -121,8 +121,9 @@ def control(
         if finer is resolution:
             obstacle = cause
             break
-        if not goal.is_affordable(finer):
-            obstacle = OVER_BUDGET
+        exceeded = goal.exceeded(finer)
+        if exceeded:
+            obstacle = f"it stopped at its budget of {exceeded}"
             break
         resolution = finer
 

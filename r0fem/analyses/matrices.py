@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from r0fem.adapt.approximation import residual_contributions
 from r0fem.adapt.assessment import Assessment
-from r0fem.adapt.budget import MOST_STEPS
+from r0fem.adapt.budget import too_many_steps
 from r0fem.adapt.control import Goal, Outcome, control
 from r0fem.adapt.first_mesh import FIXED_TIME_DEGREE
 from r0fem.adapt.indicators import Estimator, TimeEstimator
@@ -123,7 +123,7 @@ def _periodic(stated: UserPencil, period: float, options: Options) -> Outcome[_S
             lambda resolution, previous: _solved(stated, resolution.time, options, previous),
             lambda solved: _TimeAssessment(stated, solved.pair, options.tol),
             Resolution(ProductMesh(()), degree=0, time=time, breaks={}, schemes={}),
-            Goal(options.tol, False, True, is_affordable=lambda resolution: resolution.time.count <= MOST_STEPS),
+            Goal(options.tol, False, True, exceeded=too_many_steps),
         )
     return Outcome(outcome.solved, 0.0) if _has_no_births(stated) else outcome
 

@@ -131,7 +131,7 @@ class Study:
         if self.options.needs_companion:
             tol = ErrorBudget(tol).higher_degree
         resolves_fields = self.options.fields and solve is None
-        goal = Goal(tol, self.in_space, self.in_time, self._is_affordable, resolves_fields)
+        goal = Goal(tol, self.in_space, self.in_time, self._exceeded, resolves_fields)
         try:
             resolution = self._inherited(system, near)
             on_proxy = None
@@ -152,9 +152,9 @@ class Study:
         estimator = Estimator.of(discretisation.dofmap, discretisation.time, drop, goal.in_space, goal.in_time)
         return ModelAssessment(approximation, estimator, ErrorBudget(goal.tol), checks_quadrature)
 
-    def _is_affordable(self, resolution: Resolution) -> bool:
+    def _exceeded(self, resolution: Resolution) -> str:
         # The default limit is for meshes that error control chooses, not for one that the user asked for.
-        return self.budget.fits(resolution, limited=self.in_space or bool(self.options.max_unknowns))
+        return self.budget.exceeded(resolution, limited=self.in_space or bool(self.options.max_unknowns))
 
     def _inherited(self, system: System, near: Approximation | None) -> Resolution | None:
         """The resolution of a similar problem, if it can serve as a start."""
@@ -179,25 +179,25 @@ class Study:
         if system.axes and not self.in_space and self.budget.unknowns(resolution) > _PROXY_FROM:
             proxy_mesh = resolution.mesh.coarsened(round(_PROXY_CELLS ** (1 / resolution.mesh.dim)))
         if proxy_mesh is None:
-            return self._stepped_for_growth(system, resolution, self.budget.fits), None
+            return self._stepped_for_growth(system, resolution, self.budget.exceeded), None
 
-        def is_affordable(proxy: Resolution) -> bool:
-            return self.budget.fits(proxy) and self._is_affordable(replace(resolution, time=proxy.time))
+        def exceeded(proxy: Resolution) -> str:
+            return self._exceeded(replace(resolution, time=proxy.time)) or self.budget.exceeded(proxy)
 
-        proxy = self._stepped_for_growth(system, replace(resolution, mesh=proxy_mesh), is_affordable)
-        goal = Goal(self.shares.steps_on_a_proxy, in_space=False, in_time=True, is_affordable=is_affordable)
+        proxy = self._stepped_for_growth(system, replace(resolution, mesh=proxy_mesh), exceeded)
+        goal = Goal(self.shares.steps_on_a_proxy, in_space=False, in_time=True, exceeded=exceeded)
         outcome = control(solve_at, partial(self._assess, goal), proxy, goal)
         return replace(resolution, time=outcome.solved.resolution.time), outcome
 
     def _stepped_for_growth(
-        self, system: System, resolution: Resolution, is_affordable: Callable[[Resolution], bool]
+        self, system: System, resolution: Resolution, exceeded: Callable[[Resolution], str]
     ) -> Resolution:
         """With steps short enough for the growth that is forecast, where that forecast is cheap."""
         if self.budget.unknowns(resolution) > _PROXY_FROM:
             return resolution
         time = start.steps_for_growth(self.discretise(system, resolution).pencil)
         stepped = replace(resolution, time=time)
-        return stepped if time is not resolution.time and is_affordable(stepped) else resolution
+        return stepped if time is not resolution.time and not exceeded(stepped) else resolution
 
     def _at_own_degree(self, higher: Outcome[Approximation], solve_at: SolveAt) -> Outcome[Approximation]:
         """Solve the degree that was asked for. Its error is its distance from the higher one, plus that one's."""

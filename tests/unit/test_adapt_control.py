@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from r0fem import Birth, Diffusion, Loss, SolverError
 from r0fem.adapt.assessment import ModelAssessment
-from r0fem.adapt.control import OVER_BUDGET, Goal, Outcome, control
+from r0fem.adapt.control import Goal, Outcome, control
 from r0fem.adapt.indicators import Estimator, Indicators
 from r0fem.adapt.marking import DoerflerMarking
 from r0fem.adapt.stagnation import StagnationTest
@@ -87,12 +87,14 @@ def test_a_breakdown_refines_everywhere_and_a_budget_stops():
             raise np.linalg.LinAlgError("too coarse")
         return solved(model, cells=resolution.mesh.count, degree=4)
 
-    outcome = control(solve, assessed, first, Goal(1e-12, True, False, lambda resolution: resolution.mesh.count < 3))
-    assert (counts, outcome.obstacle) == ([1, 2], OVER_BUDGET)
+    outcome = control(
+        solve, assessed, first, Goal(1e-12, True, False, lambda resolution: "cells" * (resolution.mesh.count > 2))
+    )
+    assert (counts, outcome.obstacle) == ([1, 2], "it stopped at its budget of cells")
     assert abs(outcome.value - 1.24861218533) <= outcome.absolute_error < 0.1
     counts.clear()
     with pytest.raises(SolverError, match="budget"):
-        control(solve, assessed, first, Goal(1e-12, True, False, lambda resolution: False))
+        control(solve, assessed, first, Goal(1e-12, True, False, lambda resolution: "cells"))
 
 
 @given(st.floats(1e-9, 1e-2))
