@@ -34,7 +34,7 @@ def assessed(approximation):
 def test_the_indicators_add_up_to_the_error_two_degrees_lower():
     model, exact = example("sis-1d"), 1.24861218533
     lower_error = abs(solved(model, cells=16, degree=2).pair.value / exact - 1)
-    assert 1 <= assessed(solved(model, cells=16, degree=4)).interpolation().total / lower_error < 2
+    assert 1 <= assessed(solved(model, cells=16, degree=4)).interpolation.total / lower_error < 2
 
 
 def test_the_indicators_point_to_a_peak():
