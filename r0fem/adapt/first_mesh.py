@@ -24,14 +24,20 @@ _SAME_PLACE = 1e-9
 
 
 def first_mesh(
-    system: System, breaks: dict[str, np.ndarray], cells: Sequence[int], in_patches: bool = False
+    system: System,
+    breaks: dict[str, np.ndarray],
+    cells: Sequence[int],
+    in_patches: bool = False,
+    is_adaptive: bool = True,
 ) -> ProductMesh:
     """The model's own mesh, or else a grid with so many `cells` along each axis. Both have nodes at the breaks.
 
-    A rectangle that is to be refined `in_patches` is cut into triangles.
+    A rectangle that is to be refined `in_patches` is cut into triangles. Unless the mesh `is_adaptive`, only the
+    jumps that need it most get further cells.
     """
     if in_patches:
-        return ProductMesh((Triangles(fitted_to_jumps(box_triangles(system, breaks, min(cells)), system)),))
+        triangulation = box_triangles(system, breaks, min(cells))
+        return ProductMesh((Triangles(fitted_to_jumps(triangulation, system, breaks, is_adaptive)),))
     if system.mesh is None:
         intervals = [_axis(axis, breaks[axis], count) for axis, count in zip(system.axes, cells, strict=True)]
         return ProductMesh(tuple(intervals))
@@ -39,7 +45,7 @@ def first_mesh(
     if len(system.axes) == 1:
         return ProductMesh((_line(data, breaks[system.axes[0]]),))
     triangulation = Triangulation.arranged(data.points, data.cells, data.midpoints, data.edges, data.zone)
-    return ProductMesh((Triangles(fitted_to_jumps(triangulation, system)),))
+    return ProductMesh((Triangles(fitted_to_jumps(triangulation, system, breaks, is_adaptive)),))
 
 
 def _axis(name: str, breaks: np.ndarray, count: int) -> Interval:

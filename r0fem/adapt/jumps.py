@@ -1,14 +1,22 @@
-"""Fits triangles to the straight lines along which coefficients jump. Curves get quadrature rules of their own."""
+"""Fits triangles to the lines and curves along which coefficients jump or kink.
+
+A jump of diffusion or velocity puts a kink or a jump into the densities, which elements follow only if it lies on their
+sides. One of a rate leaves them smoother, so there cut-cell quadrature does nearly as well.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from r0fem.model.coefficient import ZONE
 from r0fem.model.features import spatial_switches
 from r0fem.model.system import System
+from r0fem.spaces.level_sets import MOST_LEVELS, LevelSet, movement_coefficients, of_breaks, of_switches
+from r0fem.spaces.triangle_curves import seam
+from r0fem.spaces.triangle_fitting import fitted
 from r0fem.spaces.triangle_refinement import cut
 from r0fem.spaces.triangulation import Triangulation
 from r0fem.symbolic.breakpoints import scatter
@@ -16,6 +24,12 @@ from r0fem.symbolic.crossings import crossings, labels
 from r0fem.symbolic.expression import Expression, constant, variable
 from r0fem.symbolic.piecewise import less
 
+# The curves of rates are fitted only on a mesh of fewer cells than this, and if there are no more curves than this.
+# Each takes some dozens of cells, and a pass over all the others.
+_FINE_MESH = 20_000
+_MOST_CURVES = 64
+# While a mesh is fitted, the sides on each curve so far are an edge of this name and a number. No user can write it.
+_SEAM = "<seam>"
 # A quantity counts as linear if a plane fits it at so many scattered places, to this share of its range.
 _PROBES = 12
 _LINEAR_MISFIT = 1e-10
@@ -27,8 +41,53 @@ _HALVINGS = 52
 _CLEARANCE = 1e-5
 
 
-def fitted_to_jumps(mesh: Triangulation, system: System) -> Triangulation:
-    """Cut the mesh along the breaks that the user gave, and along each switch that is a straight line."""
+def has_curves_of_movement(system: System) -> bool:
+    """Whether diffusion or velocity jumps or kinks along a curve that a grid of rectangles cannot follow."""
+    return any(len(level_set.levels) for level_set in of_switches(system, movement_coefficients(system)))
+
+
+def fitted_to_jumps(
+    mesh: Triangulation, system: System, breaks: Mapping[str, np.ndarray], is_adaptive: bool
+) -> Triangulation:
+    """With sides along the breaks, along each straight switch, and along the curves of diffusion and velocity.
+
+    A mesh that `is_adaptive` follows the curves of rates too. A fixed one is not given more cells for those.
+    """
+    curves = of_switches(system, system.coefficients())
+    is_few = len(mesh.cells) < _FINE_MESH and sum(len(curve.levels) for curve in curves) <= _MOST_CURVES
+    moves_unevenly = bool(spatial_switches(movement_coefficients(system), system.axes, tensor_grid=False))
+    if not (is_adaptive and is_few):
+        curves = of_switches(system, movement_coefficients(system))
+    if not (curves or moves_unevenly):
+        return _cut_along_lines(mesh, system)
+    inner_breaks = {axis: breaks[axis][1:-1] for axis in system.axes}
+    with np.errstate(all="ignore"):
+        mesh = _fitted_in_turn(mesh, of_breaks(system, inner_breaks) + curves)
+    return mesh if mesh.is_curved else _cut_along_lines(mesh, system)
+
+
+def _fitted_in_turn(mesh: Triangulation, level_sets: list[LevelSet]) -> Triangulation:
+    """Each curve is a border to those that come after it, so corners and crossings get points."""
+    names = list(mesh.edges)
+    for number, level_set in enumerate(level_sets):
+        if not len(level_set.levels):
+            continue
+        levels = range(len(level_set.levels)) if len(level_set.levels) <= MOST_LEVELS else ()
+        name = f"{_SEAM}{number}"
+        mesh = _with_seam(mesh, name, level_set)
+        for index in levels:
+            finer = fitted(mesh, level_set.curve(index))
+            if finer is not mesh:
+                mesh = _with_seam(finer, name, level_set)
+    return replace(mesh, edges={name: mesh.edges[name] for name in names})
+
+
+def _with_seam(mesh: Triangulation, name: str, level_set: LevelSet) -> Triangulation:
+    return replace(mesh, edges=mesh.edges | {name: mesh.ends(seam(mesh, level_set).sides)})
+
+
+def _cut_along_lines(mesh: Triangulation, system: System) -> Triangulation:
+    """Cut along the breaks that the user gave, and along each switch that is straight, without moving a point."""
     axes = system.axes
     for axis in axes:
         for place in system.breaks.get(axis, ()):
@@ -60,11 +119,8 @@ def _is_straight(switch: Expression, probes: dict[str, np.ndarray]) -> bool:
 def _cut_along(mesh: Triangulation, switch: Expression, axes: Sequence[str]) -> Triangulation:
     def label(sides: np.ndarray, fractions: np.ndarray) -> np.ndarray:
         """The switch's label at fractions (rows, sides) of some sides."""
-        rows = []
-        for row in fractions:
-            x = mesh.mapped(*mesh.along_sides(sides, row)).x
-            rows.append(labels([switch], dict(zip(axes, x, strict=True)), (1, len(sides))))
-        return np.concatenate(rows)
+        x = mesh.on_sides(sides, fractions)
+        return labels([switch], dict(zip(axes, x, strict=True)), fractions.shape)
 
     ends = np.array([_INSET, 1 - _INSET])
     sides, fractions = crossings(label, len(mesh.sides.keys), ends, _HALVINGS)

@@ -17,6 +17,7 @@ import numpy as np
 from r0fem.adapt.box_triangles import suits_triangles
 from r0fem.adapt.budget import Budget
 from r0fem.adapt.first_mesh import FIXED_TIME_DEGREE, first_mesh, first_time_grid
+from r0fem.adapt.jumps import has_curves_of_movement
 from r0fem.adapt.knots import Followed, followed_knots
 from r0fem.adapt.layers import resolve_layers
 from r0fem.adapt.peaks import resolve_peaks_in_space, resolve_peaks_in_time
@@ -178,9 +179,8 @@ def _usual_grids(system: System, request: Request, breaks: dict[str, np.ndarray]
     dim = len(system.axes)
     cells = _requested_cells(system, request)
     followed = followed_knots(system, breaks, cells)
-    mesh = first_mesh(
-        system, followed.breaks, cells or [_FIRST_CELLS[dim]] * dim, _in_patches(system, request, followed)
-    )
+    in_patches = _in_patches(system, request, followed)
+    mesh = first_mesh(system, followed.breaks, cells or [_FIRST_CELLS[dim]] * dim, in_patches, not request.fixes_space)
     for _ in range(request.refine or 0):
         mesh = mesh.refined([np.ones(count, bool) for count in mesh.counts])
     if request.steps:
@@ -193,7 +193,7 @@ def _in_patches(system: System, request: Request, followed: Followed) -> bool:
     """Whether a rectangle is cut into triangles, which can be refined where they are needed and nowhere else."""
     if request.fixes_space or _degrees(system, request)[0] > MOST_DEGREE_ON_TRIANGLES or not suits_triangles(system):
         return False
-    return followed.inside_cells
+    return followed.inside_cells or has_curves_of_movement(system)
 
 
 def _from_usual_to_coarsest(

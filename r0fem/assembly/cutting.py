@@ -24,6 +24,10 @@ _AREA_TOLERANCE = 1e-8
 _FEW_CUTS = 3
 # A curve that grazes a cube cuts short chords from its lines. To find them takes this many times the samples.
 _GRAZING_OVERSAMPLING = 3
+# To tell whether it enters at all, each side gets this many times the samples, as it does in a rule.
+_RIM_OVERSAMPLING = 24
+# A square's corners are read this far inside. At that of a triangle, only round-off would be left of INSET.
+_CORNER = 1e-5
 # A prime that brings labels, which may be huge, down to where their cosines are distinct and accurate.
 _LABEL_MODULUS = 9973
 # These bound the temporary arrays.
@@ -81,8 +85,23 @@ class _Cutter:
             return CutRules(is_cut, self._interval_rules(np.flatnonzero(is_cut)))
         cuts_per_line = changes.max(axis=0) / self.samples
         is_cut &= cuts_per_line <= max(_FEW_CUTS, self.samples // 2)
+        if self.margin > 0:
+            is_cut[is_cut] = self._enters(np.flatnonzero(is_cut))
         # Lines run the way in which the label changes most often, so that they meet the cut steeply.
         return CutRules(is_cut, self._square_rules(np.flatnonzero(is_cut), line_axis=changes.argmax(axis=0)))
+
+    def _enters(self, items: np.ndarray) -> np.ndarray:
+        """Whether a cut in or near some squares is in them, and does not just pass by or run along a side."""
+        count = _RIM_OVERSAMPLING * self.samples
+        along = (np.arange(count) + 0.5) / count
+        rim = np.array([INSET, 1 - INSET])
+        within = np.clip(np.linspace(-self.margin, 1 + self.margin, self.samples), _CORNER, 1 - _CORNER)
+        points = np.hstack([lattice([rim, along]), lattice([along, rim]), lattice([within, within])])[..., None]
+        enters = np.zeros(len(items), bool)
+        for batch in slices(len(items), _LABELS_PER_BATCH // points.shape[1]):
+            found = self.label(items[batch], points)
+            enters[batch] = (found != found[0]).any(axis=0)
+        return enters
 
     @property
     def _line_samples(self) -> np.ndarray:

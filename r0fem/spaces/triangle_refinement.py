@@ -7,13 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from r0fem.data.meshdata import SIDES, pair_keys, side_keys
+from r0fem.data.meshdata import SIDES, pair_keys, side_keys, signed_areas
 from r0fem.spaces.factor import ABSENT, Breaks
+from r0fem.spaces.triangle_bends import Bends, side_nodes
 from r0fem.spaces.triangle_element import CORNERS
 from r0fem.spaces.triangulation import Triangulation, side_lengths
 
 # A cut nearer than this share of a side to a corner would leave a sliver, so the corner stands for it.
 _SLIVER = 1e-6
+# A new side inside a cell is made straight if it departs from its chord by less than this share of the least height
+# of the cells beside it. That turns it by a tenth of their angles at most, and soon only cells at a curve are curved.
+_NEARLY_STRAIGHT = 0.02
+# A barycentric coordinate below this is 0 but for round-off.
+_ON_SIDE = 1e-12
 # Sides at a point are in line if their directions agree to this, which allows for round-off alone.
 _IN_LINE = 1e-12
 # A border must follow a shift with at least this cosine, or its points would have to slide too far.
@@ -71,7 +77,7 @@ def _split(mesh: Triangulation, sides: np.ndarray, fractions: np.ndarray) -> Tri
     """Put a point on each of these sides, whose numbers rise, and bisect cells until each point is a corner."""
     if not len(sides):
         return mesh
-    added = np.array(mesh.mapped(*mesh.along_sides(sides, fractions)).x)[:, 0].T
+    added = mesh.on_sides(sides, fractions[None])[:, 0].T
     points = np.vstack([mesh.points, added])
     new = _NewPoints(pair_keys(mesh.ends(sides), len(points)), fractions, len(mesh.points))
 
@@ -83,13 +89,38 @@ def _split(mesh: Triangulation, sides: np.ndarray, fractions: np.ndarray) -> Tri
             break
         children = _bisected(children, hanging, points, new)
 
-    midpoints = None
-    if mesh.midpoints is not None:
-        # The parent's map gives them, so that the children keep its curved sides.
-        reference = children.corners[:, SIDES].mean(axis=2).T
-        midpoints = np.array(mesh.mapped(children.parents, reference).x).T
+    bends = mesh.bends
+    if mesh.is_curved:
+        is_whole = new.on_sides(pair_keys(bends.pairs, len(points))) == ABSENT
+        bends = bends.only(is_whole).joined(_inherited_bends(mesh, children, points))
     edges = {name: _split_pairs(pairs, new, len(points)) for name, pairs in mesh.edges.items()}
-    return Triangulation.arranged(points, children.cells, midpoints, edges, mesh.zones[children.parents])
+    return Triangulation(points, children.cells, bends, edges, mesh.zones[children.parents]).in_order()
+
+
+def _inherited_bends(mesh: Triangulation, children: _Children, points: np.ndarray) -> Bends:
+    """The new sides in curved cells, as their parents' maps give them. So curves are kept, and no child folds."""
+    cells, parents, corners = (column[mesh.has_bend(children.parents)] for column in children)
+    keys = side_keys(cells, len(points)).ravel()
+    _, halves, side_of_half = np.unique(keys, return_index=True, return_inverse=True)
+    pairs = cells[:, SIDES].reshape(-1, 2)[halves]
+    heights = 2 * np.abs(signed_areas(points[cells])) / side_lengths(points, cells).max(axis=1)
+    least_height = np.full(len(halves), np.inf)
+    np.minimum.at(least_height, side_of_half, np.repeat(heights, 3))
+
+    is_new = pairs.max(axis=1) >= len(mesh.points)
+    halves = halves[is_new]
+    start, end = corners[:, SIDES].reshape(-1, 2, 2)[halves].transpose(1, 2, 0)
+    fractions = np.array([0, *side_nodes(mesh.bends.count), 1])[:, None]
+    reference = start[:, None] + fractions * (end - start)[:, None]
+    bending = mesh.bending(parents[halves // 3], reference)[:, 0]
+    departures = bending - (1 - fractions) * bending[:, :1] - fractions * bending[:, -1:]
+    bends = Bends.through(pairs[is_new], departures[:, 1:-1])
+    if bends.count == 1:
+        # Parabolas cost little, and with them the children have exactly their parent's map.
+        return bends
+    middle = (start + end) / 2
+    is_inner = np.minimum(middle.min(axis=0), 1 - middle.sum(axis=0)) > _ON_SIDE
+    return bends.only(~is_inner | (bends.sizes > _NEARLY_STRAIGHT * least_height[is_new]))
 
 
 def _bisected(children: _Children, hanging: np.ndarray, points: np.ndarray, new: _NewPoints) -> _Children:
@@ -131,19 +162,32 @@ def stretch(mesh: Triangulation, old: Breaks, new: Breaks) -> Triangulation:
     """Move the points with the breaks of each axis. Those on the boundary or between zones only slide along it."""
     moved = [np.interp(x, before, after) for x, before, after in zip(mesh.points.T, old, new, strict=True)]
     shifts = np.transpose(moved) - mesh.points
-    border_points, tangents = _border_tangents(mesh)
+    border_points, tangents = line_tangents(mesh, mesh.ends(border_sides(mesh)))
     shifts[border_points] = _slid(shifts[border_points], tangents)
-    midpoints = mesh.midpoints
-    if midpoints is not None:
-        midpoints = midpoints + shifts[mesh.cells[:, SIDES]].mean(axis=2)
-    return replace(mesh, points=mesh.points + shifts, midpoints=midpoints)
+    return replace(mesh, points=mesh.points + shifts)
 
 
-def _border_tangents(mesh: Triangulation) -> tuple[np.ndarray, np.ndarray]:
-    """The points on the boundary or between zones, and the unit tangents (points, 2) there; 0 at a corner."""
+def border_sides(mesh: Triangulation) -> np.ndarray:
+    """The sides on the boundary, between zones, or on a named edge."""
     halves = mesh.sides.halves
     zones = mesh.zones[halves // 3]
-    pairs = mesh.ends(np.flatnonzero((halves[:, 1] == ABSENT) | (zones[:, 0] != zones[:, 1])))
+    is_border = (halves[:, 1] == ABSENT) | (zones[:, 0] != zones[:, 1])
+    for pairs in mesh.edges.values():
+        is_border[mesh.numbers(pairs)] = True
+    return np.flatnonzero(is_border)
+
+
+def edge_ends(mesh: Triangulation) -> np.ndarray:
+    """The points at which a named edge ends or forks."""
+    found = [np.zeros(0, int)]
+    for pairs in mesh.edges.values():
+        points, side_counts = np.unique(pairs, return_counts=True)
+        found.append(points[side_counts != 2])
+    return np.concatenate(found)
+
+
+def line_tangents(mesh: Triangulation, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The points of some sides, and the unit tangents (points, 2) of their chords there; 0 at a corner."""
     vectors = mesh.points[pairs[:, 1]] - mesh.points[pairs[:, 0]]
     directions = vectors[:, 0] + 1j * vectors[:, 1]
     # As a complex number, a direction has the same square whichever way the side runs.

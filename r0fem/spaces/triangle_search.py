@@ -16,7 +16,7 @@ _REACH = 1.5
 _FOUND_DEPTH = -1e-9
 # and at this one it still counts as inside, since mesh files round their coordinates.
 _INSIDE_DEPTH = -1e-6
-# Newton's method inverts a curved cell's map to round-off in so many steps.
+# Newton's method inverts a curved cell's map to round-off in so many steps after the first.
 _NEWTON_STEPS = 6
 # Its iterates are kept this near the reference cell, since further out the map may fold.
 _NEWTON_MARGIN = 0.2
@@ -59,15 +59,19 @@ class TriangleSearch:
 
     def _inverse_map(self, cells: np.ndarray, x: np.ndarray) -> np.ndarray:
         """The reference points (2, n) that these cells map to x, by Newton's method from their centres."""
-        steps = 1 if self._mesh.midpoints is None else _NEWTON_STEPS
-        reference = np.full((2, 1, len(cells)), 1 / 3)
-        for _ in range(steps):
-            reference = np.clip(reference, -_NEWTON_MARGIN, 1 + _NEWTON_MARGIN)
-            mapped = self._mesh.mapped(cells, reference)
-            inverse = np.array(mapped.inverse(mapped.determinant))
-            residual = x[:, None] - mapped.x
-            reference = reference + (inverse * residual).sum(axis=1)
-        return reference[:, 0]
+        reference = self._newton_step(cells, x, np.full((2, len(cells)), 1 / 3))
+        curved = np.flatnonzero(self._mesh.has_bend(cells))
+        if len(curved):
+            for _ in range(_NEWTON_STEPS):
+                reference[:, curved] = self._newton_step(cells[curved], x[:, curved], reference[:, curved])
+        return reference
+
+    def _newton_step(self, cells: np.ndarray, x: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        start = np.clip(reference, -_NEWTON_MARGIN, 1 + _NEWTON_MARGIN)[:, None]
+        mapped = self._mesh.mapped(cells, start)
+        inverse = np.array(mapped.inverse(mapped.determinant))
+        residual = x[:, None] - mapped.x
+        return (start + (inverse * residual).sum(axis=1))[:, 0]
 
 
 def _into_triangle(reference: np.ndarray) -> np.ndarray:

@@ -10,7 +10,6 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from r0fem.data.meshdata import pair_keys
 from r0fem.spaces.factor import ABSENT, Breaks, Facets, Geometry, Location, Neighbours
 from r0fem.spaces.panels import divided, rows_matrix
 from r0fem.spaces.triangle_element import Triangle, lagrange_triangle
@@ -20,6 +19,9 @@ from r0fem.spaces.triangulation import Triangulation, side_lengths
 
 # A nudge as a share of the cell's height. It is far above round-off, since mesh files round their coordinates.
 _NUDGE = 1e-10
+# Where sides were fitted to a curve, it is at least this many times their precision, up to this share of the height.
+_MISFITS = 8
+_LARGEST_NUDGE = 1e-3
 # The shortest side that may be halved, as a share of the largest coordinate: its Jacobian keeps seven digits.
 _SHORTEST = 1e-9
 
@@ -40,7 +42,7 @@ class Triangles:
 
     @property
     def is_curved(self) -> bool:
-        return self.triangulation.midpoints is not None
+        return self.triangulation.is_curved
 
     def refinable(self) -> np.ndarray:
         points = self.triangulation.points
@@ -60,7 +62,11 @@ class Triangles:
         return Geometry(mapped.x, [[*first], [*second]], np.abs(determinant))
 
     def nudge(self, height: np.ndarray) -> np.ndarray:
-        return _NUDGE * height
+        nudge = _NUDGE * height
+        if self.triangulation.bends.count == 1:
+            return nudge
+        clear_of_curve = np.minimum(_MISFITS * self.triangulation.precision, _LARGEST_NUDGE * height)
+        return np.maximum(nudge, clear_of_curve)
 
     @cached_property
     def _search(self) -> TriangleSearch:
@@ -98,10 +104,7 @@ class Triangles:
     def facets(self, name: str | None) -> Facets:
         """An edge that runs inside the mesh has the facets of the cells on both its sides."""
         mesh = self.triangulation
-        if name is None:
-            chosen = mesh.sides.halves[:, 1] == ABSENT
-        else:
-            chosen = np.searchsorted(mesh.sides.keys, pair_keys(mesh.edges[name], len(mesh.points)))
+        chosen = mesh.sides.halves[:, 1] == ABSENT if name is None else mesh.numbers(mesh.edges[name])
         halves = np.unique(mesh.sides.halves[chosen])
         cells, sides = np.divmod(halves[halves != ABSENT], 3)
         return {int(side): cells[sides == side] for side in np.unique(sides)}

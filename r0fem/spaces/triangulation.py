@@ -6,18 +6,19 @@ Points and cells follow a space-filling curve, so a range of them is a compact p
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from r0fem.data.meshdata import SIDES, side_keys
+from r0fem.data.meshdata import SIDES, pair_keys, side_keys
 from r0fem.spaces.factor import ABSENT
-from r0fem.spaces.triangle_element import CORNERS, Triangle
+from r0fem.spaces.triangle_bends import STRAIGHT, Bends, side_basis
 
-_CORNER_OPPOSITE_SIDE = np.array([2, 0, 1])
-_SIDE_OPPOSITE_CORNER = np.argsort(_CORNER_OPPOSITE_SIDE)
+# Sides follow a curve to this share of the mesh's extent, plus this share of its coordinates for their round-off.
+_PRECISION = 1e-12
+_ROUND_OFF = 32 * np.finfo(float).eps
 # Morton's curve runs through 2^16 × 2^16 boxes. Each shift and mask halves the runs of bits, until they stand apart.
 _MORTON_BOXES = 2**16
 _BIT_SPREADING = ((8, 0x00FF00FF), (4, 0x0F0F0F0F), (2, 0x33333333), (1, 0x55555555))
@@ -55,13 +56,13 @@ class Mapped(NamedTuple):
 class Triangulation:
     """Make one with `arranged`.
 
-    `points` is (n, 2) and `cells` (cells, 3). `midpoints` (cells, 3, 2) bends the sides, if they are curved.
+    `points` is (n, 2) and `cells` (cells, 3). `bends` holds the sides that are curved.
     `edges` holds the pairs of points of each named edge, and `zones` the zone of each cell.
     """
 
     points: np.ndarray
     cells: np.ndarray
-    midpoints: np.ndarray | None
+    bends: Bends
     edges: dict[str, np.ndarray]
     zones: np.ndarray
 
@@ -74,21 +75,40 @@ class Triangulation:
         edges: dict[str, np.ndarray],
         zones: np.ndarray,
     ) -> Triangulation:
-        """From points and cells in any order."""
-        point_order = np.argsort(_morton_codes(points), kind="stable")
+        """From points and cells in any order. With `midpoints` (cells, 3, 2), the sides are parabolas."""
+        bends = STRAIGHT
+        if midpoints is not None:
+            pairs = cells[:, SIDES].reshape(-1, 2)
+            departures = midpoints.reshape(-1, 2) - points[pairs].mean(axis=1)
+            bends = Bends.through(pairs, departures.T[:, None])
+        return cls(points, cells, bends, edges, zones).in_order()
+
+    def in_order(self) -> Triangulation:
+        """Renumbered as all other methods expect."""
+        point_order = np.argsort(_morton_codes(self.points), kind="stable")
+        points = self.points[point_order]
         new_number = np.empty(len(points), np.int32)
         new_number[point_order] = np.arange(len(points))
-        cells = new_number[cells]
-        edges = {name: new_number[pairs] for name, pairs in edges.items()}
+        cells = new_number[self.cells]
+        edges = {name: new_number[pairs] for name, pairs in self.edges.items()}
+        bends = Bends(new_number[self.bends.pairs], self.bends.terms).arranged(points)
 
         lowest_corner = np.minimum(np.minimum(cells[:, 0], cells[:, 1]), cells[:, 2])
         cell_order = np.argsort(lowest_corner, kind="stable")
-        cells = cells[cell_order]
-        if midpoints is not None:
-            # Sorting a cell's corners reorders its sides. Each is still opposite the same corner.
-            opposite_corners = np.argsort(cells, axis=1)[:, _CORNER_OPPOSITE_SIDE]
-            midpoints = midpoints[cell_order[:, None], _SIDE_OPPOSITE_CORNER[opposite_corners]]
-        return cls(points[point_order], np.sort(cells, axis=1), midpoints, edges, zones[cell_order])
+        return Triangulation(points, np.sort(cells[cell_order], axis=1), bends, edges, self.zones[cell_order])
+
+    def bent(self, bends: Bends) -> Triangulation:
+        """With these in place of what their sides had."""
+        return replace(self, bends=bends.joined(self.bends).arranged(self.points))
+
+    @property
+    def is_curved(self) -> bool:
+        return len(self.bends.pairs) > 0
+
+    @cached_property
+    def precision(self) -> float:
+        """The distance within which a point counts as lying on a curve."""
+        return float(_PRECISION * np.ptp(self.points, axis=0).max() + _ROUND_OFF * np.abs(self.points).max())
 
     @cached_property
     def sides(self) -> SideTable:
@@ -106,24 +126,71 @@ class Triangulation:
         """The two points (sides, 2) of some sides, the lower number first."""
         return np.stack(np.divmod(self.sides.keys[sides], len(self.points)), axis=1)
 
-    def along_sides(self, sides: np.ndarray, fractions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The cells (sides,) and the reference points (2, 1, sides) at these fractions of these sides."""
-        cells, own_sides = np.divmod(self.sides.halves[sides, 0], 3)
-        start, end = CORNERS[np.array(SIDES)[own_sides]].transpose(1, 2, 0)
-        return cells, (start + fractions * (end - start))[:, None]
+    def numbers(self, pairs: np.ndarray) -> np.ndarray:
+        """The sides that join these pairs of points."""
+        return np.searchsorted(self.sides.keys, pair_keys(pairs, len(self.points)))
+
+    @cached_property
+    def bend_of_side(self) -> np.ndarray:
+        """Each side's row in `bends`, or ABSENT if it is straight."""
+        rows = np.full(len(self.sides.keys), ABSENT)
+        rows[self.numbers(self.bends.pairs)] = np.arange(len(self.bends.pairs))
+        return rows
+
+    def has_bend(self, cells: np.ndarray) -> np.ndarray:
+        """Which of some cells have a curved side."""
+        if not self.is_curved:
+            return np.zeros(len(cells), bool)
+        return (self.bend_of_side[self.sides.of_cells[cells]] != ABSENT).any(axis=1)
+
+    def chords(self, sides: np.ndarray) -> np.ndarray:
+        """The vectors (2, sides) from the first end of some sides to the second."""
+        first, second = self.ends(sides).T
+        return (self.points[second] - self.points[first]).T
+
+    def departures(self, sides: np.ndarray, fractions: np.ndarray) -> np.ndarray:
+        """The vectors (2, n, sides) from the chords of some sides to the sides, at fractions (n, sides or 1)."""
+        found = np.zeros((2, len(fractions), len(sides)))
+        if self.is_curved:
+            rows = self.bend_of_side[sides]
+            curved = rows != ABSENT
+            basis = side_basis(np.broadcast_to(fractions, found.shape[1:])[:, curved], self.bends.count)
+            found[:, :, curved] = np.einsum("nsk,aks->ans", basis, self.bends.terms[:, :, rows[curved]])
+        return found
+
+    def on_sides(self, sides: np.ndarray, fractions: np.ndarray) -> np.ndarray:
+        """The places (2, n, sides) at fractions (n, sides or 1) of some sides."""
+        starts = self.points[self.ends(sides)[:, 0]].T
+        return starts[:, None] + (fractions * self.chords(sides)[:, None] + self.departures(sides, fractions))
 
     def mapped(self, cells: np.ndarray, reference: np.ndarray) -> Mapped:
-        """The map at reference points (2, points, cells or 1). It is affine, or quadratic in curved cells."""
+        """The map at reference points (2, points, cells or 1). It is affine but in cells with a curved side."""
         corners = np.ascontiguousarray(self.points[self.cells[cells]].T)
         origin = corners[:, :1]
-        if self.midpoints is None:
-            jacobian = (corners[:, 1:] - origin)[:, :, None]
-            x = [origin[k, 0] + jacobian[k, 0] * reference[0] + jacobian[k, 1] * reference[1] for k in range(2)]
-            return Mapped(x, jacobian)
-        # Nodes are measured from a corner, so that a small cell far from 0 keeps its digits.
-        nodes = np.concatenate([corners, self.midpoints[cells].T], axis=1) - origin
-        sums = (Triangle().tabulate(2, reference) * nodes[:, None, :, None]).sum(axis=2)
-        return Mapped([origin[k, 0] + sums[k, 0] for k in range(2)], sums[:, 1:])
+        jacobian = (corners[:, 1:] - origin)[:, :, None]
+        x = [origin[k, 0] + jacobian[k, 0] * reference[0] + jacobian[k, 1] * reference[1] for k in range(2)]
+        curved = np.flatnonzero(self.has_bend(cells))
+        if len(curved):
+            added = self.bending(cells[curved], _of_cells(reference, curved))
+            jacobian = np.repeat(jacobian, reference.shape[1], axis=2)
+            jacobian[..., curved] += added[:, 1:]
+            for k in range(2):
+                x[k][:, curved] += added[k, 0]
+        return Mapped(x, jacobian)
+
+    def bending(self, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        """What curved sides add to the affine map, shaped as (2, value and derivatives, points, cells)."""
+        added = np.zeros((2, 3, reference.shape[1], len(cells)))
+        for side, rows in enumerate(self.bend_of_side[self.sides.of_cells[cells]].T):
+            curved = np.flatnonzero(rows != ABSENT)
+            if len(curved):
+                added[..., curved] += self.bends.blended(rows[curved], side, _of_cells(reference, curved))
+        return added
+
+
+def _of_cells(reference: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """The reference points of some of the cells, unless all share them."""
+    return reference if reference.shape[-1] == 1 else reference[..., chosen]
 
 
 def side_lengths(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
