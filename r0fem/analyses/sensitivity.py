@@ -6,6 +6,8 @@ With the right and left eigenfunctions u and z, scaled so that z·M u = 1,
 
 So an elasticity is the derivative of the residual z·(B/λ − M) u, with λ, u and z held fixed, and needs no further
 eigen-solve. Only the parts that a parameter enters are assembled again.
+
+Where the parameter moves a jump, the nodes move with it and carry u and z along. That gives the shape derivative.
 """
 
 from __future__ import annotations
@@ -17,10 +19,10 @@ from functools import partial
 import numpy as np
 
 from r0fem.adapt.approximation import Approximation
+from r0fem.adapt.moving_jumps import following, moves_jump_through_cells
 from r0fem.analyses.differences import FiniteDifference
 from r0fem.assembly.pencil import KroneckerTerm, Pencil
 from r0fem.messages import collecting_notices, notify
-from r0fem.model.breaks import find_breaks
 from r0fem.model.model import Model
 from r0fem.model.system import Part, Population, System
 from r0fem.spaces.resolution import Resolution
@@ -35,14 +37,14 @@ _OF_SOLVES = FiniteDifference(step=2e-4)
 Solver = Callable[[System], float]
 
 
-class _BreaksPart(Exception):
-    """Jumps that shared a node have come apart, so no mesh with the same unknowns fits both models."""
+class _CannotFollow(Exception):
+    """The nodes cannot follow a jump, so no mesh with the same unknowns fits both models."""
 
 
 def elasticities(model: Model, solved: Approximation, solve: Solver) -> dict[str, float]:
     """d ln R0 / d ln p for each constant parameter p.
 
-    Only where p moves one of two jumps that coincide does `solve` find R0 afresh.
+    Only where the nodes cannot follow p, as where it moves one of two jumps that coincide, does `solve` find R0 afresh.
     """
     perturbation = _Perturbation(model, solved)
     found = {}
@@ -51,10 +53,15 @@ def elasticities(model: Model, solved: Approximation, solve: Solver) -> dict[str
         with collecting_notices():
             try:
                 found[name] = perturbation.elasticity(name) if value else 0.0
-            except _BreaksPart:
+            except _CannotFollow:
                 found[name] = _OF_SOLVES.derivative(model, name, partial(_log_r0s, solve))
         if np.isnan(found[name]):
             notify(f"The elasticity to {name} is undefined: R0 jumps or kinks at its value.")
+        elif name in perturbation.unreliable:
+            notify(
+                f"The elasticity to {name} may be far off: it moves a jump of diffusion or velocity that runs through "
+                f"cells. Compare converged values of R0 at two values of {name}, some per cent apart."
+            )
     return found
 
 
@@ -71,6 +78,8 @@ class _Perturbation:
         self.discretisation = solved.discretisation
         # The model's own residual, by the parts that it takes in. Many parameters enter the same ones.
         self._own_residuals: dict[frozenset[str], float] = {}
+        # The parameters that were seen to move a jump of the movement through cells.
+        self.unreliable: set[str] = set()
 
     def elasticity(self, name: str) -> float:
         difference = _OF_LEAN_RESIDUALS if self.discretisation.quality.lean else _OF_RESIDUALS
@@ -80,7 +89,7 @@ class _Perturbation:
         """For models that differ in the parameter `name`, the residuals of the parts that it changes."""
         own = self.model._system
         resolution = self.discretisation.resolution
-        moved = {system: _following_breaks(resolution, system, name) for system in systems if system is not own}
+        moved = self._resolutions(name, [system for system in systems if system is not own])
         moves_nodes = any(other is not resolution for other in moved.values())
         moves_state = self.solved.background is not None and (moves_nodes or self._enters_background(name))
         labels = self._changed_parts(name, moves_nodes, moves_state)
@@ -92,6 +101,21 @@ class _Perturbation:
             else:
                 residuals.append(self._residual(system, moved[system], labels, moves_state))
         return residuals
+
+    def _resolutions(self, name: str, systems: list[System]) -> dict[System, Resolution]:
+        """For each of the varied models, the resolution with its nodes following what `name` moves."""
+        own = self.model._system
+        resolution = self.discretisation.resolution
+        comm = self.discretisation.comm
+        cells = self.discretisation.dofmap.own_cells
+        with comm.together():
+            cuts_cells = moves_jump_through_cells(resolution.mesh, cells, own, systems[0], name)
+        if comm.any(cuts_cells):
+            self.unreliable.add(name)
+        moved = following(resolution, own, systems, name)
+        if moved is None:
+            raise _CannotFollow
+        return dict(zip(systems, moved, strict=True))
 
     def _enters_background(self, name: str) -> bool:
         system = self.discretisation.system
@@ -143,19 +167,6 @@ def _labelled(population: Population) -> list[tuple[str, Part]]:
     movements = [(movement.compartment, movement) for movement in population.movements]
     couplings = [(coupling.place, coupling) for coupling in population.couplings]
     return [*movements, *couplings]
-
-
-def _following_breaks(resolution: Resolution, system: System, name: str) -> Resolution:
-    """The resolution with its nodes following the ends and the breaks that the parameter `name` moves."""
-    only_ends = all(len(places) == 2 for places in resolution.breaks.values())
-    if only_ends and name not in system.shaping:
-        return resolution
-    breaks = find_breaks(system)
-    if any(len(breaks[axis]) != len(places) for axis, places in resolution.breaks.items()):
-        raise _BreaksPart
-    if all(np.array_equal(breaks[axis], places) for axis, places in resolution.breaks.items()):
-        return resolution
-    return resolution.stretched(system, breaks)
 
 
 def shares(solved: Approximation) -> dict[str, float]:

@@ -14,6 +14,7 @@ from r0fem.adapt.assessment import ModelAssessment
 from r0fem.adapt.budget import Budget
 from r0fem.adapt.control import Goal, Outcome, control
 from r0fem.adapt.indicators import DEGREES_DROPPED, Estimator
+from r0fem.adapt.moving_jumps import can_inherit
 from r0fem.analyses.background import DiseaseFree, disease_free
 from r0fem.analyses.options import LOWEST_SELF_CHECKED_DEGREE, Options
 from r0fem.assembly.boundaries import BoundaryConditions
@@ -166,6 +167,8 @@ class Study:
         if not self.options.estimates_error:
             return None
         with self.comm.together():
+            if not can_inherit(near.resolution, near.discretisation.system, system):
+                return None
             return start.adopted(near.resolution, system, self.options.tol, self.budget)
 
     def _with_suitable_steps(
