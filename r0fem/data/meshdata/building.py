@@ -3,10 +3,11 @@
 from dataclasses import replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from r0fem.data.meshdata import checks
 from r0fem.data.meshdata.cells import Cells, segments, triangles
-from r0fem.data.meshdata.mesh import Block, MeshData, on_box_sides, pair_keys
+from r0fem.data.meshdata.mesh import Block, MeshData, on_box_sides, rising, side_ends
 from r0fem.messages import ModelError
 
 _UNUSED = -1
@@ -48,7 +49,7 @@ def _used(count: int, *cells: np.ndarray) -> np.ndarray:
 
 
 def _coordinates(points: np.ndarray, blocks: list[Block], dim: int) -> np.ndarray:
-    checks.check_points(points[_used(len(points), *(block.nodes for block in blocks))], dim)
+    checks.check_points(points.take(_used(len(points), *(block.nodes for block in blocks)), axis=0), dim)
     return np.array(points[:, :dim], float)
 
 
@@ -68,23 +69,19 @@ def _interval(points: np.ndarray, lines: list[Block], vertices: list[Block]) -> 
 def _surface(points: np.ndarray, faces: list[Block], lines: list[Block]) -> MeshData:
     cells = triangles(points, faces)
     mesh = _renumbered(points, _used(len(points), cells.nodes), cells, lines)
-    count = len(mesh.points)
-    keys = checks.checked_sides(mesh.points, mesh.cells)
-    shared = keys[1:] == keys[:-1]
-    on_boundary = ~(np.append(shared, False) | np.append(False, shared))
-    boundary = np.column_stack(np.divmod(keys[on_boundary], count))
+    sides = checks.checked_sides(mesh.points, mesh.cells)
+    boundary = side_ends(sides, np.flatnonzero(sides.data != checks.SHARED))
     checks.check_joined(mesh.points, boundary)
     if not mesh.edges:
-        sides = on_box_sides(mesh.points, boundary)
-        return replace(mesh, edges={name: boundary[marks] for name, marks in sides.items()})
+        on_box = on_box_sides(mesh.points, boundary)
+        return replace(mesh, edges={name: boundary[marks] for name, marks in on_box.items()})
     # A curve that is not embedded in the surface bounds no cell, so it is no edge.
-    edges = {name: facets for name, facets in mesh.edges.items() if _all_among(pair_keys(facets, count), keys)}
+    edges = {name: facets for name, facets in mesh.edges.items() if _all_among(facets, sides)}
     return replace(mesh, edges=edges)
 
 
-def _all_among(wanted: np.ndarray, sorted_keys: np.ndarray) -> bool:
-    at = np.minimum(np.searchsorted(sorted_keys, wanted), len(sorted_keys) - 1)
-    return bool((sorted_keys[at] == wanted).all())
+def _all_among(facets: np.ndarray, sides: sp.csr_matrix) -> bool:
+    return len(facets) > 0 and bool(np.all(sides[tuple(rising(facets).T)]))
 
 
 def _renumbered(points: np.ndarray, order: np.ndarray, cells: Cells, facet_blocks: list[Block]) -> MeshData:
@@ -98,4 +95,4 @@ def _renumbered(points: np.ndarray, order: np.ndarray, cells: Cells, facet_block
             facets = number[block.nodes[members, :dim]]
             named.setdefault(name, []).append(facets[(facets != _UNUSED).all(axis=1)])
     edges = {name: np.concatenate(facets) for name, facets in named.items()}
-    return MeshData(points[order], number[cells.nodes], cells.midpoints, edges, cells.zone, cells.zones)
+    return MeshData(points.take(order, axis=0), number[cells.nodes], cells.midpoints, edges, cells.zone, cells.zones)

@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
-from r0fem.data.meshdata.mesh import SIDES, Block, pair_keys, signed_areas
+from r0fem.data.meshdata.mesh import SIDES, Block, pair_keys, rising, signed_areas
 
 # Each quadrilateral's two splittings: corners, then mid-side nodes in the order of SIDES. Node 8 is on the diagonal.
 _HALVES = np.array([[[0, 1, 2, 4, 5, 8], [0, 2, 3, 8, 6, 7]], [[1, 2, 3, 5, 6, 8], [1, 3, 0, 8, 7, 4]]])
@@ -79,19 +80,27 @@ def _merged(blocks: list[Block], midpoints: np.ndarray | None) -> Cells:
     zone, zones = _zones({name: np.concatenate(cells) for name, cells in regions.items()}, len(kept))
     if midpoints is not None:
         midpoints = midpoints[kept]
-    return Cells(nodes[kept], midpoints, zone, zones)
+    return Cells(nodes.take(kept, axis=0), midpoints, zone, zones)
 
 
 def _distinct(nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The rows to keep, and for each row the place of its cell among them."""
-    ordered = np.sort(nodes, axis=1)
-    order = np.lexsort((ordered[:, -1], pair_keys(ordered, int(nodes.max()) + 1)))
-    is_first = np.append(True, np.diff(ordered[order], axis=0).any(axis=1))
-    if is_first.all():
+    ordered = rising(nodes)
+    count = int(nodes.max()) + 1
+    if not _has_repeats(ordered, count):
         return np.arange(len(nodes)), np.arange(len(nodes))
+    order = np.lexsort((ordered[:, -1], pair_keys(ordered, count)))
+    is_first = np.append(True, np.diff(ordered[order], axis=0).any(axis=1))
     cell_of_row = np.empty(len(nodes), int)
     cell_of_row[order] = np.cumsum(is_first) - 1
     return order[is_first], cell_of_row
+
+
+def _has_repeats(ordered: np.ndarray, count: int) -> bool:
+    """Most files have none. A sparse matrix shows that in linear time, since it merges equal entries."""
+    others = pair_keys(ordered[:, -2:], count)
+    entries = np.ones(len(ordered), bool), (ordered[:, 0], others)
+    return sp.coo_matrix(entries, (count, count**2)).tocsr().nnz < len(ordered)
 
 
 def _zones(regions: dict[str, np.ndarray], count: int) -> tuple[np.ndarray, list[tuple[str, ...]]]:
@@ -99,8 +108,15 @@ def _zones(regions: dict[str, np.ndarray], count: int) -> tuple[np.ndarray, list
     zone = np.zeros(count, np.int32)
     zones: list[tuple[str, ...]] = [()]
     for name, cells in regions.items():
-        left, index = np.unique(zone[cells], return_inverse=True)
+        left, index = _occupied(zone[cells])
         zone[cells] = len(zones) + index
         zones += [(*zones[old], name) for old in left]
-    occupied, renumbered = np.unique(zone, return_inverse=True)
-    return renumbered.astype(np.int32), [zones[at] for at in occupied]
+    occupied, renumbered = _occupied(zone)
+    return renumbered, [zones[at] for at in occupied]
+
+
+def _occupied(zone: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The zones that occur, rising, and where each cell's stands among them."""
+    is_occupied = np.zeros(zone.max(initial=0) + 1, bool)
+    is_occupied[zone] = True
+    return np.flatnonzero(is_occupied), (np.cumsum(is_occupied, dtype=np.int32) - 1)[zone]

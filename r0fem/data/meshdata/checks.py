@@ -1,8 +1,9 @@
 """What is refused in a mesh."""
 
 import numpy as np
+import scipy.sparse as sp
 
-from r0fem.data.meshdata.mesh import ROUND_OFF, Block, side_keys, signed_areas
+from r0fem.data.meshdata.mesh import ROUND_OFF, Block, cross, extents, rising, side_ends, side_sums
 from r0fem.messages import ModelError
 
 _SUPPORTED = ("vertex", "line", "line3", "triangle", "triangle6", "quad", "quad8", "quad9")
@@ -10,6 +11,12 @@ _SUPPORTED = ("vertex", "line", "line3", "triangle", "triangle6", "quad", "quad8
 _FLAT = 1e-13
 # Two facets are at one place if their middles agree to this many decimals of the extent.
 _SAME_PLACE_DECIMALS = 12
+# So many cells are checked at a time, so that their arrays stay in the processor's cache.
+_CELLS_PER_BATCH = 10_000
+# What a cell adds to a side that has it on the left, and on the right. The two counts stay apart in the sum.
+_LEFT = 1
+_RIGHT = 2**16
+SHARED = _LEFT + _RIGHT
 
 
 def check_block(block: Block, point_count: int) -> None:
@@ -27,7 +34,7 @@ def check_points(points: np.ndarray, dim: int) -> None:
     """The points that cells use must be numbers, and vary along `dim` axes only."""
     if not np.isfinite(points).all():
         raise ModelError("a node has a coordinate that is not a number. Export the mesh again.")
-    extent = np.ptp(points, axis=0)
+    extent = extents(points)
     if points.shape[1] >= dim and (extent[dim:] <= ROUND_OFF * extent.max()).all():
         return
     if dim == 2:
@@ -44,29 +51,35 @@ def check_chain(points: np.ndarray, cells: np.ndarray) -> None:
         raise ModelError("the cells of this 1D mesh overlap, leave a gap or have no length. Mesh one interval.")
 
 
-def checked_sides(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """Refuse flat or overlapping triangles. Return the sorted keys of their sides, in which a shared one is twice."""
-    ordered = np.sort(cells, axis=1)
-    corners = points[ordered]
-    areas = signed_areas(corners)
-    flat = np.abs(areas) <= _FLAT * ((corners[:, 1:] - corners[:, :1]) ** 2).sum(axis=(1, 2))
+def checked_sides(points: np.ndarray, cells: np.ndarray) -> sp.csr_matrix:
+    """Refuse flat or overlapping triangles. Return their `side_sums`, which are SHARED where a side has two cells."""
+    cells = rising(cells)
+    batches = np.array_split(cells, 1 + len(cells) // _CELLS_PER_BATCH)
+    is_anticlockwise = np.concatenate([_checked_areas(points, batch) > 0 for batch in batches])
+    # The last of SIDES runs against the other two.
+    on_left = [is_anticlockwise, is_anticlockwise, ~is_anticlockwise]
+    sides = side_sums(cells, np.where(on_left, np.int32(_LEFT), np.int32(_RIGHT)), len(points))
+    # Two cells on the same hand of a side overlap.
+    overlaps = np.flatnonzero((sides.data != SHARED) & (sides.data != _LEFT) & (sides.data != _RIGHT))
+    if len(overlaps):
+        raise ModelError(f"cells overlap {_near(points[side_ends(sides, overlaps)[0]])}. Mesh the domain again.")
+    return sides
+
+
+def _checked_areas(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    origin, *others = (points.take(corner, axis=0) for corner in cells.T)
+    first, second = (corner - origin for corner in others)
+    areas = cross(first, second) / 2
+    flat = np.abs(areas) <= _FLAT * sum(along**2 for along in (*first.T, *second.T))
     if flat.any():
-        place = _near(corners[np.argmax(flat)])
+        place = _near(points[cells[np.argmax(flat)]])
         raise ModelError(f"the mesh is degenerate: the cell {place} has no area. Mesh the domain again.")
-    # Two cells on the same hand of a side overlap. The last of SIDES runs against the other two.
-    on_left = (areas > 0)[:, None] ^ [False, False, True]
-    handed = np.sort(2 * side_keys(ordered, len(points)) + np.where(on_left, 1, 0), axis=None)
-    keys = handed // 2
-    repeated = keys[1:][handed[1:] == handed[:-1]]
-    if len(repeated):
-        place = _near(points[list(divmod(repeated[0], len(points)))])
-        raise ModelError(f"cells overlap {place}. Mesh the domain again.")
-    return keys
+    return areas
 
 
 def check_joined(points: np.ndarray, boundary: np.ndarray) -> None:
     """No two facets of the boundary may lie at one place."""
-    extent = np.ptp(points, axis=0).max()
+    extent = extents(points).max()
     middles = np.round(points[boundary].mean(axis=1) / extent, _SAME_PLACE_DECIMALS)
     places, counts = np.unique(middles, axis=0, return_counts=True)
     if counts.max() > 1:

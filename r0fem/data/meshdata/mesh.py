@@ -4,12 +4,15 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from r0fem.data.geography import DEGREES, Projection
 
 SIDES = ((0, 1), (1, 2), (0, 2))
 # Coordinates that differ by this share of a mesh's extent differ by round-off alone.
 ROUND_OFF = 1e-9
+# The pairs to compare and exchange, in turn, to sort two or three numbers.
+_SORTING_NETWORKS = {2: [(0, 1)], 3: [(0, 1), (1, 2), (0, 1)]}
 
 
 @dataclass(frozen=True)
@@ -43,16 +46,48 @@ class MeshData:
         return Projection(self.crs, DEGREES)
 
 
+def rising(cells: np.ndarray) -> np.ndarray:
+    """Each row of two or three numbers, sorted. NumPy's own sort takes several times as long over such short rows."""
+    columns = list(np.array(cells.T, order="C"))
+    for low, high in _SORTING_NETWORKS[len(columns)]:
+        lower = np.minimum(columns[low], columns[high])
+        np.maximum(columns[low], columns[high], out=columns[high])
+        columns[low] = lower
+    return np.stack(columns, axis=1)
+
+
+def extents(points: np.ndarray) -> np.ndarray:
+    """How far some points (n × dim) reach along each axis. NumPy is slow to reduce all the columns at once."""
+    return np.array([np.ptp(along) for along in points.T])
+
+
 def side_keys(cells: np.ndarray, count: int) -> np.ndarray:
     """One number for each side of each triangle, the same from both of its cells."""
-    return np.stack([pair_keys(cells[:, side], count) for side in SIDES], axis=1)
+    return np.stack([_keys(cells[:, first], cells[:, second], count) for first, second in SIDES], axis=1)
+
+
+def side_sums(cells: np.ndarray, values: np.ndarray, count: int) -> sp.csr_matrix:
+    """The matrix with an entry at (lower end, higher end) for each side: the sum of its cells' `values` (3, cells).
+
+    The corners of the cells must be `rising`. This is a counting sort, so its time is linear.
+    """
+    lower, higher = (np.concatenate([cells[:, corner] for corner in corners]) for corners in zip(*SIDES, strict=True))
+    return sp.coo_matrix((values.ravel(), (lower, higher)), (count, count)).tocsr()
+
+
+def side_ends(sides: sp.csr_matrix, entries: np.ndarray) -> np.ndarray:
+    """The two points (entries, 2) of some entries of `side_sums`."""
+    lower = np.searchsorted(sides.indptr, entries, side="right") - 1
+    return np.stack([lower, sides.indices[entries]], axis=1)
 
 
 def pair_keys(pairs: np.ndarray, count: int) -> np.ndarray:
     """One number for each pair of `count` points, whichever comes first."""
-    first = pairs[:, 0].astype(np.int64)
-    second = pairs[:, 1].astype(np.int64)
-    return np.minimum(first, second) * count + np.maximum(first, second)
+    return _keys(pairs[:, 0], pairs[:, 1], count)
+
+
+def _keys(first: np.ndarray, second: np.ndarray, count: int) -> np.ndarray:
+    return np.minimum(first, second).astype(np.int64) * count + np.maximum(first, second)
 
 
 def cross(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -66,7 +101,7 @@ def signed_areas(corners: np.ndarray) -> np.ndarray:
 
 def on_box_sides(points: np.ndarray, facets: np.ndarray) -> dict[str, np.ndarray]:
     """Which of the facets lie on each side of the bounding box: x_min, x_max, y_min and y_max."""
-    slack = ROUND_OFF * np.ptp(points, axis=0).max()
+    slack = ROUND_OFF * extents(points).max()
     marks = {}
     for name, along in zip("xy", points.T, strict=True):
         marks[f"{name}_min"] = (along[facets] < along.min() + slack).all(axis=1)

@@ -117,7 +117,7 @@ class _Positions:
         self._refuse_repeats(points)
         self.by_tag: np.ndarray | None = None
         if tags.min() >= 0 and self.highest < _SPARSEST * len(tags):
-            self.by_tag = np.full(self.highest + 1, -1)
+            self.by_tag = np.full(self.highest + 1, -1, np.int32)
             self.by_tag[tags] = np.arange(len(tags))
 
     def _refuse_repeats(self, points: np.ndarray) -> None:
