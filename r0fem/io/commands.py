@@ -34,12 +34,12 @@ _GEO_MODULES = ("gmsh", "pyogrio", "pyproj", "rasterio", "shapely")
 @contextmanager
 def _job(arguments: Namespace) -> Iterator[Job]:
     comm = connect(arguments.engine)
-    with reporting(comm.rank == 0, arguments.verbose), comm.together(), phase("reading the model"):
+    with reporting(comm.rank == 0, arguments.verbose, in_logs=True), comm.together(), phase("reading the model"):
         model = load(arguments.model)
     given = {name: value for name, value in vars(arguments).items() if name not in _NOT_OPTIONS}
     job = Job.of(model, arguments.command == "sweep", fields=False, **given)
     try:
-        with job.running():
+        with job.running(in_logs=True):
             yield job
     except WriteError:
         raise

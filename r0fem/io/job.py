@@ -81,9 +81,9 @@ class Job:
             check_path(self.plot, PICTURE_SUFFIXES, input_files(self.model))
 
     @contextmanager
-    def running(self) -> Iterator[None]:
+    def running(self, in_logs: bool = False) -> Iterator[None]:
         """Report progress during the block, and afterwards free the matrices that it has dropped."""
-        with reporting(self.speaks, self.verbose, status=not self.sweeping):
+        with reporting(self.speaks, self.verbose, status=not self.sweeping, in_logs=in_logs):
             yield
         engine_of(self.comm).release(self.comm)
 

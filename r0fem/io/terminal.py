@@ -2,6 +2,7 @@
 
 import logging
 import shutil
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -12,6 +13,8 @@ from r0fem.messages import logger
 
 # A run that ends sooner needs no status line.
 _QUIET_SECONDS = 1.0
+# A log, as of a batch job, gets a line this often.
+_LOGGED_SECONDS = 60.0
 _ERASE_LINE = "\r\033[K"
 
 
@@ -22,39 +25,72 @@ class _Log(logging.Handler):
         remark(f"{record.getMessage()}\n")
 
 
-class _StatusLine(logging.Handler):
-    """Shows the phase under way on one line, once a run has proved long."""
+class _Status(logging.Handler):
+    """Shows the phase under way and the value so far, once a run has proved long.
+
+    On a terminal that is one line, which is kept up to date. In a log it is a line now and then.
+    """
 
     def __init__(self) -> None:
         super().__init__()
+        self.on_terminal = is_watched()
         self.start = time.monotonic()
+        self.due = _QUIET_SECONDS if self.on_terminal else _LOGGED_SECONDS
+        self.phase = "starting"
         self.estimate = ""
 
     def emit(self, record: logging.LogRecord) -> None:
         text = record.getMessage().strip()
-        elapsed = time.monotonic() - self.start
         if "±" in text:
             self.estimate = f"; so far {text.partition(' on ')[0]}"
-        elif record.levelno == logging.DEBUG and elapsed > _QUIET_SECONDS:
-            line = f"[{elapsed:.0f} s] {text}{self.estimate}"
-            width = shutil.get_terminal_size().columns - 1
-            remark(_ERASE_LINE + line[:width])
+        elif record.levelno == logging.DEBUG:
+            self.phase = text
+            self.show()
+
+    def show(self) -> None:
+        elapsed = time.monotonic() - self.start
+        if elapsed < self.due:
+            return
+        line = f"[{elapsed:.0f} s] {self.phase}{self.estimate}"
+        if self.on_terminal:
+            remark(_ERASE_LINE + line[: shutil.get_terminal_size().columns - 1])
+        else:
+            self.due = elapsed + _LOGGED_SECONDS
+            remark(f"r0fem: {line}\n")
+
+    @contextmanager
+    def ticking(self) -> Iterator[None]:
+        """Keep the clock going through a long phase."""
+        done = threading.Event()
+
+        def tick() -> None:
+            while not done.wait(_QUIET_SECONDS):
+                self.show()
+
+        clock = threading.Thread(target=tick, daemon=True)
+        clock.start()
+        try:
+            yield
+        finally:
+            done.set()
+            clock.join()
 
 
 def clear_status() -> None:
     """Make room for other text."""
-    if any(isinstance(handler, _StatusLine) for handler in logger.handlers):
+    if any(isinstance(handler, _Status) and handler.on_terminal for handler in logger.handlers):
         remark(_ERASE_LINE)
 
 
 @contextmanager
-def reporting(speaks: bool, verbose: bool, status: bool = True) -> Iterator[None]:
-    """Report each phase's time if `verbose`, else show a status line on a terminal."""
+def reporting(speaks: bool, verbose: bool, status: bool = True, in_logs: bool = False) -> Iterator[None]:
+    """Report each phase's time if `verbose`, or else the `status` of a long run: on a terminal, or also `in_logs`."""
     if speaks and verbose:
         with _logging_to(_Log(), logging.INFO):
             yield
-    elif speaks and status and is_watched():
-        with _logging_to(_StatusLine(), logging.DEBUG), on_signal(lambda _: clear_status()):
+    elif speaks and status and (in_logs or is_watched()):
+        handler = _Status()
+        with _logging_to(handler, logging.DEBUG), handler.ticking(), on_signal(lambda _: clear_status()):
             yield
     else:
         yield
