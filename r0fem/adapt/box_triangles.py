@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+from math import sqrt
+
 import numpy as np
 
+from r0fem.model.breaks import ranges
+from r0fem.model.rough import pieces_in, rough_lookups
 from r0fem.model.system import Movement, System
 from r0fem.spaces.elements import lattice
 from r0fem.spaces.panels import divided
@@ -11,6 +15,9 @@ from r0fem.spaces.triangulation import Triangulation
 
 # Triangles are refined towards equal sides. Axes whose lengths differ by more than this are hardly both distances.
 _MOST_ELONGATION = 30
+# Integrating so many pieces of data takes several times as long as solving on one triangle. A coarser first mesh would
+# save little, and its first rounds would halve every cell, and so visit every piece again.
+_MOST_PIECES_PER_TRIANGLE = 8000
 
 
 def suits_triangles(system: System) -> bool:
@@ -35,8 +42,14 @@ def _spreads_in_plane_or_stays(movement: Movement) -> bool:
 
 
 def box_triangles(system: System, breaks: dict[str, np.ndarray], count: int) -> Triangulation:
-    """Halved rectangles with nodes at the breaks. They are about square, and `count` of them span the shorter axis."""
-    shortest = min(high - low for low, high in system.bounds)
+    """Halved rectangles with nodes at the breaks. They are about square.
+
+    `count` of them span the shorter axis, or more where the data is very fine.
+    """
+    shortest, longest = sorted(high - low for low, high in system.bounds)
+    pieces = max((pieces_in(node, ranges(system)) for node in rough_lookups(system.coefficients())), default=0)
+    rectangles = pieces / (2 * _MOST_PIECES_PER_TRIANGLE)
+    count = max(count, round(sqrt(rectangles * shortest / longest)))
     nodes = [
         divided(breaks[axis], round(count * (high - low) / shortest))
         for axis, (low, high) in zip(system.axes, system.bounds, strict=True)
