@@ -8,12 +8,13 @@ from pathlib import Path
 
 import numpy as np
 import skfem
+from aligned import log_normal
 from helpers import ROOT, SQUARE, example, single, triangles
 from mpi4py import MPI
 from petsc4py import PETSc
 
 import r0fem
-from r0fem import Advection, Birth, Diffusion, Dispersal, Loss, WeakForm
+from r0fem import Advection, Birth, Diffusion, Dispersal, Loss, Table, WeakForm
 
 WORLD = MPI.COMM_WORLD
 
@@ -58,6 +59,8 @@ def on_last_cell(x):
 
 OBLIQUE = Advection("u", [-1, 0.5]), Loss("u", 1), Birth("u", "u", kernel="1 + x*y_src")
 FORM = WeakForm("u", "u", skfem.BilinearForm(lambda u, v, w: (1 + w.x[0]) * u * v))
+RASTER = Table((np.linspace(0, 1, 40),) * 2, log_normal((40, 40), np.random.default_rng(0), decay=2))
+ON_RASTER = Diffusion("u", 0.01), Loss("u", 1), Birth("u", "u", "f(x, y)")
 SMALL = {
     "one unknown": lambda: solved(single(Loss("u", 2), Birth("u", "u", 3), domain=None)),
     "one cell": lambda: solved(example("sis-1d"), cells=1, degree=1),
@@ -94,6 +97,7 @@ LARGE = {
         single(Diffusion("u", 0.1), Loss("u", 1), Birth("u", "u", "1 + (x^2 + y^2 < 0.3)"), domain=triangles(1)),
         refine=0,
     ),
+    "raster": lambda: solved(single(*ON_RASTER, domain=SQUARE, tables={"f": RASTER}), tol=1e-4),
     "form": lambda: solved(single(Diffusion("u", 0.1), Loss("u", 1), FORM)),
     "direct": lambda: solved(example("seasonal-2d"), cells=12, steps=8, method="direct"),
     "stepping": lambda: solved(example("seasonal-2d"), cells=12, steps=8, method="root"),

@@ -9,6 +9,9 @@ import subprocess
 import pytest
 from helpers import BIN, ENVIRONMENT, EXAMPLES, ROOT, run, run_json, stream_r0
 
+import r0fem
+from r0fem.io import terminal
+
 STREAM = EXAMPLES / "stream.toml"
 
 
@@ -113,6 +116,14 @@ def test_a_sweep_shows_progress_on_a_terminal():
         [BIN / "r0fem", "sweep", STREAM, "--vary", "v=0:1:3"], stdout=subprocess.DEVNULL, stderr=theirs, env=ENVIRONMENT
     )
     assert "0/3" in os.read(ours, 4096).decode()
+
+
+def test_a_long_run_writes_its_progress_to_a_log_but_a_library_call_does_not(monkeypatch, capsys):
+    monkeypatch.setattr(terminal, "_LOGGED_SECONDS", 0)
+    for in_logs in (True, False):
+        with terminal.reporting(speaks=True, verbose=False, in_logs=in_logs):
+            r0fem.solve(r0fem.load(STREAM))
+        assert ("estimating the error" in capsys.readouterr().err) == in_logs
 
 
 @pytest.mark.quick
