@@ -14,7 +14,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import r0fem
-from r0fem import Advection, Birth, Diffusion, Dispersal, Loss, Table, WeakForm
+from r0fem import Advection, Birth, Boundary, Diffusion, Dispersal, Loss, Supply, Table, WeakForm
 
 WORLD = MPI.COMM_WORLD
 
@@ -109,8 +109,25 @@ LARGE = {
     ],
 }
 
+# On four ranks a square is divided along both its axes.
+HOSTS = (
+    Diffusion("S", 0.05),
+    Supply("S", "1 + x*y"),
+    Loss("S", "1 + S"),
+    Diffusion("u", "0.1*S"),
+    Loss("u", 1),
+    Birth("u", "u", "S*(2 + x)"),
+    Boundary("x_min", "dirichlet", compartment="u"),
+    Boundary("y_max", "robin", "S", compartment="u"),
+)
+BLOCKS = {
+    "hosts in blocks": lambda: solved(single(*HOSTS, domain=SQUARE, background=["S"]), cells=[7, 6]),
+    "hosts on a mesh": lambda: solved(single(*HOSTS, domain=triangles(2), background=["S"]), refine=0, degree=3),
+    "upwind blocks": lambda: solved(single(*OBLIQUE, domain=SQUARE), cells=5),
+}
+
 if __name__ == "__main__":
-    cases = {"small": SMALL, "large": LARGE}[sys.argv[1]]
+    cases = {"small": SMALL, "large": LARGE, "blocks": BLOCKS}[sys.argv[1]]
     Path(sys.argv[2], f"{WORLD.size}-{WORLD.rank}.json").write_text(
         json.dumps({name: case() for name, case in cases.items()})
     )

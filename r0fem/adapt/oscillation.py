@@ -84,7 +84,7 @@ class Oscillation:
         distant = self._distant_gains()
         found = []
         for cells in self.batches:
-            own = cells.numbers - dofmap.own_cells[0]
+            own = np.searchsorted(dofmap.own_cells, cells.numbers)
             right, left = (_Sizes(nodal[side][:, own], distant[side][:, own], cells, bool(side)) for side in (0, 1))
             found.append((right, left))
         return found

@@ -146,9 +146,7 @@ class Integrator:
 
     def facet_rules(self, cells: np.ndarray, side: int) -> Iterator[Points]:
         """The quadrature on one side of those of `cells` that are this rank's."""
-        share = self.comm.share(self.mesh.count)
-        own = cells[(cells >= share.start) & (cells < share.stop)]
-        return batched(self.mesh, own, self.order, side)
+        return batched(self.mesh, cells[self.dofmap.owns(cells)], self.order, side)
 
     def edge_rules(self, name: str) -> Iterator[Points]:
         """The quadrature on this rank's part of an edge."""

@@ -15,6 +15,8 @@ _SWEEP_FROM = 20_000
 def factorise(matrix: Sparse) -> Solver:
     """Pure transport is block triangular, so it needs no fill. MUMPS and SuperLU do not see that by themselves."""
     comm = matrix.rows.comm
+    if matrix.rows.is_gathered:
+        return _OnOneRank(matrix)
     if matrix.rows.size > _SWEEP_FROM * comm.size:
         order = downwind_order(matrix.blocks[0])
         if not comm.any(order is None):
@@ -22,6 +24,23 @@ def factorise(matrix: Sparse) -> Solver:
                 sweep = SuperLU(matrix.blocks[0], order)
             return sweep if comm.size == 1 else _SweepAcrossRanks(matrix, sweep)
     return engine_of(comm).factorise(matrix)
+
+
+class _OnOneRank(Solver):
+    """For a coarse level that has gathered onto one rank. The others only hear whether it has failed."""
+
+    def __init__(self, matrix: Sparse) -> None:
+        self.comm = matrix.rows.comm
+        self.solver: Solver | None = None
+        with self.comm.together():
+            if matrix.rows.local:
+                whole = matrix.rows.whole()
+                self.solver = factorise(type(matrix)(whole, whole, matrix.blocks[:1]))
+        self.name = max(self.comm.allgather(self.solver.name if self.solver else ""))
+
+    def __call__(self, load: np.ndarray, transposed: bool = False) -> np.ndarray:
+        with self.comm.together():
+            return self.solver(load, transposed) if self.solver else np.empty(load.shape)
 
 
 class _SweepAcrossRanks(Solver):

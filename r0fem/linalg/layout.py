@@ -8,6 +8,9 @@ import numpy as np
 
 from r0fem.linalg.communicator import Communicator
 
+# On a coarse level a rank has about this many unknowns or none. With fewer, it would mostly wait for messages.
+LEAST_COARSE_SHARE = 3000
+
 
 class Layout:
     """Rank k owns the rows from offsets[k] up to offsets[k + 1], as in PETSc.
@@ -24,10 +27,9 @@ class Layout:
         self.size = int(self.offsets[-1])
 
     @classmethod
-    def even(cls, comm: Communicator, size: int, grain: int = 1) -> Layout:
-        """Equal shares, each a multiple of `grain` rows."""
-        grains = size // grain
-        return cls(comm, -(-grains * np.arange(comm.size + 1) // comm.size) * grain)
+    def even(cls, comm: Communicator, size: int) -> Layout:
+        """Equal shares."""
+        return cls(comm, -(-size * np.arange(comm.size + 1) // comm.size))
 
     @classmethod
     def of_parts(cls, comm: Communicator, local: int) -> Layout:
@@ -38,6 +40,11 @@ class Layout:
     def own(self) -> slice:
         """This rank's rows of a whole vector."""
         return slice(self.start, self.stop)
+
+    @property
+    def is_gathered(self) -> bool:
+        """Whether one of several ranks has all the rows."""
+        return self.comm.size > 1 and np.count_nonzero(np.diff(self.offsets)) == 1
 
     def owns(self, rows: np.ndarray) -> np.ndarray:
         return (rows >= self.start) & (rows < self.stop)

@@ -2,71 +2,78 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
+from math import prod
 
 import numpy as np
 import scipy.sparse as sp
 
 from r0fem.linalg.communicator import Communicator
 from r0fem.linalg.engines import sparse_matrix
-from r0fem.linalg.layout import Layout
+from r0fem.linalg.layout import LEAST_COARSE_SHARE, Layout
 from r0fem.linalg.sparse import Sparse
 from r0fem.spaces.factor import ABSENT
 from r0fem.spaces.panels import rows_matrix
+from r0fem.spaces.partition import grid_of_blocks
 from r0fem.spaces.product import ProductMesh, ProductSpace
 
 
 class DofMap:
-    """Each rank owns an even share of every compartment, and keeps its shares one after another.
+    """Each rank owns a block of the cells, and of every compartment's dofs. It keeps its blocks one after another.
 
-    A *dof* counts within one compartment's space, and a *number* over all compartments and ranks.
-    A vector is (this rank's unknowns, time nodes). All the spaces have the same mesh and degree.
+    A *dof* counts within one compartment's space, alike on any number of ranks. A *number* counts over all
+    compartments and ranks. A vector is (this rank's unknowns, time nodes). The spaces have the same mesh and degree.
+
+    Making one is collective. `grid` says into how many parts each factor is divided; by default all ranks get a block.
     """
 
-    def __init__(self, spaces: dict[str, ProductSpace], comm: Communicator) -> None:
+    def __init__(self, spaces: dict[str, ProductSpace], comm: Communicator, grid: Sequence[int] | None = None) -> None:
         self.spaces = spaces
         self.comm = comm
         first = next(iter(spaces.values()))
         self.mesh: ProductMesh = first.mesh
         self.degree = first.degree
-        self._shares = {name: Layout.even(comm, space.size, space.grain) for name, space in spaces.items()}
-        # Both are (compartments, ranks): how long each share is, and the number that it starts at.
-        sizes = np.array([np.diff(share.offsets) for share in self._shares.values()])
+        self.cells = self.mesh.partition(grid or grid_of_blocks(self.mesh.counts, comm.size), comm)
+        self._dofs = {name: space.partition(self.cells) for name, space in spaces.items()}
+        # Both are (compartments, ranks): how long each block is, and the number that it starts at.
+        sizes = np.array([dofs.sizes(comm.size) for dofs in self._dofs.values()])
         self.layout = Layout(comm, np.append(0, np.cumsum(sizes.sum(axis=0))))
         starts = self.layout.offsets[:-1] + np.cumsum(sizes, axis=0) - sizes
         self._starts = dict(zip(spaces, starts, strict=True))
+        self._own_sizes = dict(zip(spaces, sizes[:, comm.rank], strict=True))
         self.index_type = np.int32 if self.layout.size <= np.iinfo(np.int32).max else np.int64
+
+    def coarser(self, spaces: dict[str, ProductSpace]) -> DofMap:
+        """The map of a coarser level of multigrid. Its blocks lie over these, until they gather onto fewer ranks."""
+        mesh = next(iter(spaces.values())).mesh
+        ranks = max(1, sum(space.size for space in spaces.values()) // LEAST_COARSE_SHARE)
+        if mesh is self.mesh or ranks >= prod(self.cells.grid):
+            return DofMap(spaces, self.comm, self.cells.grid)
+        return DofMap(spaces, self.comm, grid_of_blocks(mesh.counts, ranks))
 
     @cached_property
     def own_cells(self) -> np.ndarray:
-        """The cells that this rank integrates over."""
-        share = self.comm.share(self.mesh.count)
-        return np.arange(share.start, share.stop)
+        """The cells that this rank integrates over, rising."""
+        return self.cells.members(self.comm.rank)
+
+    def owns(self, cells: np.ndarray) -> np.ndarray:
+        """Which of some cells are among `own_cells`."""
+        ranks, _ = self.cells.find(cells)
+        return np.broadcast_to(ranks == self.comm.rank, cells.shape)
 
     def own(self, name: str) -> slice:
         """Where a compartment stands in this rank's part of a vector."""
         start = self._starts[name][self.comm.rank] - self.layout.start
-        return slice(start, start + self._shares[name].local)
+        return slice(start, start + self._own_sizes[name])
 
     def numbers(self, name: str, dofs: np.ndarray) -> np.ndarray:
         """The numbers of a compartment's dofs; ABSENT stays ABSENT."""
-        if not dofs.size:
-            return dofs.astype(self.index_type)
-        shifts = self._starts[name] - self._shares[name].offsets[:-1]
-        numbers = (dofs + shifts[self._owners(name, dofs)]).astype(self.index_type)
+        ranks, positions = self._dofs[name].find(dofs)
+        numbers = (positions + self._starts[name][ranks]).astype(self.index_type)
         if self.spaces[name].has_fixed_dofs:
             numbers[dofs == ABSENT] = ABSENT
         return numbers
-
-    def _owners(self, name: str, dofs: np.ndarray) -> np.ndarray | int:
-        """The rank that owns each dof; just one rank if it owns them all, as it does in most batches."""
-        borders = self._shares[name].offsets[1:-1]
-        if not len(borders):
-            return 0
-        lowest, highest = np.searchsorted(borders, [dofs.min(), dofs.max()], side="right")
-        if lowest == highest:
-            return int(lowest)
-        return np.searchsorted(borders, dofs, side="right")
 
     def of_cells(self, name: str, cells: np.ndarray) -> np.ndarray:
         """The numbers (cells, functions) of a compartment in some cells."""
@@ -79,8 +86,15 @@ class DofMap:
         return shares % len(self.spaces)
 
     def gathered(self, vector: np.ndarray) -> dict[str, np.ndarray]:
-        """Each compartment's whole vector, on every rank."""
-        return {name: self.comm.concatenate(vector[self.own(name)]) for name in self.spaces}
+        """Each compartment's whole vector, in the order of its dofs, on every rank."""
+        if self.comm.size == 1:
+            return {name: vector[self.own(name)] for name in self.spaces}
+        found = {}
+        for name, space in self.spaces.items():
+            found[name] = np.empty((space.size, *vector.shape[1:]), vector.dtype)
+            for rank, block in enumerate(self.comm.allgather(vector[self.own(name)])):
+                found[name][self._dofs[name].members(rank)] = block
+        return found
 
     @cached_property
     def _incidence(self) -> Sparse:
@@ -117,10 +131,9 @@ class DofMap:
         """The matrix that writes the functions of coarser spaces in these, with a block for each compartment."""
         blocks = []
         for name, space in self.spaces.items():
-            share = self._shares[name]
-            block = space.interpolation(coarse.spaces[name], range(share.start, share.stop))
+            block = space.interpolation(coarse.spaces[name], self._dofs[name].by_factor(self.comm.rank))
             arrays = (block.data, coarse.numbers(name, block.indices), block.indptr)
-            blocks.append(sp.csr_matrix(arrays, shape=(share.local, coarse.layout.size)))
+            blocks.append(sp.csr_matrix(arrays, shape=(block.shape[0], coarse.layout.size)))
         # Stacking copies, even a single block.
         own_rows = blocks[0] if len(blocks) == 1 else sp.vstack(blocks, format="csr")
         return sparse_matrix(self.layout, coarse.layout, own_rows)

@@ -12,7 +12,9 @@ from typing import NamedTuple, Protocol, Self
 import numpy as np
 import scipy.sparse as sp
 
+from r0fem.linalg.communicator import Communicator
 from r0fem.spaces.elements import ReferenceCell
+from r0fem.spaces.partition import Division
 
 # Some facets: for each side of the reference cell, the cells whose side of that number is one of them.
 Facets = dict[int, np.ndarray]
@@ -86,7 +88,10 @@ class FactorSpace(Protocol):
     def dofs(self, cells: np.ndarray) -> np.ndarray:
         """The degrees of freedom (cells, functions), in the order of the reference cell's nodes; ABSENT if fixed."""
 
-    def interpolation(self, coarse: Self, rows: range) -> sp.csr_matrix:
+    def divided(self, cells: Division) -> Division:
+        """The degrees of freedom in the same parts as the cells. Each goes to a part that has or touches it."""
+
+    def interpolation(self, coarse: Self, rows: np.ndarray) -> sp.csr_matrix:
         """Some rows of the prolongation from a space of lower degree, or on a coarsened factor."""
 
 
@@ -139,6 +144,9 @@ class SpaceFactor(Factor, Protocol):
 
     def coarsened(self, count: int) -> Self:
         """With some cells merged to leave `count`, or itself if it cannot. Its `space` takes the same `fixed`."""
+
+    def divided(self, parts: int, comm: Communicator) -> Division:
+        """Its cells in compact parts of about one size, the same on all ranks. Collective."""
 
     def space(self, degree: int, continuous: bool, fixed: Facets) -> FactorSpace: ...
 

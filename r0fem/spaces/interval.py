@@ -10,10 +10,12 @@ from typing import ClassVar
 import numpy as np
 import scipy.sparse as sp
 
+from r0fem.linalg.communicator import Communicator
 from r0fem.messages import ModelError
 from r0fem.spaces.elements import Segment, line_basis, lobatto
 from r0fem.spaces.factor import ABSENT, Breaks, Facets, Geometry, Location, Neighbours
 from r0fem.spaces.panels import bisected, interval_of, rows_matrix
+from r0fem.spaces.partition import Division
 
 LOW_END = 0
 HIGH_END = 1
@@ -139,6 +141,9 @@ class Interval:
         kept = np.round(np.linspace(0, self.count, count + 1)).astype(int)
         return replace(self, nodes=self.nodes[kept])
 
+    def divided(self, parts: int, comm: Communicator) -> Division:
+        return Division.even(self.count, parts)
+
     def space(self, degree: int, continuous: bool, fixed: Facets) -> IntervalSpace:
         return IntervalSpace(self, degree, continuous, fixed)
 
@@ -177,11 +182,15 @@ class IntervalSpace:
     def dofs(self, cells: np.ndarray) -> np.ndarray:
         return self._dofs[cells]
 
-    def interpolation(self, coarse: IntervalSpace, rows: range) -> sp.csr_matrix:
+    def divided(self, cells: Division) -> Division:
+        first_of_cells = np.maximum(self._dofs[:, 0], 0)
+        return cells.with_borders(np.append(first_of_cells, self.size)[cells.borders])
+
+    def interpolation(self, coarse: IntervalSpace, rows: np.ndarray) -> sp.csr_matrix:
         """Row i holds the coarse basis at node i, as the coarse cell around that node's own cell has it."""
         fine = self.interval
         dofs, first_seen = np.unique(self._dofs, return_index=True)
-        first_seen = first_seen[dofs != ABSENT][rows.start : rows.stop]
+        first_seen = first_seen[dofs != ABSENT][rows]
         cells, nodes = np.divmod(first_seen, self.degree + 1)
         x = fine.nodes[cells] + fine.widths[cells] * lobatto(self.degree)[nodes]
 

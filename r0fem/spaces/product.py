@@ -8,14 +8,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial, reduce
 from math import ceil, prod
 
 import numpy as np
 import scipy.sparse as sp
 
+from r0fem.linalg.communicator import Communicator
 from r0fem.spaces.elements import ProductCell
 from r0fem.spaces.factor import ABSENT, Breaks, Facets, FactorSpace, Geometry, Location, Neighbours, SpaceFactor
+from r0fem.spaces.partition import Partition
 
 # One step of coarsening merges this many cells along an axis, which takes fewer levels than halving does.
 _CELLS_MERGED = 3
@@ -205,6 +207,10 @@ class ProductMesh:
         unchanged = all(new is old for new, old in zip(factors, self.factors, strict=True))
         return self if unchanged else ProductMesh(tuple(factors))
 
+    def partition(self, grid: Sequence[int], comm: Communicator) -> Partition:
+        """The cells in blocks, with so many parts of each factor. Collective."""
+        return Partition(tuple(factor.divided(parts, comm) for factor, parts in zip(self.factors, grid, strict=True)))
+
     def space(self, degree: int, continuous: Sequence[bool], fixed: Facets) -> ProductSpace:
         """Polynomials that are continuous along some axes, and 0 on the `fixed` facets.
 
@@ -240,12 +246,10 @@ class ProductSpace:
     def size(self) -> int:
         return prod(factor.size for factor in self.factors)
 
-    @property
-    def grain(self) -> int:
-        """How many consecutive unknowns to keep on one rank, so that no upwind cell of the first factor is split."""
-        if not self.factors or self.factors[0].continuous:
-            return 1
-        return self.size // self.mesh.counts[0]
+    def partition(self, cells: Partition) -> Partition:
+        """The degrees of freedom in the same blocks as the cells."""
+        divisions = [factor.divided(own) for factor, own in zip(self.factors, cells.divisions, strict=True)]
+        return Partition(tuple(divisions))
 
     @cached_property
     def has_fixed_dofs(self) -> bool:
@@ -276,17 +280,12 @@ class ProductSpace:
         ]
         return ProductSpace(mesh, degree, tuple(spaces))
 
-    def interpolation(self, coarse: ProductSpace, rows: range) -> sp.csr_matrix:
-        """Some rows of P_1 ⊗ P_2 ⊗ ..., where P_k is the prolongation of factor k."""
-        if not self.factors or not rows:
-            return sp.csr_matrix(np.ones((len(rows), coarse.size)))
-        # Each row of P_1 gives a block of rows. Only the blocks that hold wanted rows are formed.
-        block = self.size // self.factors[0].size
-        blocks = range(rows.start // block, ceil(rows.stop / block))
-        matrix = self.factors[0].interpolation(coarse.factors[0], blocks)
-        for fine_factor, coarse_factor in zip(self.factors[1:], coarse.factors[1:], strict=True):
-            matrix = sp.kron(matrix, fine_factor.interpolation(coarse_factor, range(fine_factor.size)), format="csr")
-        if matrix.shape[0] == len(rows):
-            return matrix
-        skipped = rows.start - blocks.start * block
-        return matrix[skipped : skipped + len(rows)]
+    def interpolation(self, coarse: ProductSpace, rows: Sequence[np.ndarray]) -> sp.csr_matrix:
+        """A block of rows of P_1 ⊗ P_2 ⊗ ..., where P_k is the prolongation of factor k, with `rows` of each."""
+        count = prod(map(len, rows))
+        if not self.factors or not count:
+            return sp.csr_matrix(np.ones((count, coarse.size)))
+        matrices = [
+            fine.interpolation(below, own) for fine, below, own in zip(self.factors, coarse.factors, rows, strict=True)
+        ]
+        return reduce(partial(sp.kron, format="csr"), matrices)

@@ -10,9 +10,13 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from r0fem.linalg.communicator import Communicator
 from r0fem.spaces.factor import ABSENT, Breaks, Facets, Geometry, Location, Neighbours
 from r0fem.spaces.panels import divided, rows_matrix
+from r0fem.spaces.partition import Division
+from r0fem.spaces.triangle_division import division_of
 from r0fem.spaces.triangle_element import Triangle, lagrange_triangle
+from r0fem.spaces.triangle_numbering import Census, Nodes
 from r0fem.spaces.triangle_refinement import refine, stretch
 from r0fem.spaces.triangle_search import TriangleSearch
 from r0fem.spaces.triangulation import Triangulation, side_lengths
@@ -26,15 +30,16 @@ _LARGEST_NUDGE = 1e-3
 _SHORTEST = 1e-9
 
 
-@dataclass(frozen=True, eq=False)
 class Triangles:
     """A factor of two axes. Its methods are those of `SpaceFactor`, where they are described."""
-
-    triangulation: Triangulation
 
     dim: ClassVar[int] = 2
     shape: ClassVar[Triangle] = Triangle()
     is_tensor_grid: ClassVar[bool] = False
+
+    def __init__(self, triangulation: Triangulation) -> None:
+        self.triangulation = triangulation
+        self._divisions: dict[int, Division] = {}
 
     @property
     def count(self) -> int:
@@ -104,10 +109,7 @@ class Triangles:
     def facets(self, name: str | None) -> Facets:
         """An edge that runs inside the mesh has the facets of the cells on both its sides."""
         mesh = self.triangulation
-        chosen = mesh.sides.halves[:, 1] == ABSENT if name is None else mesh.numbers(mesh.edges[name])
-        halves = np.unique(mesh.sides.halves[chosen])
-        cells, sides = np.divmod(halves[halves != ABSENT], 3)
-        return {int(side): cells[sides == side] for side in np.unique(sides)}
+        return mesh.facets(mesh.boundary if name is None else mesh.edges[name])
 
     def edge_position(self, name: str) -> dict[int, float]:
         return {}
@@ -119,8 +121,24 @@ class Triangles:
     def coarsened(self, count: int) -> Triangles:
         return self
 
+    def divided(self, parts: int, comm: Communicator) -> Division:
+        # Kept, so that all spaces on this mesh have the same cells on a rank.
+        if parts not in self._divisions:
+            self._divisions[parts] = division_of(self.triangulation, parts, comm)
+        return self._divisions[parts]
+
+    @cached_property
+    def census(self) -> Census:
+        return Census.of_whole(self.triangulation)
+
+    def nodes(self, degree: int) -> Nodes:
+        """Those of continuous polynomials."""
+        if degree == 1:
+            return Nodes(self.triangulation.cells, len(self.triangulation.points))
+        return self.census.nodes(degree)
+
     def space(self, degree: int, continuous: bool, fixed: Facets) -> TriangleSpace:
-        return TriangleSpace(self.triangulation, degree, continuous, fixed)
+        return TriangleSpace(self, degree, continuous, fixed)
 
     def estimated_dofs(self, degree: int, continuous: bool) -> float:
         if continuous:
@@ -130,64 +148,74 @@ class Triangles:
 
 
 class _Numbering(NamedTuple):
-    """The degrees of freedom (cells, functions), and where each first stands in that array, flattened."""
+    """The degrees of freedom (cells, functions) of a continuous space, and its size. `fixed_nodes` have none."""
 
     dofs: np.ndarray
-    first_seen: np.ndarray
+    size: int
+    fixed_nodes: np.ndarray
+    # The node at each cell's lowest point.
+    lowest_nodes: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class TriangleSpace:
-    """Polynomials on triangles. They are numbered as the cells first meet them, so neighbours get near numbers."""
+    """Polynomials on triangles. Continuous ones are numbered as their nodes are, but for the fixed nodes."""
 
-    triangulation: Triangulation
+    mesh: Triangles
     degree: int
     continuous: bool
     fixed: Facets
 
+    @property
+    def _functions(self) -> int:
+        return len(lagrange_triangle(self.degree).doflocs)
+
     @cached_property
     def _numbering(self) -> _Numbering:
+        nodes, count = self.mesh.nodes(self.degree)
+        if not self.fixed:
+            return _Numbering(nodes, count, np.empty(0, int), nodes[:, 0])
         element = lagrange_triangle(self.degree)
-        if not self.continuous:
-            dofs = np.arange(len(self.triangulation.cells) * len(element.doflocs))
-            return _Numbering(dofs.reshape(-1, len(element.doflocs)), dofs)
-        nodes = self._shared_nodes()
-        never = nodes.size
-        first_seen = np.full(nodes.max() + 1, never)
-        np.minimum.at(first_seen, nodes.ravel(), np.arange(nodes.size))
-        for side, cells in self.fixed.items():
-            first_seen[nodes[cells][:, element.nodes_of_side(side)]] = never
-        free = np.argsort(first_seen)[: np.count_nonzero(first_seen < never)]
-        dof_of_node = np.full(len(first_seen), ABSENT, np.int32)
-        dof_of_node[free] = np.arange(len(free))
-        return _Numbering(dof_of_node[nodes], first_seen[free])
-
-    def _shared_nodes(self) -> np.ndarray:
-        """A number (cells, functions) for each node, on which cells agree: corners, sides, then the rest."""
-        mesh = self.triangulation
-        element = lagrange_triangle(self.degree)
-        if not element.facet_dofs:
-            return mesh.cells
-        count = len(mesh.cells)
-        first_of_sides = len(mesh.points) + mesh.sides.of_cells * element.facet_dofs
-        on_sides = np.add.outer(first_of_sides, np.arange(element.facet_dofs)).reshape(count, -1)
-        inner = on_sides.max() + 1 + np.arange(count * element.interior_dofs).reshape(count, -1)
-        return np.hstack([mesh.cells, on_sides, inner])
+        on_facets = [nodes[cells][:, element.nodes_of_side(side)].ravel() for side, cells in self.fixed.items()]
+        fixed = np.unique(np.concatenate(on_facets))
+        passed = np.searchsorted(fixed, nodes).astype(nodes.dtype)
+        is_fixed = np.append(fixed, ABSENT)[passed] == nodes
+        return _Numbering(np.where(is_fixed, ABSENT, nodes - passed), count - len(fixed), fixed, nodes[:, 0].copy())
 
     @property
     def size(self) -> int:
-        return len(self._numbering.first_seen)
+        return self._numbering.size if self.continuous else self.mesh.count * self._functions
 
     def dofs(self, cells: np.ndarray) -> np.ndarray:
-        return self._numbering.dofs[cells]
+        if not self.continuous:
+            return np.add.outer(cells * self._functions, np.arange(self._functions))
+        return self._numbering.dofs.take(cells, axis=0)
 
-    def interpolation(self, coarse: TriangleSpace, rows: range) -> sp.csr_matrix:
+    def divided(self, cells: Division) -> Division:
+        """A continuous run starts at the lowest point of its first cell."""
+        if not self.continuous:
+            return cells.with_borders(cells.borders * self._functions)
+        nodes = self._numbering.lowest_nodes[cells.borders[1:-1]]
+        inner = nodes - np.searchsorted(self._numbering.fixed_nodes, nodes)
+        return cells.with_borders(np.concatenate([[0], inner, [self.size]]))
+
+    def interpolation(self, coarse: TriangleSpace, rows: np.ndarray) -> sp.csr_matrix:
         """The coarse space has a lower degree, on the same triangles."""
-        nodes = Triangle().nodes(self.degree)
-        cells, own_nodes = np.divmod(self._numbering.first_seen[rows.start : rows.stop], nodes.shape[1])
-        values = Triangle().tabulate(coarse.degree, nodes)[0].T[own_nodes]
+        cells, own_nodes = self._places(rows)
+        values = Triangle().tabulate(coarse.degree, Triangle().nodes(self.degree))[0].T[own_nodes]
         columns = coarse.dofs(cells)
         free = columns != ABSENT
         matrix = rows_matrix(np.where(free, columns, 0), np.where(free, values, 0.0), coarse.size)
         matrix.eliminate_zeros()
         return matrix
+
+    def _places(self, dofs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For some rising dofs: a cell that has each, and which of that cell's functions it is."""
+        if not self.continuous:
+            return np.divmod(dofs, self._functions)
+        table = self._numbering.dofs.ravel()
+        positions = np.minimum(np.searchsorted(dofs, table), len(dofs) - 1)
+        wanted = np.flatnonzero(dofs[positions] == table)
+        places = np.empty(len(dofs), int)
+        places[positions[wanted]] = wanted
+        return np.divmod(places, self._functions)

@@ -11,9 +11,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
-from r0fem.data.meshdata import SIDES, pair_keys, side_keys
-from r0fem.spaces.factor import ABSENT
+from r0fem.data.meshdata import SIDES, extents, pair_keys, rising, side_ends, side_keys, side_sums
+from r0fem.spaces.factor import ABSENT, Facets
 from r0fem.spaces.triangle_bends import STRAIGHT, Bends, side_basis
 
 # Sides follow a curve to this share of the mesh's extent, plus this share of its coordinates for their round-off.
@@ -85,17 +86,16 @@ class Triangulation:
 
     def in_order(self) -> Triangulation:
         """Renumbered as all other methods expect."""
-        point_order = np.argsort(_morton_codes(self.points), kind="stable")
-        points = self.points[point_order]
+        point_order = _radix_order(_morton_codes(self.points))
+        points = self.points.take(point_order, axis=0)
         new_number = np.empty(len(points), np.int32)
         new_number[point_order] = np.arange(len(points))
-        cells = new_number[self.cells]
+        cells = rising(new_number[self.cells])
         edges = {name: new_number[pairs] for name, pairs in self.edges.items()}
         bends = Bends(new_number[self.bends.pairs], self.bends.terms).arranged(points)
 
-        lowest_corner = np.minimum(np.minimum(cells[:, 0], cells[:, 1]), cells[:, 2])
-        cell_order = np.argsort(lowest_corner, kind="stable")
-        return Triangulation(points, np.sort(cells[cell_order], axis=1), bends, edges, self.zones[cell_order])
+        cell_order = _radix_order(cells[:, 0])
+        return Triangulation(points, cells.take(cell_order, axis=0), bends, edges, self.zones[cell_order])
 
     def bent(self, bends: Bends) -> Triangulation:
         """With these in place of what their sides had."""
@@ -108,7 +108,7 @@ class Triangulation:
     @cached_property
     def precision(self) -> float:
         """The distance within which a point counts as lying on a curve."""
-        return float(_PRECISION * np.ptp(self.points, axis=0).max() + _ROUND_OFF * np.abs(self.points).max())
+        return float(_PRECISION * extents(self.points).max() + _ROUND_OFF * np.abs(self.points).max())
 
     @cached_property
     def sides(self) -> SideTable:
@@ -121,6 +121,29 @@ class Triangulation:
         halves = np.full((np.count_nonzero(is_first), 2), ABSENT)
         halves[sorted_numbers, np.where(is_first, 0, 1)] = half_sides
         return SideTable(keys[half_sides[is_first]], numbers.reshape(-1, 3), halves)
+
+    @cached_property
+    def adjacency(self) -> sp.csr_matrix:
+        """For each side, in the order of `sides`, how many cells have it. It costs a fraction of that table."""
+        return side_sums(self.cells, np.ones(self.cells.shape, np.int8), len(self.points))
+
+    @cached_property
+    def boundary(self) -> np.ndarray:
+        """The two points (sides, 2) of each side that only one cell has."""
+        return side_ends(self.adjacency, np.flatnonzero(self.adjacency.data == 1))
+
+    def touching(self, is_chosen: np.ndarray) -> np.ndarray:
+        """The cells that have a corner among the chosen points."""
+        first, second, third = (is_chosen[corner] for corner in self.cells.T)
+        return np.flatnonzero(first | second | third)
+
+    def facets(self, pairs: np.ndarray) -> Facets:
+        """The sides that join these pairs of points, as each of their cells has them."""
+        is_end = np.zeros(len(self.points), bool)
+        is_end[pairs] = True
+        near = self.touching(is_end)
+        is_facet = np.isin(side_keys(self.cells[near], len(self.points)), pair_keys(pairs, len(self.points)))
+        return {side: near[here] for side, here in enumerate(is_facet.T) if here.any()}
 
     def ends(self, sides: np.ndarray) -> np.ndarray:
         """The two points (sides, 2) of some sides, the lower number first."""
@@ -165,7 +188,7 @@ class Triangulation:
 
     def mapped(self, cells: np.ndarray, reference: np.ndarray) -> Mapped:
         """The map at reference points (2, points, cells or 1). It is affine but in cells with a curved side."""
-        corners = np.ascontiguousarray(self.points[self.cells[cells]].T)
+        corners = np.ascontiguousarray(self.points.take(self.cells.take(cells, axis=0), axis=0).T)
         origin = corners[:, :1]
         jacobian = (corners[:, 1:] - origin)[:, :, None]
         x = [origin[k, 0] + jacobian[k, 0] * reference[0] + jacobian[k, 1] * reference[1] for k in range(2)]
@@ -198,10 +221,16 @@ def side_lengths(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     return np.stack([np.hypot(*(points[cells[:, a]] - points[cells[:, b]]).T) for a, b in SIDES], axis=1)
 
 
+def _radix_order(keys: np.ndarray) -> np.ndarray:
+    """The stable order of numbers of 32 bits. NumPy sorts 16 bits in linear time, so each half is sorted in turn."""
+    order = np.argsort(keys.astype(np.uint16), kind="stable")
+    return order[np.argsort((keys >> 16).astype(np.uint16)[order], kind="stable")]
+
+
 def _morton_codes(points: np.ndarray) -> np.ndarray:
     """Each point's place on Morton's Z-order curve: the bits of its two coordinates, interleaved."""
-    fractions = (points - points.min(axis=0)) / np.ptp(points, axis=0).max()
-    bits = (fractions * (_MORTON_BOXES - 1)).astype(np.int64)
+    fractions = (points - [along.min() for along in points.T]) / extents(points).max()
+    bits = (fractions * (_MORTON_BOXES - 1)).astype(np.uint32)
     for shift, mask in _BIT_SPREADING:
         bits = (bits | (bits << shift)) & mask
     return 2 * bits[:, 0] + bits[:, 1]

@@ -6,12 +6,12 @@ from math import prod
 
 import numpy as np
 import pytest
-import scipy.sparse as sp
 import skfem
 from hypothesis import given
 from hypothesis import strategies as st
 
 from r0fem.spaces.interval import Interval
+from r0fem.spaces.partition import Division, Partition
 from r0fem.spaces.points import at_reference, in_cells, located
 from r0fem.spaces.product import ProductMesh
 from r0fem.spaces.triangles import Triangles
@@ -193,7 +193,6 @@ def test_continuity_is_chosen_by_factor():
     mesh, _ = PRODUCTS["interval x triangles"]
     space = mesh.space(2, [False, True, True], {})
     assert space.size == (3 * 3) * 25
-    assert space.grain == 3 * 25
     assert [space.continuous_across(side) for side in range(5)] == [False, False, True, True, True]
 
 
@@ -202,9 +201,11 @@ def test_continuity_is_chosen_by_factor():
 def test_prolongation_keeps_polynomials_however_its_rows_are_shared(mesh, lengths, continuous):
     fine = mesh.space(3, [continuous] * mesh.dim, {})
     coarse = fine.coarser(mesh.coarsened(2) or mesh, 2)
-    cuts = [0, 0, 7, fine.size - 2, fine.size]
-    shares = [fine.interpolation(coarse, range(cuts[at], cuts[at + 1])) for at in range(4)]
-    np.testing.assert_allclose(sp.vstack(shares) @ nodal_values(coarse, quadratic), nodal_values(fine, quadratic))
+    blocks = fine.partition(Partition(tuple(Division.even(count, 3) for count in mesh.counts)))
+    # The last rank has no block.
+    for rank in range(3 ** len(mesh.factors) + 1):
+        prolonged = fine.interpolation(coarse, blocks.by_factor(rank)) @ nodal_values(coarse, quadratic)
+        np.testing.assert_allclose(prolonged, nodal_values(fine, quadratic)[blocks.members(rank)])
 
 
 def test_prolongation_keeps_fixed_facets():
@@ -216,7 +217,9 @@ def test_prolongation_keeps_fixed_facets():
         return (2 - x[0]) * x[1] * (1 + x[2])
 
     assert coarse.size == 4 * 20
-    prolonged = fine.interpolation(coarse, range(fine.size)) @ nodal_values(coarse, vanishing)
+    prolonged = fine.interpolation(coarse, [np.arange(factor.size) for factor in fine.factors]) @ nodal_values(
+        coarse, vanishing
+    )
     np.testing.assert_allclose(prolonged, nodal_values(fine, vanishing))
 
 

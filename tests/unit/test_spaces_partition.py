@@ -1,0 +1,98 @@
+"""Blocks of a product, and parts of a triangulation, against counting item by item."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import skfem
+
+from r0fem.linalg import partitioning
+from r0fem.linalg.communicator import Communicator
+from r0fem.linalg.launch import connect
+from r0fem.spaces.dofmap import DofMap
+from r0fem.spaces.interval import Interval
+from r0fem.spaces.partition import Division, Partition, grid_of_blocks
+from r0fem.spaces.product import ProductMesh
+from r0fem.spaces.triangle_division import division_of
+from r0fem.spaces.triangulation import Triangulation
+
+
+def random_division(random):
+    parts = int(random.integers(1, 4))
+    lengths = random.integers(0, 4, 6)
+    lengths[0] += 1
+    return Division(np.append(0, np.cumsum(lengths)), random.integers(0, parts, 6), parts)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_each_item_is_found_where_its_rank_lists_it(seed):
+    random = np.random.default_rng(seed)
+    partition = Partition(tuple(random_division(random) for _ in range(seed % 4)))
+    ranks = int(np.prod(partition.grid)) + 1
+    members = [partition.members(rank) for rank in range(ranks)]
+    count = np.prod([division.count for division in partition.divisions])
+    assert np.sort(np.concatenate(members)).tolist() == list(range(int(count)))
+    assert partition.sizes(ranks).tolist() == list(map(len, members))
+    for rank, items in enumerate(members):
+        owners, positions = partition.find(items)
+        assert not len(items) or np.all(owners == rank)
+        assert positions.tolist() == list(range(len(items)))
+
+
+@pytest.mark.parametrize(
+    ("counts", "ranks", "grid"),
+    [((90, 90), 2, (2, 1)), ((90, 90), 16, (4, 4)), ((20, 500), 4, (1, 4)), ((90, 90), 7, (7, 1)), ((3, 2), 6, (3, 2))],
+)
+def test_blocks_are_as_square_as_the_ranks_allow(counts, ranks, grid):
+    assert grid_of_blocks(counts, ranks) == grid
+
+
+def square_space(cells):
+    axis = Interval(np.linspace(0, 1, cells + 1))
+    return ProductMesh((axis, axis)).space(1, (True, True), {})
+
+
+def test_a_block_has_ghosts_only_along_its_sides():
+    dofmap = DofMap({"u": square_space(400)}, Communicator("scipy", rank=5, size=16))
+    numbers = np.unique(dofmap.of_cells("u", dofmap.own_cells))
+    assert len(dofmap.own_cells) == dofmap.layout.local == 100**2
+    assert np.count_nonzero(~dofmap.layout.owns(numbers)) == 2 * 100 + 1
+
+
+def test_coarse_levels_gather_onto_fewer_ranks():
+    dofmap = DofMap({"u": square_space(1000)}, Communicator("scipy", rank=0, size=16))
+    busy = []
+    for cells in (334, 112, 38):
+        dofmap = dofmap.coarser({"u": square_space(cells)})
+        busy.append(np.count_nonzero(np.diff(dofmap.layout.offsets)))
+    assert busy == [16, 4, 1]
+
+
+def ring():
+    """Many of the curve's runs jump across its hole."""
+    mesh = skfem.MeshTri.init_tensor(*[np.linspace(0, 1, 81)] * 2)
+    radii = np.hypot(*(mesh.p[:, mesh.t].mean(axis=1).T - [0.45, 0.55]).T)
+    mesh = mesh.restrict(np.flatnonzero((radii > 0.3) & (radii < 0.44)))
+    return Triangulation.arranged(mesh.p.T, mesh.t.T, None, {}, np.zeros(mesh.t.shape[1], int))
+
+
+def test_a_partitioner_cuts_fewer_sides_than_the_curve():
+    comm = connect("slepc")
+    from r0fem.linalg.petsc.partitioning import partitioned
+
+    if partitioned(sp.csr_matrix(1 - np.eye(4)), 2) is None:
+        pytest.skip("this PETSc has neither ParMETIS nor Scotch")
+    mesh = ring()
+    cells = np.arange(len(mesh.cells))
+    first, second = (mesh.sides.halves[mesh.sides.halves[:, 1] >= 0] // 3).T
+    division = division_of(mesh, 5, comm)
+    owners, _ = division.find(cells)
+    along_curve, _ = Division.even(len(cells), 5).find(cells)
+    assert division.sizes.max() < 1.05 * len(cells) / 5
+    assert np.sum(owners[first] != owners[second]) < np.sum(along_curve[first] != along_curve[second])
+
+
+def test_without_a_partitioner_the_curve_is_cut_evenly(monkeypatch):
+    connect("slepc")
+    monkeypatch.setattr("r0fem.linalg.petsc.partitioning._PACKAGES", ())
+    chain = sp.diags([1.0, 1.0], [-1, 1], (12, 12), format="csr")
+    assert partitioning.graph_parts(chain, 3).tolist() == [0] * 4 + [1] * 4 + [2] * 4
