@@ -13,8 +13,12 @@ from r0fem.spaces.resolution import Resolution
 # The default budgets of error control, in unknowns × time nodes, for each dimension of space.
 STEADY_UNKNOWNS = {0: 10**9, 1: 100_000, 2: 400_000}
 PERIODIC_UNKNOWNS = {0: 200_000, 1: 600_000, 2: 4_000_000}
+# Those are meant for up to this many pieces in time. A longer series takes steps that no mesh should pay for.
+_USUAL_PIECES = 64
 # Error control takes no more time steps than this, however few the unknowns in space: they are taken one by one.
 MOST_STEPS = 4096
+# Or, if that is more, this many for each piece between two breaks.
+_MOST_STEPS_PER_PIECE = 16
 
 # Measured bytes for each matrix entry: with multigrid or a banded solve, and with a factorisation that fills in.
 _BYTES_PER_ENTRY_WITHOUT_FILL = 55
@@ -29,7 +33,12 @@ _GIGABYTE = 1e9
 
 def too_many_steps(resolution: Resolution) -> str:
     """As `Budget.exceeded`, for the steps alone."""
-    return f"{MOST_STEPS:,} time steps" if resolution.time.count > MOST_STEPS else ""
+    most = max(MOST_STEPS, _MOST_STEPS_PER_PIECE * _pieces_in_time(resolution))
+    return f"{most:,} time steps" if resolution.time.count > most else ""
+
+
+def _pieces_in_time(resolution: Resolution) -> int:
+    return len(resolution.breaks["t"]) - 1 if "t" in resolution.breaks else 1
 
 
 @dataclass(frozen=True)
@@ -66,8 +75,14 @@ class Budget:
         background = sum(sizes[name] for name in self.system.background.compartments)
         return max(infected, background) * resolution.time.size
 
+    def limit_at(self, resolution: Resolution) -> int:
+        """A default limit grows with the steps that a long series demands."""
+        if self.is_given:
+            return self.limit
+        return self.limit * max(_pieces_in_time(resolution), _USUAL_PIECES) // _USUAL_PIECES
+
     def is_within_limit(self, resolution: Resolution) -> bool:
-        if self.unknowns(resolution) * resolution.time.size > self.limit:
+        if self.unknowns(resolution) * resolution.time.size > self.limit_at(resolution):
             return False
         # The estimate is low on a small mesh of triangles, and the user's own limit must hold exactly.
         return not self.is_given or self.size(resolution) <= self.limit
@@ -105,7 +120,8 @@ class Budget:
         if limited and not self.is_within_limit(resolution):
             counted = "unknowns" if resolution.time.steady else "unknowns times time nodes"
             wanted = self.unknowns(resolution) * resolution.time.size
-            return f"{self.limit:,} {counted}: the next round would have about {wanted:,}; raise max_unknowns for it"
+            limit = self.limit_at(resolution)
+            return f"{limit:,} {counted}: the next round would have about {wanted:,}; raise max_unknowns for it"
         return too_many_steps(resolution)
 
     def require(self, unknowns: float, degree: int, nodes: int) -> None:

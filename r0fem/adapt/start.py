@@ -239,7 +239,7 @@ def _at_highest_degree(
     for degree in degrees:
         schemes = choose_schemes(system, mesh, degree, time).checked()
         resolution = Resolution(mesh, degree, time, breaks, schemes, sees_all_features)
-        if _ROOM_TO_REFINE * budget.unknowns(resolution) * time.size <= budget.limit:
+        if _ROOM_TO_REFINE * budget.unknowns(resolution) * time.size <= budget.limit_at(resolution):
             break
     return resolution
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -35,33 +35,25 @@ class Function:
     def at(self, points: Points, t: Times) -> np.ndarray:
         """The values (points, cells) at one time, or (times, points, cells) at several.
 
-        With one point in each cell, `t` may also be shaped as (1, cells), to give each point a time of its own.
+        `t` may also be shaped as (1, cells), to give each cell a time of its own.
         """
         if self.time.steady:
-            return self._interpolated(self._in_cells(points), points)[0]
+            return self._interpolated(self._in_cells(points, np.zeros(1, int)), points)[0]
+        nodes, basis = self.time.basis(np.ravel(t))
         if np.ndim(t) == 2:
-            return self._at_own_times(points, np.ravel(t))
-        values = self._at_times(points, np.ravel(t))
+            in_own_step = self._in_cells(points, nodes[:, None]) * basis[:, None]
+            return self._interpolated(in_own_step.sum(axis=2, keepdims=True), points)[0]
+        stages = zip(nodes.T, basis.T, strict=True)
+        local = reduce(np.add, (self._in_cells(points, node) * weight for node, weight in stages))
+        values = self._interpolated(local, points)
         return values if np.ndim(t) else values[0]
 
-    def _at_times(self, points: Points, times: np.ndarray) -> np.ndarray:
-        nodes, basis = self.time.basis(times)
-        interpolation = np.zeros((self.time.size, len(times)))
-        interpolation[nodes, np.arange(len(times))[:, None]] = basis
-        return self._interpolated(self._in_cells(points) @ interpolation, points)
-
-    def _at_own_times(self, points: Points, times: np.ndarray) -> np.ndarray:
-        nodes, basis = self.time.basis(times)
-        at_all_nodes = self._interpolated(self._in_cells(points), points)
-        in_own_step = at_all_nodes[nodes, 0, np.arange(len(times))[:, None]]
-        return (in_own_step * basis).sum(axis=1)[None]
-
-    def _in_cells(self, points: Points) -> np.ndarray:
-        """The nodal values (cells, functions, time nodes). A node that is held at 0 has the number -1."""
+    def _in_cells(self, points: Points, nodes: np.ndarray) -> np.ndarray:
+        """The nodal values (cells, functions, some time nodes). A node that is held at 0 has the number -1."""
         dofs = self.space.dofs(points.cells)
         if not len(self.values):
-            return np.zeros((*dofs.shape, self.time.size))
-        local = self.values[dofs]
+            return np.zeros((*dofs.shape, nodes.shape[-1]))
+        local = self.values[dofs[..., None], nodes]
         local[dofs < 0] = 0.0
         return local
 
@@ -135,7 +127,8 @@ class Setting:
         return np.where(continuous, exact, inside)
 
     def varies_in_time(self, coefficient: Coefficient) -> bool:
-        if "t" in coefficient.variables:
-            return True
+        return "t" in coefficient.variables or self.reads_seasonal_density(coefficient)
+
+    def reads_seasonal_density(self, coefficient: Coefficient) -> bool:
         seasonal_background = any(not function.time.steady for function in self.background.values())
         return seasonal_background and bool(coefficient.densities)

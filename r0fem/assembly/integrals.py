@@ -2,13 +2,14 @@
 
 Integrals are grouped so that as many as possible share their matrices. A group's fields are then separated into a few
 products of a function of space and a function of time, and each product is assembled in one pass over the mesh.
+Fields that do not separate are kept at the quadrature points, in a matrix that varies with time.
 """
 
 from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -18,19 +19,23 @@ from skfem import BilinearForm, LinearForm
 
 from r0fem.assembly.batched import Integrand, LoadIntegrand, assemble, assemble_load, integrands, load_integrand
 from r0fem.assembly.delays import DelayOperator, delayed_rate_matrix
+from r0fem.assembly.forms import reaction
 from r0fem.assembly.functions import Times
+from r0fem.assembly.instants import Instants
 from r0fem.assembly.integrator import Integrator
 from r0fem.assembly.pencil import KroneckerTerm
-from r0fem.assembly.regions import Batch, Region
-from r0fem.assembly.separation import interpolative_decomposition
+from r0fem.assembly.regions import Batch, InCells, Region
+from r0fem.assembly.separation import Separation, few_products
 from r0fem.assembly.tracing import Fields
+from r0fem.assembly.travelling import InTravelledCells, travelling_switches
+from r0fem.assembly.varying import assemble_varying
 from r0fem.linalg.sparse import SpaceMatrix, conservative
 from r0fem.model.coefficient import Coefficient
-from r0fem.model.features import moving_switches
 from r0fem.model.system import Delay, Role
-from r0fem.symbolic.expression import Expression
 
 NO_SEASON = (1.0,)
+# More matrices than this take longer to assemble and to apply than one that varies.
+_MOST_PRODUCTS = 16
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -84,40 +89,60 @@ def assemble_integrals(integrals: Iterable[Integral], integrator: Integrator) ->
         conserves = integral.conserves and not integrator.quality.lean
         groups[_Group(integral.role, integral.delay, integral.season, integral.owner, conserves)].append(integral)
 
-    terms = []
-    for group, members in groups.items():
-        terms += kronecker_terms(_matrices(group, members, integrator), group.role, group.delay, integrator)
-    return terms
+    return [term for group, members in groups.items() for term in _terms(group, members, integrator)]
 
 
-def _matrices(
-    group: _Group, integrals: list[Integral], integrator: Integrator
-) -> Iterator[tuple[SpaceMatrix, np.ndarray]]:
-    """A group's matrices in space, each with its factor at the points of the time rule."""
-    moving = _moving_switches(integrals, integrator)
-    chosen, factors = _separated(integrals, moving, integrator)
-    for t, factor in zip(integrator.time_rule.points[chosen], factors, strict=True):
-        regions = [(region.at(moving, t), members) for region, members in _by_region(integrals)]
-        matrix = assemble(_batches(regions, integrator, t), integrator.test_dofmap, integrator.dofmap)
+def _terms(group: _Group, integrals: list[Integral], integrator: Integrator) -> list[KroneckerTerm]:
+    varying = [integral for integral in integrals if _varies_in_time(integral, integrator)]
+    count = integrator.time_rule.size
+    if not varying or count == 1:
+        return _separated_terms(group, integrals, Separation.constant(count), integrator)
+    instants = Instants.of(_coefficients(varying), integrator.setting, integrator.time_rule.points)
+    travels = any(_travels(integral, integrator) for integral in varying)
+    separation = None if travels else _separation(integrals, instants, integrator)
+    if separation:
+        return _separated_terms(group, integrals, separation, integrator)
+    constant = [integral for integral in integrals if integral not in varying]
+    terms = _terms(group, constant, integrator) if constant else []
+    return [*terms, _varying_term(group, varying, instants, integrator)]
+
+
+def _separation(integrals: list[Integral], instants: Instants, integrator: Integrator) -> Separation | None:
+    """Some points j of the time rule, and factors f, for which A(t_i) = Σ_j f[j, i] A(t_j). None if many are needed."""
+    batches = _at_instants(_by_region(integrals), integrator, instants)
+    entries = (entry for batch in batches for integrand in batch for entry in integrand.entries.values())
+    accuracy = integrator.quality.separation
+    found = few_products(filter(np.any, entries), instants.count, integrator.comm, accuracy, _MOST_PRODUCTS)
+    return found and Separation(instants.samples[found.chosen], found.factors[:, instants.of_sample])
+
+
+def _separated_terms(
+    group: _Group, integrals: list[Integral], separation: Separation, integrator: Integrator
+) -> list[KroneckerTerm]:
+    matrices: list[tuple[SpaceMatrix, np.ndarray]] = []
+    for t, factor in zip(integrator.time_rule.points[separation.chosen], separation.factors, strict=True):
+        matrix = assemble(_batches(_by_region(integrals), integrator, t), integrator.test_dofmap, integrator.dofmap)
         if group.conserves:
             matrix = conservative(matrix)
-        yield matrix, factor * np.array(group.season)
+        matrices.append((matrix, factor * np.array(group.season)))
+    return kronecker_terms(matrices, group.role, group.delay, integrator)
 
 
-def _separated(
-    integrals: list[Integral], moving: list[Expression], integrator: Integrator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Some points j of the time rule, and factors f (chosen, all), for which A(t_i) = Σ_j f[j, i] A(t_j)."""
-    times = integrator.time_rule.points
-    count = len(times)
-    if moving:
-        # The quadrature itself changes with time, so each time needs its own matrix.
-        return np.arange(count), np.eye(count)
-    if count == 1 or not any(_varies_in_time(integral, integrator) for integral in integrals):
-        return np.zeros(1, int), np.ones((1, count))
-    batches = _batches(_by_region(integrals), integrator, times[:, None, None])
-    entries = (entry for batch in batches for integrand in batch for entry in integrand.entries.values())
-    return interpolative_decomposition(filter(np.any, entries), count, integrator.comm, integrator.quality.separation)
+def _varying_term(
+    group: _Group, integrals: list[Integral], instants: Instants, integrator: Integrator
+) -> KroneckerTerm:
+    travelled = [integral for integral in integrals if _travels(integral, integrator)]
+    regions = _by_region([integral for integral in integrals if integral not in travelled])
+    if travelled:
+        # A coarser projection of a diffusion that jumps could be negative.
+        only_reactions = all(integral.forms == (reaction,) for integral in travelled)
+        regions.append((InTravelledCells(instants.times, not (integrator.quality.lean and only_reactions)), travelled))
+    batches = _at_instants(regions, integrator, instants)
+    matrix = assemble_varying(batches, instants, np.array(group.season), integrator)
+    if group.delay is None:
+        return KroneckerTerm(matrix, group.role, sp.identity(integrator.time.size, format="csr"))
+    retimed = cache(DelayOperator(group.delay, integrator.time, integrator.quality.extra_times).matrix)
+    return KroneckerTerm(replace(matrix, at_source=group.delay.of_rate), group.role, retimed(0.0), retimed)
 
 
 def _varies_in_time(integral: Integral, integrator: Integrator) -> bool:
@@ -126,10 +151,16 @@ def _varies_in_time(integral: Integral, integrator: Integrator) -> bool:
     return any(map(integrator.setting.varies_in_time, integral.coefficients))
 
 
-def _moving_switches(integrals: list[Integral], integrator: Integrator) -> list[Expression]:
-    """The jumps that travel through the domain with time."""
-    coefficients = dict.fromkeys(coefficient for integral in integrals for coefficient in integral.coefficients or ())
-    return moving_switches((coefficient.formula for coefficient in coefficients), integrator.system.axes)
+def _travels(integral: Integral, integrator: Integrator) -> bool:
+    """Whether a jump or a kink travels through its cells with time."""
+    coefficients = integral.coefficients or ()
+    return integral.region == InCells() and any(travelling_switches(each, integrator) for each in coefficients)
+
+
+def _coefficients(integrals: list[Integral]) -> list[Coefficient] | None:
+    if any(integral.coefficients is None for integral in integrals):
+        return None
+    return [coefficient for integral in integrals for coefficient in integral.coefficients or ()]
 
 
 def _by_region(integrals: list[Integral]) -> list[tuple[Region, list[Integral]]]:
@@ -145,6 +176,14 @@ def _batches(
     for region, integrals in regions:
         for batch in region.batches(integrator):
             yield _integrands(integrals, batch, t)
+
+
+def _at_instants(
+    regions: list[tuple[Region, list[Integral]]], integrator: Integrator, instants: Instants
+) -> Iterator[Iterator[Integrand]]:
+    for region, integrals in regions:
+        for batch in region.small_batches(integrator, instants.count):
+            yield _integrands(integrals, batch, instants.times[:, None, None])
 
 
 def _integrands(integrals: list[Integral], batch: Batch, t: Times) -> Iterator[Integrand]:
@@ -192,5 +231,5 @@ def assemble_loads(loads: Iterable[Load], integrator: Integrator) -> np.ndarray:
 
 def _load_integrands(loads: Iterable[Load], integrator: Integrator, t: Times) -> Iterator[LoadIntegrand]:
     for load in loads:
-        for batch in load.region.batches(integrator):
+        for batch in load.region.small_batches(integrator, np.size(t)):
             yield load_integrand(load.form, load.fields(batch, t), load.target, batch.points)

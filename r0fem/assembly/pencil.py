@@ -10,7 +10,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from r0fem.linalg.layout import Layout
-from r0fem.linalg.operators import DENSE_TIME_NODES, Coarsening, KroneckerProduct, Operator, no_coarsening
+from r0fem.linalg.operators import (
+    DENSE_TIME_NODES,
+    Coarsening,
+    KroneckerProduct,
+    Operator,
+    kronecker_product,
+    no_coarsening,
+)
 from r0fem.linalg.scaling import UNSCALED, LogScaling
 from r0fem.linalg.sparse import SpaceMatrix, Sparse
 from r0fem.model.system import Role
@@ -78,7 +85,7 @@ class Pencil:
             weight = weights.get(term.role, 0.0)
             if weight:
                 time = term.time_matrix if weight == 1 else weight * term.time_matrix
-                products.append(KroneckerProduct(term.matrix, time))
+                products.append(kronecker_product(term.matrix, time))
         if derivative and not self.time.steady:
             products.append(KroneckerProduct(self.mass(), self.time.derivative, is_derivative=True))
         return products
@@ -112,7 +119,8 @@ class Pencil:
         terms = []
         for term in self.terms:
             mean = np.sum(self.time.shares @ term.time_matrix)
-            terms.append(KroneckerTerm(term.matrix, term.role, sp.csr_matrix([[mean]])))
+            matrix = term.matrix.explicit() if term.matrix.is_sparse else term.matrix
+            terms.append(KroneckerTerm(matrix, term.role, sp.csr_matrix([[mean]])))
         return replace(self, time=STEADY, terms=tuple(terms), scaling=UNSCALED)
 
     def coarser(self, coarsening: Coarsening) -> Pencil:

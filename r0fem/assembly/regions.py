@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
 from r0fem.assembly.integrator import Integrator
+from r0fem.assembly.intervals import slices
+from r0fem.assembly.rough_quadrature import RoughQuadrature
 from r0fem.spaces.points import Points, in_cells
-from r0fem.symbolic.expression import Expression
+
+# Bounds the temporary arrays of a formula that is evaluated at many times, to 8 MB each.
+_VALUES_AT_ONCE = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -26,31 +30,66 @@ class Batch:
         """The points by scikit-fem's `w.idx`."""
         return [self.points] if self.across is None else [self.points, self.across]
 
+    def only(self, cells: slice) -> Batch:
+        if cells.start == 0 and cells.stop >= len(self.points.cells):
+            return self
+        return Batch(_only(self.points, cells), self.side, self.across and _only(self.across, cells))
+
+
+def _only(points: Points, cells: slice) -> Points:
+    """The points of some of the cells."""
+
+    def part(array: np.ndarray) -> np.ndarray:
+        return array[..., cells] if np.ndim(array) and array.shape[-1] > 1 else array
+
+    return replace(
+        points,
+        cells=points.cells[cells],
+        reference=part(points.reference),
+        rule=part(points.rule),
+        x=list(map(part, points.x)),
+        inverse=[[None if entry is None else part(entry) for entry in row] for row in points.inverse],
+        measure=part(points.measure),
+        normal=list(map(part, points.normal)),
+        height=part(points.height),
+        on_facet=points.on_facet and list(map(part, points.on_facet)),
+        _tables={},
+    )
+
 
 class Region(Protocol):
     """Integrals over equal regions are assembled in one pass, so a region must be hashable."""
 
     def batches(self, integrator: Integrator) -> Iterator[Batch]: ...
 
-    def at(self, moving: list[Expression], t: float) -> Region:
-        """The region with rules that follow some moving jumps, where they are at the time t. Only cells are cut."""
-        return self
+    def small_batches(self, integrator: Integrator, times: int) -> Iterator[Batch]:
+        """The same points, in batches whose values at so many times at once take little memory."""
+        for batch in self.batches(integrator):
+            count, cells = batch.points.shape
+            yield from map(batch.only, cells_at_once(cells, count * times))
+
+
+def cells_at_once(cells: int, values_each: int) -> list[slice]:
+    return slices(cells, _VALUES_AT_ONCE // values_each)
 
 
 @dataclass(frozen=True)
 class InCells(Region):
-    """The whole domain. The rules follow the jumps that stand still, and the `moving` ones at the time t."""
-
-    moving: tuple[Expression, ...] = ()
-    t: float = 0.0
+    """The whole domain. The rules follow the jumps that stand still."""
 
     def batches(self, integrator: Integrator) -> Iterator[Batch]:
-        if self.moving:
-            return map(Batch, integrator.cell_rules_at(list(self.moving), self.t))
         return map(Batch, integrator.cell_rules)
 
-    def at(self, moving: list[Expression], t: float) -> Region:
-        return InCells(tuple(moving), t)
+    def small_batches(self, integrator: Integrator, times: int) -> Iterator[Batch]:
+        rules = integrator.cell_rules
+        if not isinstance(rules, RoughQuadrature):
+            yield from Region.small_batches(self, integrator, times)
+            return
+        # A projection belongs to its batch's cells, so the batches must be made anew.
+        for chosen in cells_at_once(len(rules.cells), rules.count**rules.mesh.dim * times):
+            cells = rules.cells[chosen]
+            unchecked = None if rules.unchecked is None else np.intersect1d(rules.unchecked, cells)
+            yield from map(Batch, replace(rules, cells=cells, unchecked=unchecked))
 
 
 @dataclass(frozen=True)

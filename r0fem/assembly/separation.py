@@ -50,19 +50,29 @@ class Separation(NamedTuple):
 def interpolative_decomposition(
     samples: Iterable[np.ndarray | float], count: int, comm: Communicator, tol: float
 ) -> Separation:
+    """As `few_products`, or else with every time kept, which is exact."""
+    return few_products(samples, count, comm, tol, _MOST_RANK) or Separation.every_time(count)
+
+
+def few_products(
+    samples: Iterable[np.ndarray | float], count: int, comm: Communicator, tol: float, most: int
+) -> Separation | None:
     """The separation that holds, to `tol` of each point's own size, for the samples of all ranks. Collective.
 
     A sample is an array (count, points, cells) of values at `count` times. One of any other shape is constant in time.
+    None means that more than `most` products are needed.
     """
     with comm.together():
-        sketch = _sketch(samples, count, seed=comm.rank)
+        sketch = _sketch(samples, count, most, seed=comm.rank)
     # A sum may be rounded differently on each rank, and they must all choose the same times.
     sketch = comm.broadcast(comm.sum(sketch))
     triangle, pivots = qr(sketch, mode="r", pivoting=True)
     sizes = np.abs(triangle.diagonal())
     rank = int(np.count_nonzero(sizes > max(tol, _ROUND_OFF) * sizes[0]))
-    if rank > min(_MOST_SHARE * count, _MOST_RANK):
-        return Separation.every_time(count)
+    if rank > most:
+        return None
+    if rank > _MOST_SHARE * count:
+        return Separation.every_time(count) if count <= most else None
 
     factors = np.zeros((rank, count))
     if rank:
@@ -72,10 +82,10 @@ def interpolative_decomposition(
     return Separation(pivots[:rank], factors)
 
 
-def _sketch(samples: Iterable[np.ndarray | float], count: int, seed: int) -> np.ndarray:
+def _sketch(samples: Iterable[np.ndarray | float], count: int, most: int, seed: int) -> np.ndarray:
     """Random combinations (rows, count) of the points' time series."""
     random = np.random.default_rng(seed)
-    rows = 2 * min(count, _MOST_RANK) + _OVERSAMPLING
+    rows = 2 * min(count, most) + _OVERSAMPLING
     sketch = np.zeros((rows, count))
     for sample in samples:
         series = _time_series(np.asarray(sample), count)

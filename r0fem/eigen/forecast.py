@@ -9,6 +9,8 @@ import numpy as np
 from r0fem.assembly.pencil import SIGNS, Pencil
 from r0fem.eigen.eigenpair import Eigenpair
 from r0fem.linalg.scaling import LogScaling
+from r0fem.linalg.sparse import SpaceMatrix
+from r0fem.linalg.varying import VaryingMatrix
 from r0fem.spaces.timegrid import TimeGrid
 
 # The growth over one period with which a delay's mean is found, by a difference quotient.
@@ -38,12 +40,12 @@ class Forecast:
         waiting = 0.0
         for term in pencil.terms:
             weight = 1 / averaged.value if term.role == "birth" else -SIGNS[term.role]
-            strength = weight * comm.dot(averaged.left, term.matrix.apply(averaged.right))
+            strength = weight * _strength(term.matrix, averaged)
             imbalance += strength * np.asarray(term.time_matrix.sum(axis=1)).ravel()
             if term.retimed:
                 rate = _SMALL_GROWTH / time.period
                 mean_lag = np.sum(time.shares @ (term.time_matrix - term.retimed(rate))) / rate
-                waiting += strength * mean_lag
+                waiting += np.sum(time.shares * strength) * mean_lag
         lifetime = abs(comm.dot(averaged.left, pencil.mass().apply(averaged.right))) or 1.0
         generation_time = lifetime + abs(waiting)
         return cls(averaged.value, time.period * averaged.value / generation_time, imbalance / generation_time, time)
@@ -64,3 +66,10 @@ class Forecast:
         """The scaling, constant within each step, in which the eigenfunction would hardly swing."""
         by_step = self._log_sizes.reshape(self.time.count, self.time.stages).mean(axis=1)
         return LogScaling(np.repeat(by_step, self.time.stages))
+
+
+def _strength(matrix: SpaceMatrix, pair: Eigenpair) -> np.ndarray | float:
+    """z·A u, for each time node if A varies."""
+    if isinstance(matrix, VaryingMatrix):
+        return matrix.strengths(pair.left, pair.right)
+    return pair.pencil.layout.comm.dot(pair.left, matrix.apply(pair.right))

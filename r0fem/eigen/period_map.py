@@ -8,14 +8,18 @@ import numpy as np
 
 from r0fem.assembly.pencil import Pencil
 from r0fem.eigen.eigenpair import positive_start
+from r0fem.linalg.communicator import Communicator
 from r0fem.linalg.eigensolvers import leading_pairs
-from r0fem.linalg.problems import Iteration, RitzPair
+from r0fem.linalg.problems import Iteration, Map, RitzPair
 from r0fem.linalg.scaling import UNSCALED, LogScaling
 from r0fem.linalg.solvers import inverse
 from r0fem.linalg.stepping import TimeSteps
 
 # As (basis, restarts). A short basis suffices where one period separates the modes well, which is usual.
 _EFFORTS = ((6, 2), (24, 60))
+# A period of years separates them so well that one or two suffice. So the power method goes first, for as long as each
+# period shrinks the residual to this share.
+_FAST_POWER = 0.03
 
 
 class PeriodMap:
@@ -39,7 +43,7 @@ class PeriodMap:
     def prepare(self, birth_weight: float) -> None:
         """Set ν, and make the steps' solvers."""
         weights = [birth_weight if term.role == "birth" else 1.0 for term in self.pencil.terms]
-        self.steps.prepare(partial(inverse, tol=self.tol), [*weights, 1.0])
+        self.steps.prepare(partial(inverse, tol=self.tol), self.tol, [*weights, 1.0])
 
     def start(self) -> np.ndarray:
         return positive_start(self.pencil.layout, self.memory)
@@ -89,9 +93,29 @@ class PeriodMap:
                 return balancing.scaled(self.backward(history)[:, : self.memory])
             return balancing.scaled(self.forward(history)[:, -self.memory :])
 
+        pair, has_converged = _power_iteration(apply, balancing.scaled(start), self.pencil.layout.comm, tol)
+        if has_converged and (by_modulus or pair.value.real > 0):
+            return RitzPair(pair.value, balancing.unscaled(pair.vector))
         for basis, restarts in _EFFORTS:
             iteration = Iteration(tol, basis, restarts)
-            found = leading_pairs(apply, balancing.scaled(start), self.pencil.layout, iteration, by_modulus)
+            found = leading_pairs(apply, pair.vector, self.pencil.layout, iteration, by_modulus)
             if found:
                 return RitzPair(found[0].value, balancing.unscaled(found[0].vector))
         raise np.linalg.LinAlgError("the eigensolver did not converge on the period map")
+
+
+def _power_iteration(apply: Map, start: np.ndarray, comm: Communicator, tol: float) -> tuple[RitzPair, bool]:
+    """The pair that it gets to while it is fast, and whether its relative residual is below `tol`."""
+    vector = comm.normalised(start)
+    last_residual = np.inf
+    while True:
+        image = apply(vector)
+        size = comm.norm(image)
+        if not 0 < size < np.inf:
+            return RitzPair(0j, vector), False
+        value = comm.dot(vector, image) / comm.dot(vector, vector)
+        residual = comm.norm(image - value * vector) / size
+        vector = comm.normalised(image)
+        if residual <= tol or residual > _FAST_POWER * last_residual:
+            return RitzPair(complex(value), vector), residual <= tol
+        last_residual = residual

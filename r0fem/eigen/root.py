@@ -25,6 +25,10 @@ from r0fem.tolerances import SolverBudget
 _NEUTRAL = 1e-10
 # Far from the root, the radius is needed no better than this.
 _LOOSEST = 1e-5
+# From this far in ln(radius), the step to the root may change which mode leads. A start then gets a floor, as a share
+# of its peak, that is well above the accuracy of any radius.
+_FAR = 1e-2
+_FLOOR = 1e-4
 _TINY = np.finfo(float).tiny
 
 
@@ -60,7 +64,11 @@ class _RootSearch:
 
     def log_radius(self, birth_weight: float, tol: float, balancing: LogScaling = UNSCALED) -> float:
         self.map.prepare(birth_weight)
-        multiplier, history = self.map.dominant(self.map.rescale(self.history), tol, balancing)
+        start = self.history
+        if self.distance > _FAR:
+            # Another place may now be the best, though the last eigenvector had all but vanished there.
+            start = balancing.unscaled(self.comm.normalised(balancing.scaled(start)) + _FLOOR * self.map.start())
+        multiplier, history = self.map.dominant(self.map.rescale(start), tol, balancing)
         self.history = -history if self.comm.sum(history.sum()) < 0 else history
         return float(np.log(max(multiplier.real, _TINY)) + self.map.log_growth.sum())
 
@@ -112,5 +120,5 @@ class _RootSearch:
         """Once balanced, the left vector is like the right one in space. One period gives it its form in time."""
         like_right = self.comm.normalised(np.abs(balancing.scaled(self.history)))
         # A floor, in case the two are large in different places after all.
-        final = balancing.dual.unscaled(like_right + 1e-4)
+        final = balancing.dual.unscaled(like_right + _FLOOR)
         return self.map.backward(final)[:, : self.map.memory]

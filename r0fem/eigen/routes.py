@@ -15,7 +15,7 @@ from r0fem.eigen.nested import nested_iteration
 from r0fem.eigen.root import root_method
 from r0fem.eigen.survival import Persists
 from r0fem.linalg.preconditioners import suits_multigrid
-from r0fem.linalg.solvers import is_factorised
+from r0fem.linalg.solvers import has_long_period, is_factorised
 from r0fem.tolerances import SolverBudget
 
 METHODS = ("auto", "root", "direct")
@@ -52,17 +52,22 @@ class Request:
 def choose_route(request: Request) -> list[Eigensolver]:
     """The eigensolvers to try, in order. The next is tried only if one fails its checks."""
     pencil = request.pencil
+    is_long = not pencil.time.steady and (has_long_period(pencil.M) or has_long_period(pencil.B))
     if not pencil.time.steady:
         if request.method == "root":
             return [Eigensolver.PERIOD_MAP]
         if request.method == "auto":
+            # Over many generations the spectrum of M⁻¹B clusters, while that of the period map spreads.
+            if is_long:
+                return [Eigensolver.PERIOD_MAP]
             # The period map rescales at every step, so it follows any swing.
             swings = request.previous.method == "root" if request.previous else request.forecast.swing > _WIDEST_SWING
             if swings:
                 return [Eigensolver.PERIOD_MAP]
 
     is_large = not is_factorised(pencil.M) or (pencil.M.size > DAVIDSON_FROM and suits_multigrid(pencil.M))
-    direct = Eigensolver.DAVIDSON if is_large and pencil.coarsening() is not None else Eigensolver.KRYLOV_SCHUR
+    is_nested = is_large and not is_long and pencil.coarsening() is not None
+    direct = Eigensolver.DAVIDSON if is_nested else Eigensolver.KRYLOV_SCHUR
     if pencil.time.steady or request.method == "direct":
         return [direct]
     return [direct, Eigensolver.PERIOD_MAP]

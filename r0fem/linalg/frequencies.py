@@ -5,12 +5,16 @@ solution of partial difference equations by tensor product methods".
 """
 
 import numpy as np
+import scipy.sparse as sp
 
 from r0fem.linalg.cycle import Inertia, VCycle
 from r0fem.linalg.operators import Operator
 from r0fem.linalg.problems import Level, Solver
 from r0fem.linalg.sparse import Sparse
 from r0fem.linalg.superlu import SuperLU, downwind_order
+
+# Small systems are joined into one of up to this many unknowns, since calling SuperLU takes longer than they do.
+_JOINED_UNKNOWNS = 1500
 
 
 class ByFrequency(Solver):
@@ -21,24 +25,27 @@ class ByFrequency(Solver):
         frequencies, modes = np.linalg.eig(derivatives[0].dense_time)
         # Of a conjugate pair, one is solved and counted twice.
         kept = frequencies.imag >= 0
-        self.multiplicity = np.where(frequencies[kept].imag > 0, 2.0, 1.0)
-        self.analysis = np.linalg.inv(modes)[kept].T.astype(complex)
-        self.synthesis = modes[:, kept].astype(complex)
+        multiplicity = np.where(frequencies[kept].imag > 0, 2.0, 1.0)
+        analysis = np.linalg.inv(modes)[kept].T
+        synthesis = modes[:, kept]
+        self.transforms = _as_real(analysis, synthesis, multiplicity), _as_real(synthesis, analysis, multiplicity)
 
         masses = [derivative.space.explicit() for derivative in derivatives]
         inertia = Inertia(masses, frequencies[kept].astype(complex))
-        self.solver: Solver = _FactorisedFrequencies(levels[-1].matrix, masses[-1], inertia.frequencies)
-        if len(levels) > 1:
-            self.solver = VCycle(levels, self.solver, inertia)
+        factorised = _FactorisedFrequencies(levels[-1].matrix, masses[-1], inertia.frequencies)
+        self.entries = factorised.entries
+        self.solver: Solver = VCycle(levels, factorised, inertia) if len(levels) > 1 else factorised
         self.name = self.solver.name
 
     def __call__(self, load: np.ndarray, transposed: bool = False) -> np.ndarray:
-        forth = self.synthesis if transposed else self.analysis
-        back = self.analysis if transposed else self.synthesis
-        # A complex matrix viewed as real has twice the columns, so both transforms are real products.
-        by_frequency = (load @ np.ascontiguousarray(forth).view(float)).view(complex)
-        solved = self.solver(by_frequency, transposed)
-        return solved.view(float) @ np.ascontiguousarray(back.conj() * self.multiplicity).view(float).T
+        forth, back = self.transforms[transposed]
+        return self.solver((load @ forth).view(complex), transposed).view(float) @ back
+
+
+def _as_real(forth: np.ndarray, back: np.ndarray, multiplicity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A complex matrix viewed as real has twice the columns, so both transforms are real products."""
+    back = back.conj() * multiplicity
+    return np.ascontiguousarray(forth, complex).view(float), np.ascontiguousarray(back, complex).view(float).T
 
 
 class _FactorisedFrequencies(Solver):
@@ -52,18 +59,43 @@ class _FactorisedFrequencies(Solver):
         self.shares = [np.arange(rank, len(frequencies), comm.size) for rank in range(comm.size)]
         whole = matrix.whole().csr
         whole_mass = mass.whole().csr
+        own = frequencies[self.shares[comm.rank]]
+        together = max(1, _JOINED_UNKNOWNS // self.layout.size)
+        self.groups = [slice(first, first + together) for first in range(0, len(own), together)]
         with comm.together():
-            order = downwind_order(abs(whole) + abs(whole_mass))
-            self.factors = [SuperLU(whole + s * whole_mass, order) for s in frequencies[self.shares[comm.rank]]]
+            if together > 1:
+                self.factors = [SuperLU(_block_diagonal(whole, whole_mass, own[group])) for group in self.groups]
+            else:
+                order = downwind_order(abs(whole) + abs(whole_mass))
+                self.factors = [SuperLU(whole + s * whole_mass, order) for s in own]
+        self.entries = comm.sum(sum(factor.entries for factor in self.factors))
 
     def __call__(self, load: np.ndarray, transposed: bool = False) -> np.ndarray:
         comm = self.layout.comm
+        if comm.size == 1:
+            return self._solved(load, transposed)
         # From this rank's rows of all frequencies to all rows of this rank's frequencies, and back.
         columns = np.concatenate(comm.alltoall([load[:, share] for share in self.shares]))
-        for index, factor in enumerate(self.factors):
-            columns[:, index] = factor(columns[:, index], transposed)
-        parts = comm.alltoall(np.split(columns, self.layout.offsets[1:-1]))
+        parts = comm.alltoall(np.split(self._solved(columns, transposed), self.layout.offsets[1:-1]))
         solution = np.empty(load.shape, complex)
         for share, part in zip(self.shares, parts, strict=True):
             solution[:, share] = part
         return solution
+
+    def _solved(self, columns: np.ndarray, transposed: bool) -> np.ndarray:
+        solution = np.empty(columns.shape, complex)
+        for group, factor in zip(self.groups, self.factors, strict=True):
+            solution[:, group] = factor(columns[:, group].T, transposed).T
+        return solution
+
+
+def _block_diagonal(matrix: sp.csr_matrix, mass: sp.csr_matrix, frequencies: np.ndarray) -> sp.csr_matrix:
+    """A + s·mass for each s. SciPy's `block_diag` takes longer than the factorisation."""
+    # As one complex matrix the two have a common pattern.
+    both = matrix + 1j * mass
+    copies = np.arange(len(frequencies))[:, None]
+    values = both.data.real + frequencies[:, None] * both.data.imag
+    indices = both.indices + copies * both.shape[0]
+    pointers = np.append(0, both.indptr[1:] + copies * both.nnz)
+    size = len(pointers) - 1
+    return sp.csr_matrix((values.ravel(), indices.ravel(), pointers), (size, size))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeAlias
 
 import numpy as np
@@ -12,7 +12,9 @@ import scipy.sparse as sp
 
 from r0fem.linalg.engines import sparse_matrix
 from r0fem.linalg.layout import Layout
+from r0fem.linalg.problems import Map
 from r0fem.linalg.sparse import Bounded, SpaceMatrix, Sparse, combine
+from r0fem.linalg.varying import VaryingMatrix
 
 TimeMatrix: TypeAlias = np.ndarray | sp.csr_matrix
 # Up to this many time nodes, a dense time matrix is faster than a sparse one.
@@ -41,7 +43,7 @@ class KroneckerProduct:
     is_derivative: bool = False
 
     def weighted(self, weight: float) -> KroneckerProduct:
-        return KroneckerProduct(self.space, weight * self.time, self.is_derivative)
+        return replace(self, time=weight * self.time)
 
     @cached_property
     def dense_time(self) -> np.ndarray:
@@ -88,6 +90,64 @@ class KroneckerProduct:
             total.value[...] += in_space.value @ rows
             total.magnitude[...] += in_space.magnitude @ abs(rows)
 
+    def magnitudes(self, sizes: np.ndarray) -> np.ndarray:
+        return self.space.magnitudes(np.ascontiguousarray(sizes @ abs(self.time).T))
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether it is one sparse matrix at each time node by itself."""
+        return self.space.is_sparse and self.time_diagonal is not None and not np.ptp(self.time_diagonal)
+
+    def triplets(self) -> sp.coo_matrix:
+        """This rank's rows, with the time nodes of an unknown next to each other."""
+        space = self.space.explicit().csr.tocoo()
+        time = sp.coo_matrix(self.time)
+        nodes = time.shape[0]
+        rows = np.add.outer(space.row * nodes, time.row).ravel()
+        columns = np.add.outer(space.col * nodes, time.col).ravel()
+        values = np.multiply.outer(space.data, time.data).ravel()
+        return sp.coo_matrix((values, (rows, columns)), (space.shape[0] * nodes, space.shape[1] * nodes))
+
+
+@dataclass(frozen=True, eq=False)
+class VaryingProduct(KroneckerProduct):
+    """The same, for a matrix S that is another at each time node. It then matters whether S or T acts first."""
+
+    space: VaryingMatrix
+
+    def _image(self, vectors: np.ndarray, in_space: Map, time: TimeMatrix, transposed: bool) -> np.ndarray:
+        time = time if transposed else time.T
+        if self.space.at_source == transposed:
+            return in_space(vectors @ time)
+        return in_space(vectors) @ time
+
+    def add_image(self, total: np.ndarray, vectors: np.ndarray, transposed: bool) -> None:
+        if self.time_diagonal is not None:
+            super().add_image(total, vectors, transposed)
+        else:
+            total += self._image(vectors, partial(self.space.apply, transposed=transposed), self.time, transposed)
+
+    def add_accurate_transpose(self, total: Bounded, vectors: np.ndarray) -> None:
+        self.add_image(total.value, vectors, transposed=True)
+        in_space = partial(self.space.magnitudes, transposed=True)
+        total.magnitude[...] += self._image(np.abs(vectors), in_space, abs(self.time), transposed=True)
+
+    def magnitudes(self, sizes: np.ndarray) -> np.ndarray:
+        return self._image(sizes, self.space.magnitudes, abs(self.time), transposed=False)
+
+    @property
+    def is_constant(self) -> bool:
+        return self.space.is_constant and super().is_constant
+
+    def triplets(self) -> sp.coo_matrix:
+        return self.space.with_time(sp.coo_matrix(self.time))
+
+
+def kronecker_product(space: SpaceMatrix, time: TimeMatrix, is_derivative: bool = False) -> KroneckerProduct:
+    if isinstance(space, VaryingMatrix):
+        return VaryingProduct(space, time)
+    return KroneckerProduct(space, time, is_derivative)
+
 
 @dataclass(frozen=True, eq=False)
 class Operator:
@@ -127,12 +187,7 @@ class Operator:
     @property
     def is_autonomous(self) -> bool:
         """Whether it equals d/dt plus its average over time."""
-
-        def is_constant(product: KroneckerProduct) -> bool:
-            diagonal = product.time_diagonal
-            return product.space.is_sparse and diagonal is not None and not np.ptp(diagonal)
-
-        return all(product.is_derivative or is_constant(product) for product in self.products)
+        return all(product.is_derivative or product.is_constant for product in self.products)
 
     @property
     def derivative(self) -> KroneckerProduct | None:
@@ -171,7 +226,7 @@ class Operator:
         """|A| |u|, entry by entry. Epsilon times it bounds the round-off in A u."""
         total = np.zeros(self.shape)
         for product in self.products:
-            total += product.space.magnitudes(np.ascontiguousarray(np.abs(vectors) @ abs(product.time).T))
+            total += product.magnitudes(np.abs(vectors))
         return total
 
     def accurate_transpose(self, vectors: np.ndarray) -> Bounded:
@@ -203,6 +258,8 @@ class Operator:
 
     def dense(self) -> np.ndarray:
         """The explicit matrix, in serial."""
+        if any(isinstance(product, VaryingProduct) for product in self.products):
+            return self.explicit().dense
         spaces = np.array([product.space.dense for product in self.products])
         times = np.array([product.dense_time for product in self.products])
         return np.tensordot(spaces, times, (0, 0)).transpose(0, 2, 1, 3).reshape(self.size, self.size)
@@ -217,16 +274,10 @@ class Operator:
 
     def _space_time_matrix(self) -> Sparse:
         """One sort of all the entries, which is several times as fast as adding up `scipy.sparse.kron`s."""
-        nodes = len(self.time_weights)
-        rows = []
-        columns = []
-        values = []
-        for product in self.products:
-            space = product.space.explicit().csr.tocoo()
-            time = sp.coo_matrix(product.time)
-            rows.append(np.add.outer(space.row * nodes, time.row).ravel())
-            columns.append(np.add.outer(space.col * nodes, time.col).ravel())
-            values.append(np.multiply.outer(space.data, time.data).ravel())
-        layout = self.layout.times(nodes)
-        entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
+        parts = [product.triplets() for product in self.products]
+        rows = np.concatenate([part.row for part in parts])
+        columns = np.concatenate([part.col for part in parts])
+        entries = np.concatenate([part.data for part in parts]), (rows, columns)
+        del parts
+        layout = self.layout.times(len(self.time_weights))
         return sparse_matrix(layout, layout, sp.csr_matrix(entries, shape=(layout.local, layout.size)))

@@ -47,7 +47,7 @@ class LogScaling:
         """w = S⁻¹ u"""
         return vector if self.is_identity else vector / self._factors
 
-    def ratios(self, source: np.ndarray, target: np.ndarray | int) -> np.ndarray:
+    def ratios(self, source: np.ndarray | slice, target: np.ndarray | int) -> np.ndarray:
         """For a scaling in time: the factors in S⁻¹ T S of the entries from the nodes `source` to `target`."""
         return np.exp(np.minimum(self.log[source] - self.log[target], _LARGEST_EXPONENT))
 

@@ -9,7 +9,7 @@ import numpy as np
 from r0fem.linalg.direct import factorise
 from r0fem.linalg.engines import engine_of
 from r0fem.linalg.layout import Layout
-from r0fem.linalg.operators import Operator
+from r0fem.linalg.operators import Operator, VaryingProduct
 from r0fem.linalg.preconditioners import averaged_inverse, suits_multigrid
 from r0fem.linalg.problems import Map, Solver
 from r0fem.linalg.scaling import UNSCALED, LogScaling
@@ -24,6 +24,11 @@ _EXPLICIT_ENTRIES = 400_000
 # With this few unknowns in space, the matrix is a thin band in time and hardly fills, so it may be larger.
 _THIN_BAND = 50
 _THIN_BAND_ENTRIES = 20 * _EXPLICIT_ENTRIES
+# The average over a period is solved by frequency, at a cost that grows as the square and the cube of the time nodes.
+# From this many, marching is cheaper.
+_LONG_PERIOD = 1000
+# The average is a poor stand-in for rates that do not split into space × time, so for those it is cheaper much sooner.
+_LONG_VARYING_PERIOD = 300
 # A sparse factorisation pays for itself over the dozens of solves in Krylov–Schur until it outgrows memory, at
 # about 2 GB. For a single solve, multigrid wins much sooner.
 _MULTIGRID_FROM = 1_500_000
@@ -45,6 +50,12 @@ def is_factorised(operator: Operator) -> bool:
     if operator.size <= _DENSE_SIZE or operator.entries <= _EXPLICIT_ENTRIES:
         return True
     return operator.layout.size <= _THIN_BAND and operator.entries <= _THIN_BAND_ENTRIES
+
+
+def has_long_period(operator: Operator) -> bool:
+    """Whether it has so many time nodes that it must be solved step by step."""
+    varies = any(isinstance(product, VaryingProduct) for product in operator.products)
+    return operator.shape[1] > (_LONG_VARYING_PERIOD if varies else _LONG_PERIOD)
 
 
 def basis_size(operator: Operator, wanted: int) -> int:
@@ -95,7 +106,7 @@ class IterativeSolver(Solver):
         self.operator = operator
         self.tol = tol
         self.scaling = scaling
-        self.is_exact = operator.is_autonomous and not suits_multigrid(operator)
+        self.is_exact = operator.is_autonomous and not (suits_multigrid(operator) or has_long_period(operator))
         self._candidates = _preconditioners(operator, tol, self.is_exact)
         self._take_next_preconditioner()
 
@@ -131,9 +142,9 @@ def _preconditioners(operator: Operator, tol: float, is_exact: bool) -> Iterator
     averaged = partial(averaged_inverse, operator)
     if operator.shape[1] > operator.stages:
         step_entries = max(product.space.entries for product in operator.products) * operator.stages**2
-        if is_exact or step_entries > _EXPLICIT_ENTRIES:
+        if is_exact or (step_entries > _EXPLICIT_ENTRIES and not has_long_period(operator)):
             yield _Candidate(averaged, _STALLED)
-        yield _Candidate(partial(Marching, operator, partial(inverse, tol=tol)), _FAILED)
+        yield _Candidate(partial(Marching, operator, partial(inverse, tol=tol), tol), _FAILED)
         return
     if suits_multigrid(operator):
         yield _Candidate(averaged, _STALLED)

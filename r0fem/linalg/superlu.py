@@ -59,6 +59,7 @@ class SuperLU(Solver):
         except RuntimeError as error:
             kind = Singular if "singular" in str(error) else np.linalg.LinAlgError
             raise kind(str(error)) from None
+        self.entries = int(self._factors.nnz)
 
     def __call__(self, load: np.ndarray, transposed: bool = False) -> np.ndarray:
         flat = load.ravel()

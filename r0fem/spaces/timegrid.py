@@ -88,13 +88,17 @@ class TimeGrid(Panels):
         """The matrix (size, size) of ∫ f u v dt, where `factor` holds f at the points of `samples`."""
         if samples is self:
             return rows_matrix(np.arange(self.size)[:, None], factor.copy(), self.size)
-        _, own_weights = gauss(self.stages)
-        points, weights = gauss(samples.degree + 1)
-        to_samples = gauss_basis(self.degree, points)
-        projection = to_samples.T * weights / own_weights[:, None]
+        to_samples, projection = self.resampling(samples)
         blocks = (projection * factor.reshape(self.count, 1, -1)) @ to_samples
         columns = np.add.outer(self._first_node_of_step, np.arange(self.stages))
         return rows_matrix(columns, blocks, self.size)
+
+    def resampling(self, samples: Panels) -> tuple[np.ndarray, np.ndarray]:
+        """Within a step: the matrix (samples, stages) that interpolates, and the L² projection (stages, samples)."""
+        _, own_weights = gauss(self.stages)
+        points, weights = gauss(samples.degree + 1)
+        to_samples = gauss_basis(self.degree, points)
+        return to_samples, to_samples.T * weights / own_weights[:, None]
 
     def lowering(self, lower: int) -> np.ndarray:
         """The matrix (stages, stages) that interpolates one step's values at a lower degree, keeping its ends."""

@@ -16,7 +16,8 @@ Ranges = Mapping[str, tuple[float, float]]
 _SWITCH_INTERVALS = 4096
 # One more than the bits of a float, so that a break is found to its last digit.
 _HALVINGS = 54
-# A node with more breaks than this is treated as rough: a mesh could not afford a node at each.
+# A node with more breaks than this in space is treated as rough: a mesh could not afford a node at each. In time every
+# break counts, since steps cost only in proportion to their number.
 _MOST_BREAKS = 5000
 # Two breaks are one if they differ by this share of the coordinates, about a hundred units of round-off.
 _SAME_BREAK = 2e-14
@@ -74,7 +75,7 @@ def breakpoints(
                 places = _jumps(node, name, low, high, ranges, fixed)
             else:
                 continue
-            if len(places) <= _MOST_BREAKS:
+            if name == "t" or len(places) <= _MOST_BREAKS:
                 found.append(places)
     return distinct(np.concatenate(found), low, high)
 

@@ -55,7 +55,7 @@ def test_marching_inverts_all_but_the_wrap_round_the_period(transposed):
     step = np.tile(np.arange(operator.shape[1]) // operator.stages, operator.shape[0])
     causal = operator.dense() * (step[:, None] >= step)
     load = load_for(operator)
-    found = Marching(operator, lambda block: DenseLU(block.dense()))(load, transposed)
+    found = Marching(operator, lambda block: DenseLU(block.dense()), tol=0.0)(load, transposed)
     np.testing.assert_allclose((causal.T if transposed else causal) @ found.ravel(), load.ravel(), atol=1e-11)
 
 
