@@ -1,5 +1,6 @@
 """The solvers for large problems, against exact discrete eigenvalues and against factorisation."""
 
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,7 @@ from helpers import ROOT, SQUARE, example, run, single, triangles
 
 import r0fem
 from r0fem import Advection, Birth, Boundary, Diffusion, Loss
+from r0fem.assembly import coarsening
 from r0fem.eigen import routes
 from r0fem.eigen.eigenpair import Eigensolver
 from r0fem.linalg import solvers
@@ -54,12 +56,14 @@ CASES = {
     "still": (example("seir-2d"), {"cells": 100, "degree": 1}, MULTIGRID),
     "anisotropic": (plane(Diffusion("u", [1, 1e-5]), Loss("u", 1), Birth("u", "u", "2 + sin(3*x*y)")), LINEAR, None),
     "washed out": (plane(*WASHED_OUT), LINEAR, None),
-    # The coarse level cannot say which of two hot spots wins, so Davidson's method is not safe.
+    # The coarse level cannot say which of two hot spots wins.
     "near tie": (
         plane(Diffusion("u", 1e-4), Loss("u", 1), Birth("u", "u", "2 + cos(4*pi*x)*cos(3*y) + 1e-4*x")),
         LINEAR,
-        FACTORISED,
+        MULTIGRID,
     ),
+    "degree 4": (STEADY, {"cells": 42, "degree": 4}, MULTIGRID),
+    "upwind": (r0fem.load(BASELINES / "large-gyre.toml"), {"cells": 82, "degree": 1}, MULTIGRID),
 }
 
 
@@ -69,6 +73,7 @@ CASES = {
 def test_iterations_agree_with_factorisation(name, monkeypatch):
     """A case with no route is near the edge of Davidson's reach, where the processor may decide."""
     model, options, route = CASES[name]
+    monkeypatch.setattr(coarsening, "_INCOMPLETE_LU_FROM", routes.DAVIDSON_FROM)
     iterated, exact = r0fem.solve(model, tol=1e-7, **options), factorised(monkeypatch, model, tol=1e-9, **options)
     assert iterated.converged and route in (None, iterated.route)
     assert exact.route == FACTORISED
@@ -79,10 +84,29 @@ def test_iterations_agree_with_factorisation(name, monkeypatch):
         np.testing.assert_allclose(getattr(iterated, field)(name, **place), expected, atol=1e-4 * expected.max())
 
 
-@pytest.mark.parametrize(("diffusion", "stalls"), [(0.01, False), ([1e-5, 10], True)])
-def test_krylov_schur_with_multigrid_inside(diffusion, stalls, monkeypatch):
-    model = single(Diffusion("u", diffusion), Loss("u", 1), Birth("u", "u", "1 + x"), domain=SQUARE)
+def spot(x, y, width):
+    return f"exp(-((x - {x})^2 + (y - {y})^2)/{width}^2)"
+
+
+@pytest.mark.parametrize(("height", "winner"), [(1.2, 0.25), (1.56, 0.8), (6, 0.8)])
+def test_a_hot_spot_that_no_coarse_level_sees_is_found(height, winner, engine, monkeypatch):
+    """The broad spot's mode is positive, and hardly changes from level to level, but need not be the dominant one."""
+    birth = f"1 + 0.5*{spot(0.25, 0.25, 0.1)} + {height}*{spot(0.8, 0.8, 0.008)}"
+    model = plane(Diffusion("u", 1e-5), Loss("u", 1), Birth("u", "u", birth))
+    found = r0fem.solve(model, engine=engine, **LINEAR)
+    assert (found.route, found.warnings) == (MULTIGRID, [])
+    assert found.r0 == pytest.approx(factorised(monkeypatch, model, fields=False, **LINEAR).r0, rel=1e-6)
+    assert found.eigenfunction("u", x=winner, y=winner) > 1e3 * found.eigenfunction(
+        "u", x=1.05 - winner, y=1.05 - winner
+    )
+
+
+@pytest.mark.parametrize(("smoother", "stalls"), [("bjacobi", False), ("sor", True)])
+def test_krylov_schur_with_multigrid_inside(smoother, stalls, monkeypatch):
+    """An incomplete factorisation copes with anisotropy, where Gauss–Seidel does not."""
+    model = single(Diffusion("u", [1e-5, 10]), Loss("u", 1), Birth("u", "u", "1 + x"), domain=SQUARE)
     exact = r0fem.solve(model, cells=100, degree=1, tol=1e-9).r0
+    monkeypatch.setitem(sys.modules["r0fem.linalg.petsc.solvers"]._SMOOTHER, "mg_levels_pc_type", smoother)
     monkeypatch.setattr(solvers, "_MULTIGRID_FROM", 1000)
     monkeypatch.setattr(routes, "choose_route", lambda request: [Eigensolver.KRYLOV_SCHUR])
     result = r0fem.solve(model, cells=100, degree=1)

@@ -52,11 +52,12 @@ def choose_schemes(system: System, mesh: ProductMesh, degree: int, time: TimeGri
 
 
 class _Motion(NamedTuple):
-    """For each axis: whether diffusion rules in every cell, whether anything moves, and whether it drifts."""
+    """For each axis: whether diffusion rules in every cell, and whether anything moves, drifts and diffuses."""
 
     diffusive: list[bool]
     moves: list[bool]
     drifts: list[bool]
+    diffuses: list[bool]
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ class _Survey:
 
     def scheme(self, name: str, population: Population) -> tuple[Scheme, list[str]]:
         """A compartment's scheme, and the objections to it."""
-        continuous, moves, drifts = self._motion(population.movement(name))
+        continuous, moves, drifts, has_diffusion = self._motion(population.movement(name))
         factors = self.points.mesh.shape.axis_slices
         by_form = False
         objections = []
@@ -91,7 +92,7 @@ class _Survey:
         for axes in factors:
             # A factor's space is continuous along all its axes or none.
             continuous[axes] = [all(continuous[axes])] * len(continuous[axes])
-        return Scheme(tuple(continuous), by_form, tuple(moves)), objections
+        return Scheme(tuple(continuous), by_form, tuple(moves), by_form or any(has_diffusion)), objections
 
     @cached_property
     def _widths(self) -> list[np.ndarray]:
@@ -103,7 +104,7 @@ class _Survey:
 
     def _motion(self, movement: Movement) -> _Motion:
         transport = Transport.at(movement, self.setting, self.points, self.times)
-        motion = _Motion([], [], [])
+        motion = _Motion([], [], [], [])
         for axis, width in enumerate(self._widths):
             diffusion = transport.diffusion.get((axis, axis), 0.0)
             speed = np.abs(transport.velocity.get(axis, 0.0))
@@ -111,6 +112,7 @@ class _Survey:
             motion.diffusive.append(bool(np.all(diffusive)))
             motion.moves.append(bool(np.any(diffusion) or np.any(speed)))
             motion.drifts.append(bool(np.any(speed)))
+            motion.diffuses.append(bool(np.any(diffusion)))
         return motion
 
     def _differentiated_axes(self, form: Form, name: str) -> dict[int, bool]:

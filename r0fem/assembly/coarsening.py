@@ -20,6 +20,8 @@ from r0fem.spaces.resolution import Scheme
 
 # A point smoother works up to this degree.
 _SMOOTHED_DEGREE = 2
+# Beyond that degree, and with upwind fluxes, cycles are dearer or more, and beat a factorisation from this size.
+_INCOMPLETE_LU_FROM = 100_000
 
 
 def coarsening(
@@ -42,6 +44,9 @@ def coarsening(
         return None
     prolongation = dofmap.prolongation(coarse)
     smooths = dofmap.degree <= _SMOOTHED_DEGREE and all(map(_suits_point_smoother, own_schemes))
+    if _is_large_and_steady(dofmap, terms, above) and engine_of(dofmap.comm).smooths_by_incomplete_lu:
+        # Without diffusion, a sweep downwind is exact.
+        smooths = smooths or any(scheme.diffuses for scheme in own_schemes)
     below = cache(partial(coarsening, coarse, schemes, terms, (*above, prolongation)))
     return Coarsening(prolongation, smooths, below)
 
@@ -49,6 +54,12 @@ def coarsening(
 def _suits_point_smoother(scheme: Scheme) -> bool:
     """A point smoother fails on upwind fluxes, and where diffusion has one direction only."""
     return all(scheme.continuous) or not any(scheme.moves)
+
+
+def _is_large_and_steady(dofmap: DofMap, terms: list[KroneckerTerm], above: tuple[Sparse, ...]) -> bool:
+    """Of the finest level. Seasons have a cycle of their own, with a point smoother."""
+    finest = above[0].rows if above else dofmap.layout
+    return finest.size > _INCOMPLETE_LU_FROM and all(term.time_matrix.shape[0] == 1 for term in terms)
 
 
 def _coarser_dofmap(dofmap: DofMap) -> DofMap | None:

@@ -118,8 +118,8 @@ def rayleigh_quotient(
     round-off, bounds its error.
     """
     comm = pencil.layout.comm
-    right = _oriented(right, pencil)
-    left = _oriented(left, pencil)
+    right = oriented(right, pencil)
+    left = oriented(left, pencil)
     unknown = Eigenpair(pencil, max(0.0, *estimates), right, left, UNKNOWN, route)
     births = comm.dot(left, pencil.B.apply(right))
     losses = comm.dot(left, pencil.M.apply(right))
@@ -146,7 +146,17 @@ def rayleigh_quotient(
     return Eigenpair(pencil, value, right, left / losses, error, route)
 
 
-def _oriented(vector: np.ndarray, pencil: Pencil) -> np.ndarray:
+def is_its_own_left(pencil: Pencil, value: float, right: np.ndarray) -> bool:
+    """Whether a right vector is as good a left one, as it is if the pencil is symmetric."""
+    if not pencil.time.steady:
+        return False
+    comm = pencil.layout.comm
+    shifted = pencil.shifted(value)
+    residual = shifted.apply(right)
+    return comm.norm(shifted.apply(right, transposed=True) - residual) <= comm.norm(residual)
+
+
+def oriented(vector: np.ndarray, pencil: Pencil) -> np.ndarray:
     """The vector of size 1, with the sign that makes most of it positive."""
     comm = pencil.layout.comm
     vector = comm.normalised(vector)

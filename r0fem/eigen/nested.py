@@ -1,118 +1,197 @@
 """Nested iteration: each level's eigenpair gives the next finer level its start vector and its shift.
 
 Krylov–Schur solves the coarsest level, and finds the gap to the second eigenvalue. On the others, Davidson's
-method needs no solve with M, only a few cycles of multigrid for M − B/σ.
+method needs no solve with M, only a few cycles of multigrid for M − B/σ. It finds a mode near its start, and
+`dominance.py` then shows that mode to be the dominant one, or points to a larger one, from which it starts again.
 """
 
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from r0fem.assembly.pencil import Pencil
 from r0fem.eigen.balancing import prolonged_balancing
-from r0fem.eigen.eigenpair import Eigenpair, Eigensolver, Route, rayleigh_quotient
+from r0fem.eigen.dominance import response_beside
+from r0fem.eigen.eigenpair import Eigenpair, Eigensolver, Route, is_its_own_left, oriented, rayleigh_quotient
 from r0fem.eigen.krylov_schur import krylov_schur
 from r0fem.linalg.eigensolvers import preconditioned_pairs
 from r0fem.linalg.preconditioners import averaged_inverse, suits_multigrid
-from r0fem.linalg.problems import Iteration, PencilProblem
+from r0fem.linalg.problems import Iteration, PencilProblem, Solver
 from r0fem.linalg.scaling import LogScaling
 from r0fem.linalg.solvers import basis_size, is_factorised
 from r0fem.linalg.sparse import Sparse, share_patterns
 from r0fem.messages import notify, phase
 from r0fem.tolerances import EPSILON, SolverBudget
 
-# Davidson's method finds an eigenvalue near its start. That is the dominant one if it lies within this share of the
-# coarse gap from the coarse value: the second would have had to move more than twice as far to overtake it.
-_SAFE_SHARE_OF_GAP = 0.3
-# The gap means something only if the coarse value is known to this share of it.
-_KNOWN_SHARE_OF_GAP = 1e-2
+# A coarser level only guides the next, so it needs few digits.
+_GUIDING_TOL = 1e-4
+# A coarse value with a larger error is no guide.
+_USELESS = 1e-2
+# The next eigenvalue is taken to move towards this one at most this many times as far as this one has moved.
+_MOVE_OF_NEXT = 3
 # The shift lies this share of the gap above the coarse value. A step then damps the second mode five times, and
-# M − B/σ is still far enough from singular for multigrid.
+# M − B/σ is still far enough from singular for multigrid. Where there is hardly a gap, the least margin sees to that.
 _SHIFT_SHARE_OF_GAP = 0.25
-# As (basis, steps). SLEPc holds several copies of the basis, so the smallest comes first. That is enough with
-# multigrid, which gains a digit a step, and mostly with an average over the seasons, which takes four steps for one.
-_EFFORTS = ((3, 40), (12, 150))
+_LEAST_MARGIN = 2e-3
+# A shift well below the eigenvalue spoils the smoother. Where that may be so, this margin is taken: slow, but safe.
+_WIDE_MARGIN = 0.1
+# Davidson's method follows the Ritz value nearest to this multiple of the shift. That is the largest, unless a larger
+# is so far off that it must be spurious, as those of a drift can be.
+_TARGET = 1.25
+# A new start holds all the larger modes at once, so more than one is seldom needed.
+_MOST_STARTS = 4
 # If the eigenvalue misses its tolerance, the residuals are made this much smaller, once.
 _TIGHTENING = 100
 # A residual cannot fall far below the round-off in M u.
 _RESIDUAL_FLOOR = 10 * EPSILON
 
 
+class _Effort(NamedTuple):
+    basis: int
+    steps: int
+    widens_margin: bool = False
+
+
+# SLEPc holds several copies of the basis, so the smallest comes first. That is enough with multigrid, which gains a
+# digit a step, and mostly with an average over the seasons, which takes four steps for one. A drift needs more.
+_EFFORTS = (_Effort(3, 24), _Effort(10, 150), _Effort(10, 150, widens_margin=True))
+
+
+class _Task(NamedTuple):
+    """What is asked of a level. Only on the finest must the pair be shown to be the dominant one."""
+
+    tol: float
+    needs_left: bool = True
+    is_finest: bool = False
+
+
+@dataclass(frozen=True)
+class _Solved:
+    """A level's pair, the `response` that showed it to be dominant, and whether it took more than the least effort."""
+
+    pair: Eigenpair
+    response: np.ndarray | None = None
+    was_hard: bool = False
+
+
 def nested_iteration(pencil: Pencil, tol: float, needs_left: bool = True) -> Eigenpair:
-    """The pair, by Davidson's method, or by Krylov–Schur where that is not safe.
+    """The pair, by Davidson's method, or by Krylov–Schur where that fails.
 
-    Unless it `needs_left`, the left vector stays the coarse one, which is enough for the eigenvalue.
+    Unless it `needs_left`, the left vector may stay the coarse one, which is enough for the eigenvalue.
     """
-    coarsening = pencil.coarsening()
-    assert coarsening is not None
     share_patterns(pencil.sparse_matrices)
-    coarse = _with_gap(pencil.coarser(coarsening), tol)
-    return _from_coarse(pencil, coarse, coarsening.prolongation, tol, needs_left, with_gap=False)
+    return _solved(pencil, _Task(tol, needs_left, is_finest=True)).pair
 
 
-def _with_gap(pencil: Pencil, tol: float) -> Eigenpair:
-    """The pair of a coarser level, with the gap."""
-    is_coarsest = is_factorised(pencil.M) and not suits_multigrid(pencil.M)
+def _solved(pencil: Pencil, task: _Task) -> _Solved:
+    is_coarsest = not task.is_finest and is_factorised(pencil.M) and not suits_multigrid(pencil.M)
     coarsening = None if is_coarsest else pencil.coarsening()
     if coarsening is None:
-        return krylov_schur(pencil, tol, with_gap=True)
-    coarse = _with_gap(pencil.coarser(coarsening), tol)
-    # This pair only guides the next level, so it need not be much better than that asks of it.
-    rough = max(tol, _KNOWN_SHARE_OF_GAP * coarse.gap / 10)
-    return _from_coarse(pencil, coarse, coarsening.prolongation, rough, needs_left=True, with_gap=True)
+        return _Solved(krylov_schur(pencil, task.tol, with_gap=True))
 
-
-def _from_coarse(
-    pencil: Pencil, coarse: Eigenpair, prolongation: Sparse, tol: float, needs_left: bool, with_gap: bool
-) -> Eigenpair:
-    balancing = prolonged_balancing(coarse, prolongation)
-    if coarse.error <= _KNOWN_SHARE_OF_GAP * coarse.gap:
+    coarse = _solved(pencil.coarser(coarsening), _Task(max(task.tol, _GUIDING_TOL)))
+    balancing = prolonged_balancing(coarse.pair, coarsening.prolongation)
+    if coarse.pair.error < _USELESS:
         with phase(f"Davidson on {pencil.M.size:,} unknowns"), suppress(_Unsafe, np.linalg.LinAlgError):
-            return _Davidson(pencil, coarse, prolongation, balancing, needs_left).solve(tol)
-    return krylov_schur(pencil, tol, balancing, with_gap)
+            return _Davidson(pencil, coarse, coarsening.prolongation, balancing, task).solve()
+    return _Solved(krylov_schur(pencil, task.tol, balancing, with_gap=not task.is_finest))
+
+
+def _largest_diagonal_ratio(pencil: Pencil) -> float:
+    """The largest Rayleigh quotient of a single basis function, which R0 exceeds."""
+    births = pencil.B.averaged().diagonal()
+    losses = pencil.M.averaged().diagonal()
+    return pencil.layout.comm.max(births / np.where(losses > 0, losses, np.inf))
 
 
 class _Unsafe(Exception):
     """Davidson's method has stalled, or what it found might not be the dominant pair."""
 
 
+@dataclass(frozen=True)
+class _Mode:
+    """One vector, with its eigenvalue and its relative residual."""
+
+    value: float
+    vector: np.ndarray
+    residual: float
+
+
 class _Davidson:
-    """Improves the prolonged vectors of a coarse pair. `improved` holds them by whether they are transposed."""
+    """Solves one level, given the level below."""
 
     def __init__(
-        self, pencil: Pencil, coarse: Eigenpair, prolongation: Sparse, balancing: LogScaling, needs_left: bool
+        self, pencil: Pencil, below: _Solved, prolongation: Sparse, balancing: LogScaling, task: _Task
     ) -> None:
         self.pencil = pencil
-        self.coarse = coarse
-        shift = coarse.value * (1 + _SHIFT_SHARE_OF_GAP * coarse.gap)
-        self.problem = PencilProblem(pencil.B, pencil.M, averaged_inverse(pencil.shifted(shift)), shift, balancing)
+        self.below = below
+        self.coarse = below.pair
         self.prolongation = prolongation
-        self.improved: dict[bool, np.ndarray] = {}
-        # If the eigenvalue is ill conditioned, the coarse left vector may be far off.
-        self.solves_left = needs_left or not balancing.is_identity
-        self.sides = (False, True) if self.solves_left else (False,)
+        self.task = task
+        # An effort that fails is lost, which only the smaller levels can afford.
+        self.is_hard = task.is_finest and below.was_hard
+        self.balancing = balancing
+        self.margin = max(_SHIFT_SHARE_OF_GAP * self.coarse.gap, _LEAST_MARGIN)
+        at_one_node = _largest_diagonal_ratio(pencil)
+        if at_one_node > self.coarse.value:
+            # A hot spot is too small for the coarse level.
+            self._shift_to(at_one_node * (1 + _WIDE_MARGIN))
+        else:
+            self._shift_to(self.coarse.value * (1 + self.margin))
 
-    def solve(self, tol: float) -> Eigenpair:
-        floor = self._residual_floor()
-        residual = max(SolverBudget(tol).davidson, floor)
-        pair = self._pair(residual)
-        if pair.error > tol and residual > floor:
-            pair = self._pair(max(residual / _TIGHTENING, floor))
-        return pair
+    def _shift_to(self, shift: float) -> None:
+        self.shift = shift
+        # Two hierarchies are never held at once.
+        self.__dict__.pop("preconditioner", None)
 
-    def _vector(self, transposed: bool) -> np.ndarray:
-        if transposed in self.improved:
-            return self.improved[transposed]
-        return self.prolongation.apply(self.coarse.left if transposed else self.coarse.right)
+    @cached_property
+    def preconditioner(self) -> Solver:
+        return averaged_inverse(self.pencil.shifted(self.shift))
 
-    def _smooth(self, vector: np.ndarray, transposed: bool) -> None:
-        """One step of preconditioned inverse iteration, which removes the kinks of a prolonged vector.
+    def solve(self) -> _Solved:
+        right = self._improved(self._start(self.coarse.right), self._residual_for(self.coarse.gap))
+        right, response, is_coarse_mode = self._dominant(right)
+        moved = abs(right.value / self.coarse.value - 1)
+        gap = max(0.0, self.coarse.gap - _MOVE_OF_NEXT * moved) if is_coarse_mode else 0.0
 
-        SLEPc tests residuals against M times its basis. Kinks would dominate that, and lead it astray.
-        """
-        vector -= self.problem.solver(self.pencil.shifted(self.coarse.value).apply(vector, transposed), transposed)
+        right = self._tightened(right, self._residual_for(gap))
+        pair = self._pair(right, self.coarse.left if is_coarse_mode else None, gap)
+        if pair.error > self.task.tol and right.residual > self._residual_floor:
+            right = self._tightened(right, right.residual / _TIGHTENING)
+            pair = self._pair(right, self.coarse.left if is_coarse_mode else None, gap)
+        if not pair.is_known or (self.task.is_finest and not pair.is_positive):
+            raise _Unsafe
+        return _Solved(pair, response, self.is_hard)
 
+    def _dominant(self, mode: _Mode) -> tuple[_Mode, np.ndarray | None, bool]:
+        """This mode or a larger one, the response that shows it dominant, and whether it is still the first."""
+        guess = None if self.below.response is None else self.prolongation.apply(self.below.response)
+        for starts in range(_MOST_STARTS):
+            if not mode.value < self.shift < mode.value * (1 + 2 * self.margin):
+                self._shift_to(mode.value * (1 + self.margin))
+            response = response_beside(self.pencil, mode.value, mode.vector, self.preconditioner, self.balancing, guess)
+            if response.shows_dominance:
+                return mode, response.vector, starts == 0
+            if response.rival is None:
+                break
+            rival = self._improved(response.rival, mode.residual)
+            if rival.value <= mode.value:
+                break
+            mode = rival
+            guess = None
+        if self.task.is_finest:
+            raise _Unsafe
+        return mode, None, starts == 0
+
+    def _residual_for(self, gap: float) -> float:
+        """With no gap to divide by, the eigenvalue's error may be as large as the residual."""
+        budget = SolverBudget(self.task.tol)
+        return budget.davidson if gap > budget.davidson * _TIGHTENING else min(budget.davidson, self.task.tol / 2)
+
+    @cached_property
     def _residual_floor(self) -> float:
         """From the coarse level, where it is cheap. In the plane, stiffness grows as the unknowns do."""
         losses = self.coarse.pencil.M
@@ -120,33 +199,56 @@ class _Davidson:
         stiffness = comm.norm(losses.magnitudes(self.coarse.right)) / comm.norm(losses.apply(self.coarse.right))
         return _RESIDUAL_FLOOR * stiffness * self.pencil.M.size / losses.size
 
-    def _pair(self, residual: float) -> Eigenpair:
-        gap = self.coarse.gap
-        estimates = [self._improve(transposed, residual) for transposed in self.sides]
-        route = Route(Eigensolver.DAVIDSON, self.problem.solver.name)
-        pair = rayleigh_quotient(self.pencil, self._vector(False), self._vector(True), estimates, route)
-        # The quotient's error is the left vector's times the right one's residual. A vector's error is at most its
-        # residual over the gap; that of a coarse vector shows in how far the eigenvalue has moved.
-        moved = abs(pair.value / self.coarse.value - 1)
-        left_error = residual / gap if self.solves_left else np.sqrt(moved / gap)
-        return replace(pair.with_further_error(left_error * residual), gap=gap, balancing=self.problem.scaling)
+    def _pair(self, right: _Mode, coarse_left: np.ndarray | None, gap: float) -> Eigenpair:
+        """The quotient's error is the left vector's times the right one's residual."""
+        estimates = [right.value]
+        # A vector's error is at most its residual over the gap.
+        left_error = right.residual / max(gap, right.residual)
+        if is_its_own_left(self.pencil, right.value, right.vector):
+            left = right.vector.copy()
+        elif coarse_left is not None and gap and not self.task.needs_left and self.balancing.is_identity:
+            # The error of a coarse vector shows in how far a well conditioned eigenvalue has moved.
+            left_error = np.sqrt(abs(right.value / self.coarse.value - 1) / gap)
+            left = self.prolongation.apply(coarse_left)
+        else:
+            start = right.vector if coarse_left is None else self._start(coarse_left, transposed=True)
+            found = self._improved(start, right.residual, transposed=True)
+            estimates.append(found.value)
+            left = found.vector
+        route = Route(Eigensolver.DAVIDSON, self.preconditioner.name)
+        pair = rayleigh_quotient(self.pencil, right.vector, left, estimates, route)
+        return replace(pair.with_further_error(left_error * right.residual), gap=gap, balancing=self.balancing)
 
-    def _improve(self, transposed: bool, residual: float) -> float:
-        """Bring one vector to this relative residual. Returns its eigenvalue."""
-        problem = replace(self.problem, transposed=transposed)
-        scaling = problem.scaling.of_side(transposed)
-        start = self._vector(transposed)
+    def _start(self, coarse_vector: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """The prolonged vector, after one step of preconditioned inverse iteration, which removes its kinks.
+
+        SLEPc tests residuals against M times its basis. Kinks would dominate that, and lead it astray.
+        """
+        vector = self.prolongation.apply(coarse_vector)
         # With seasons the preconditioner is only that of their average, and its step would do more harm than good.
         if self.pencil.time.steady:
-            self._smooth(start, transposed)
-        start = scaling.scaled(start)
-        for basis, steps in _EFFORTS:
-            iteration = Iteration(residual, basis_size(self.pencil.M, basis), steps)
-            for value, vector in preconditioned_pairs(problem, start, iteration):
-                if not abs(value / self.coarse.value - 1) < _SAFE_SHARE_OF_GAP * self.coarse.gap:
+            vector -= self.preconditioner(self.pencil.shifted(self.coarse.value).apply(vector, transposed), transposed)
+        return vector
+
+    def _tightened(self, mode: _Mode, residual: float) -> _Mode:
+        return self._improved(mode.vector, residual) if max(residual, self._residual_floor) < mode.residual else mode
+
+    def _improved(self, start: np.ndarray, residual: float, transposed: bool = False) -> _Mode:
+        """The vector at this relative residual, or as near to it as round-off allows."""
+        residual = max(residual, self._residual_floor)
+        pencil = self.pencil
+        scaling = self.balancing.of_side(transposed)
+        for effort in _EFFORTS[1:] if self.is_hard else _EFFORTS:
+            if effort.widens_margin:
+                self._shift_to(self.shift * (1 + _WIDE_MARGIN))
+            target = _TARGET * self.shift
+            problem = PencilProblem(pencil.B, pencil.M, self.preconditioner, target, self.balancing, transposed)
+            iteration = Iteration(residual, basis_size(pencil.M, effort.basis), effort.steps)
+            for value, vector in preconditioned_pairs(problem, scaling.scaled(start), iteration):
+                if not value.real > 0:
                     raise _Unsafe
-                self.improved[transposed] = scaling.unscaled(vector)
-                return value.real
-        if suits_multigrid(self.pencil.M):
+                return _Mode(value.real, oriented(scaling.unscaled(vector), self.pencil), residual)
+            self.is_hard = True
+        if self.task.is_finest and suits_multigrid(self.pencil.M):
             notify("Multigrid stalled, so a slower solver took over. The result is as accurate.")
         raise _Unsafe

@@ -140,6 +140,10 @@ class Engine(Protocol):
     @property
     def matrix_type(self) -> type[Sparse]: ...
 
+    @property
+    def smooths_by_incomplete_lu(self) -> bool:
+        """Whether its V-cycle does. Otherwise that has a point smoother."""
+
     def factorise(self, matrix: Sparse) -> Solver:
         """A sparse direct solver."""
 

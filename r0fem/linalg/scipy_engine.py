@@ -27,6 +27,7 @@ class ScipyEngine:
     """See `Engine`."""
 
     matrix_type = Sparse
+    smooths_by_incomplete_lu = False
 
     def factorise(self, matrix: Sparse) -> Solver:
         return SuperLU(matrix.csr)

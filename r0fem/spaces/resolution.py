@@ -21,11 +21,15 @@ _SAMPLE_TIMES = 48
 
 @dataclass(frozen=True)
 class Scheme:
-    """Along which axes a compartment is `continuous` and `moves`, and whether it diffuses `by_form` of the user's."""
+    """Along which axes a compartment is `continuous` and `moves`, and whether it `diffuses` along any.
+
+    It may diffuse `by_form` of the user's.
+    """
 
     continuous: tuple[bool, ...]
     by_form: bool = False
     moves: tuple[bool, ...] = ()
+    diffuses: bool = False
 
 
 @dataclass(frozen=True, eq=False)

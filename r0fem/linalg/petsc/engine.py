@@ -12,6 +12,7 @@ class SlepcEngine:
     """See `Engine`."""
 
     matrix_type = PetscSparse
+    smooths_by_incomplete_lu = True
     factorise = solvers.Factorisation
     multigrid = solvers.Multigrid
     aggregation = staticmethod(solvers.aggregation)

@@ -30,8 +30,9 @@ _MUMPS_SINGULAR = (-6, -10)
 _MUMPS_OUT_OF_MEMORY = (-5, -7, -13)
 # This matters only if the user's options replace the factorisation by an iteration, which must then be as exact.
 _EXACT = 1e-13
-# One sweep of symmetric Gauss–Seidel smooths as well as two of Chebyshev, in less time and with no set-up.
-_SMOOTHER = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": "1", "mg_levels_pc_type": "sor"}
+# ILU(0) on each rank's block. A step is no dearer than one of symmetric Gauss–Seidel, and unlike that it follows drift,
+# anisotropy and the couplings within a cell. See Wesseling, "An introduction to multigrid methods".
+_SMOOTHER = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": "1", "mg_levels_pc_type": "bjacobi"}
 # Only the prolongations are wanted, down to a size that is quick to factorise, so no smoother is set up.
 _AGGREGATION = {"pc_gamg_coarse_eq_limit": "2000", "mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "none"}
 
@@ -131,7 +132,7 @@ class Multigrid(KspSolver):
         self._ksp: PETSc.KSP | None = None
 
     def ksp(self, transposed: bool) -> PETSc.KSP:
-        """PETSc transposes a Gauss–Seidel sweep only for a symmetric matrix, so the levels themselves are transposed.
+        """SLEPc applies a preconditioner only as it stands, so the levels themselves are transposed.
 
         Callers finish with one side before they turn to the other, so only one is kept.
         """
