@@ -6,6 +6,7 @@ The DOLFINx baselines need the wheel route of `make setup`. All rows take about 
 """
 
 import json
+import shutil
 import sys
 from functools import cache
 from pathlib import Path
@@ -28,10 +29,19 @@ def solve(model: Path, options: str, ranks: int = 1, repeats: int = 3) -> Run:
 
 
 @cache
-def dolfinx(*words: object, ranks: int = 1) -> Run:
+def dolfinx(*words: object) -> Run:
+    """A plain script, for the models that the tuned one cannot solve."""
     # A small run first, so that its forms are compiled.
     measure("python", BASELINES / "dolfinx_slepc.py", words[0], 4)
-    return measure("python", BASELINES / "dolfinx_slepc.py", *words, ranks=ranks)
+    return measure("python", BASELINES / "dolfinx_slepc.py", *words)
+
+
+@cache
+def tuned(cells: int, *raster: object, ranks: int = 1) -> Run:
+    """The strongest baseline for a symmetric model: DOLFINx, and LOBPCG with a shift and multigrid."""
+    script = BASELINES / "dolfinx_tuned.py"
+    measure("python", script, "lobpcg", 20, *raster)
+    return measure("python", script, "lobpcg", cells, *raster, ranks=ranks, repeats=2)
 
 
 def compared(work: str, ours: Run, against: str, theirs: Run, target: str):
@@ -54,15 +64,45 @@ def large_steady(cells: int = 1000, **options) -> Run:
 @row
 def steady():
     yield compared(
-        "large-steady, 1000² cells", large_steady(), "DOLFINx", dolfinx("steady", 1000), "4 × as fast, no more memory"
+        "large-steady, 1000² cells", large_steady(), "tuned DOLFINx", tuned(1000), "4 × as fast, less memory"
     )
     yield compared(
         "the same, 2 ranks",
         large_steady(ranks=2),
-        "DOLFINx, 2 ranks",
-        dolfinx("steady", 1000, ranks=2),
+        "tuned DOLFINx, 2 ranks",
+        tuned(1000, ranks=2),
         "no slower, no larger",
     )
+
+
+@row
+def raster():
+    people, model = BUILD / "people-500.csv", BUILD / "large-raster.toml"
+    if not people.exists():
+        measure("python", BASELINES / "make_data.py", BUILD, people.name)
+    shutil.copy(BASELINES / model.name, model)
+    for diffusion in (20, 0.5):
+        theirs = tuned(998, people, diffusion)
+        for work, options, target in (
+            ("998² cells", "--cells 998 --degree 1", "3 × as fast, less memory"),
+            ("no options", "", "2 × as fast"),
+        ):
+            ours = solve(model, f"--set D={diffusion} {options}")
+            yield compared(f"large-raster, D = {diffusion}, {work}", ours, "tuned DOLFINx, 998² cells", theirs, target)
+
+
+@row
+def degree_and_current():
+    for name, cells, degree in (("large-steady", 250, 4), ("large-gyre", 500, 1)):
+        ours = solve(BASELINES / f"{name}.toml", f"--cells {cells} --degree {degree}", repeats=2)
+        work = f"{name}, {cells}² cells of degree {degree}"
+        yield compared(work, ours, "tuned DOLFINx on large-steady", tuned(1000), "2 × the time")
+
+
+@row
+def thin_layers():
+    ours = solve(BASELINES / "thin-layers.toml", "")
+    yield compared("thin-layers, no options", ours, "tuned DOLFINx on large-steady", tuned(1000), "no slower")
 
 
 @row
