@@ -71,7 +71,7 @@ def _coarser_dofmap(dofmap: DofMap) -> DofMap | None:
     spaces = {name: space.coarser(mesh, degree) for name, space in dofmap.spaces.items()}
     if not all(space.size for space in spaces.values()):
         return None
-    return DofMap(spaces, dofmap.comm)
+    return dofmap.coarser(spaces)
 
 
 def _algebraic_hierarchy(dofmap: DofMap, terms: list[KroneckerTerm], above: tuple[Sparse, ...]) -> Coarsening | None:

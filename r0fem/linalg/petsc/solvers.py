@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
-from r0fem.linalg.layout import Layout
+from r0fem.linalg.layout import LEAST_COARSE_SHARE, Layout
 from r0fem.linalg.petsc.matrices import PetscSparse, mat_of, through_vectors
 from r0fem.linalg.petsc.objects import PREFIX, Shell, default_options, failing_as, mpi_of, owned, release, vector_on
 from r0fem.linalg.problems import Level, Map, Singular, Solver
@@ -34,7 +34,14 @@ _EXACT = 1e-13
 # anisotropy and the couplings within a cell. See Wesseling, "An introduction to multigrid methods".
 _SMOOTHER = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": "1", "mg_levels_pc_type": "bjacobi"}
 # Only the prolongations are wanted, down to a size that is quick to factorise, so no smoother is set up.
-_AGGREGATION = {"pc_gamg_coarse_eq_limit": "2000", "mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "none"}
+_AGGREGATION = {
+    "pc_gamg_coarse_eq_limit": "2000",
+    "pc_gamg_process_eq_limit": str(LEAST_COARSE_SHARE),
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_pc_type": "none",
+}
+# A last level that has gathered onto one rank is factorised there alone. By default every rank would get a copy.
+_ON_ONE_RANK = {"mg_coarse_pc_type": "bjacobi", "mg_coarse_sub_pc_type": "lu"}
 
 
 class KspSolver(Solver):
@@ -155,7 +162,8 @@ class Multigrid(KspSolver):
             pc.getMGSmoother(number).setOperators(mat_of(level.matrix))
             if level.prolongation is not None:
                 pc.setMGInterpolation(number, mat_of(level.prolongation))
-        with default_options(prefix, _SMOOTHER), failing_as("multigrid"):
+        coarse = _ON_ONE_RANK if self.levels[-1].matrix.rows.is_gathered else {}
+        with default_options(prefix, _SMOOTHER | coarse), failing_as("multigrid"):
             ksp.setFromOptions()
             ksp.setUp()
         return ksp
