@@ -122,8 +122,17 @@ class CompressionBudget:
 
     @property
     def kernel_dropped(self) -> float:
-        """Smaller values of a kernel are dropped. They all have one sign, and nothing checks them."""
+        """Smaller values of a kernel are dropped. They all have one sign."""
         return self.accuracy / 100
+
+    @property
+    def checking_kernel_dropped(self) -> float:
+        """The richer rules drop far less, so that the estimate sees what the ordinary ones dropped."""
+        return self.kernel_dropped / 1000
+
+    def kernel_projection(self, checking: bool) -> float:
+        """For integrating and compressing a sharp kernel, relative to its mass. The floor is that of round-off."""
+        return max(self.accuracy / 30 if checking else self.accuracy, 1e-13)
 
     @property
     def checking_separation(self) -> float:

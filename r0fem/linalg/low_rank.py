@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property, partial, reduce
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,6 +15,8 @@ from r0fem.linalg.sparse import Bounded, Sparse
 
 # Above this share of non-zeros, a dense product (BLAS) is faster than a sparse one.
 _DENSE_FILL = 0.04
+# Bounds the temporary arrays.
+_VALUES_PER_BATCH = 500_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,28 +40,91 @@ class Kronecker:
             tensor = np.moveaxis(image.reshape(lines.shape), 0, axis)
         return tensor.reshape(-1, *vectors.shape[1:])[self.rows.own]
 
-    def explicit(self) -> Sparse:
-        product = reduce(partial(sp.kron, format="csr"), self.factors)
-        return sparse_matrix(self.rows, self.rows, product[self.rows.own])
-
     def whole(self) -> Kronecker:
         return Kronecker(self.rows.whole(), self.factors)
 
 
 @dataclass(frozen=True, eq=False)
+class KroneckerSum:
+    """Σ_r first[r] ⊗ second[r], of small dense matrices. Every rank holds them all, and applies some of the terms.
+
+    Their zeros come in square blocks, whose sides are `block_sides`.
+    """
+
+    rows: Layout
+    first: np.ndarray
+    second: np.ndarray
+    block_sides: tuple[int, ...]
+
+    @property
+    def entries(self) -> int:
+        """How many entries are not 0."""
+        return int(self.first.any(axis=0).sum() * self.second.any(axis=0).sum())
+
+    def apply(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
+        comm = self.rows.comm
+        height = self.first.shape[1]
+        width = self.second.shape[1]
+        # With the vectors in the middle, each factor acts in one matrix product.
+        tensor = comm.concatenate(vectors).reshape(height, width, -1).transpose(0, 2, 1).reshape(height, -1)
+        total = np.zeros((tensor.size // width, width))
+        for term in comm.share(len(self.first)):
+            first = self.first[term].T if transposed else self.first[term]
+            second = self.second[term] if transposed else self.second[term].T
+            total += (first @ tensor).reshape(-1, width) @ second
+        image = comm.sum(total).reshape(height, -1, width).transpose(0, 2, 1)
+        return image.reshape(-1, *vectors.shape[1:])[self.rows.own]
+
+    def between(self, left: sp.csr_matrix, right: sp.csr_matrix) -> sp.csr_matrix:
+        """L C Rᵀ. The functions are renumbered block by block, so that the product is one of dense blocks."""
+        height, width = self.block_sides
+        first_rows, first_columns, first = _nonzero_blocks(self.first, height)
+        second_rows, second_columns, second = _nonzero_blocks(self.second, width)
+        count = self.second.shape[1] // width
+        rows = np.add.outer(count * first_rows, second_rows).ravel()
+        columns = np.add.outer(count * first_columns, second_columns).ravel()
+        by_row = np.argsort(rows, kind="stable")
+        side = height * width
+        blocks = np.tensordot(first, second, (0, 0)).transpose(0, 3, 1, 4, 2, 5)[np.divmod(by_row, len(second_rows))]
+        starts = np.searchsorted(rows[by_row], np.arange(self.rows.size // side + 1))
+        core = sp.bsr_matrix((blocks.reshape(-1, side, side), columns[by_row], starts), (self.rows.size,) * 2)
+
+        by_block = np.arange(self.rows.size).reshape(-1, height, count, width).transpose(0, 2, 1, 3).ravel()
+        product = left[:, by_block].tobsr((1, side)) @ core @ right[:, by_block].T.tobsr((side, 1))
+        return product.tocsr()
+
+    def whole(self) -> KroneckerSum:
+        return replace(self, rows=self.rows.whole())
+
+
+def _nonzero_blocks(matrices: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows and columns of the blocks that some matrix fills, and those blocks (matrices, blocks, side, side)."""
+    count = matrices.shape[1] // side
+    blocks = matrices.reshape(-1, count, side, count, side).transpose(0, 1, 3, 2, 4)
+    rows, columns = np.nonzero(blocks.any(axis=(0, 3, 4)))
+    return rows, columns, blocks[:, rows, columns]
+
+
+Core = Sparse | Kronecker | KroneckerSum
+
+
+@dataclass(frozen=True, eq=False)
 class LowRank:
-    """The `SpaceMatrix` L C Rᵀ: an integral operator, with its kernel C given between two small bases."""
+    """The `SpaceMatrix` L C Rᵀ: an integral operator, with its kernel C given between two small bases.
+
+    It `is_sparse` if the kernel's reach is short. It is then written out as soon as a solver wants to factorise it.
+    """
 
     left: Sparse
-    core: Sparse | Kronecker
+    core: Core
     right: Sparse
+    is_sparse: bool = False
 
-    is_sparse = False
     is_conservative = False
 
     @property
     def entries(self) -> int:
-        return self.left.rows.size * self.right.rows.size
+        return self.explicit().entries if self.is_sparse else self.left.rows.size * self.right.rows.size
 
     @property
     def rank_bound(self) -> int:
@@ -88,7 +153,7 @@ class LowRank:
         if prolongation not in self._projections:
             left = prolongation.times(self.left, transposed=True)
             right = prolongation.times(self.right, transposed=True)
-            self._projections[prolongation] = LowRank(left, self.core, right)
+            self._projections[prolongation] = replace(self, left=left, right=right)
         return self._projections[prolongation]
 
     @cached_property
@@ -100,7 +165,17 @@ class LowRank:
 
     @cached_property
     def _explicit(self) -> Sparse:
-        return self.left.times(self.core.explicit().times(self.right.transpose()))
+        if isinstance(self.core, Sparse):
+            return self.left.times(self.core.times(self.right.transpose()))
+        if self.is_sparse and isinstance(self.core, KroneckerSum):
+            own_rows = self.core.between(self.left.csr, self.right.whole().csr)
+            return sparse_matrix(self.left.rows, self.right.rows, own_rows)
+        # A core in factors may be far too large to be written out, so it is applied to a few columns at a time.
+        moments = self.right.transpose().csr.tocsc()
+        step = max(1, _VALUES_PER_BATCH // self.core.rows.size)
+        batches = (moments[:, start : start + step].toarray() for start in range(0, moments.shape[1], step))
+        dense = np.hstack([self.left.apply(self.core.apply(batch)) for batch in batches])
+        return sparse_matrix(self.left.rows, self.right.rows, sp.csr_matrix(dense))
 
     def whole(self) -> LowRank:
-        return LowRank(self.left.whole(), self.core.whole(), self.right.whole())
+        return LowRank(self.left.whole(), self.core.whole(), self.right.whole(), self.is_sparse)

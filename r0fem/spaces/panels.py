@@ -21,7 +21,7 @@ _TINY = 1e-300
 
 
 @cache
-def _nodal_to_legendre(degree: int) -> np.ndarray:
+def legendre_modes(degree: int) -> np.ndarray:
     """The matrix that takes values at the Gauss points to Legendre coefficients."""
     points, _ = gauss(degree + 1)
     return np.linalg.inv(legendre.legvander(2 * points - 1, degree))
@@ -30,13 +30,13 @@ def _nodal_to_legendre(degree: int) -> np.ndarray:
 def gauss_basis(degree: int, points: np.ndarray) -> np.ndarray:
     """The basis (..., degree + 1) at points of [0, 1]."""
     modes = legendre.legvander(2 * points.ravel() - 1, degree)
-    return (modes @ _nodal_to_legendre(degree)).reshape(*points.shape, degree + 1)
+    return (modes @ legendre_modes(degree)).reshape(*points.shape, degree + 1)
 
 
 def gauss_derivative(degree: int) -> np.ndarray:
     """The matrix (degree + 1, degree + 1) that differentiates nodal values on [0, 1]."""
     points, _ = gauss(degree + 1)
-    slopes = legendre.legder(_nodal_to_legendre(degree))
+    slopes = legendre.legder(legendre_modes(degree))
     return 2 * legendre.legval(2 * points - 1, slopes).T
 
 

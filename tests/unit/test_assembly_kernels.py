@@ -28,8 +28,11 @@ class Assembled:
         self.integrator = study.discretise(system, study.first_resolution)
         flow = next(flow for flow in system.infected.flows if flow.kernel)
         self.matrices = list(Kernel(flow, self.integrator).matrices(times))
-        self.core = self.matrices[0][0].core
         (self.choice,) = self.integrator.panel_choices.values()
+
+    @property
+    def core(self):
+        return self.matrices[0][0].core
 
     def vector(self, polynomial):
         """The nodal values of a polynomial in the coordinates."""

@@ -45,6 +45,17 @@ negligible there beside its largest value for that node. A kernel of short reach
 a row for each (x_1, y_1) and a column for each (x_2, y_2), it has rank one. That is tested at many points, through
 the 2 × 2 minors about one entry, the *anchor*. If it holds, C is a Kronecker product of one small core for each axis.
 
+**Sharp couplings** (galerkin.py). A peak, an edge or a ridge may be far finer than any panel that can be afforded. Then
+the panels follow the mesh instead (sharp.py), and the core is Galerkin's:
+
+    C_ab = ∫∫ ψ_a(x) c(x, y) χ_b(y) dy dx / (∫ ψ_a² ∫ χ_b²).
+
+Only the eigenfunctions need to be resolved, and not c. The integrals are adaptive (cubature.py), and look for peaks
+where the formula says that they may be (ridges.py). In the plane c must be a product by axis, or *stationary*: a
+function of x − y alone (displacement.py). It is then a short sum of products by axis, and C a sum of Kronecker
+products. Triangles are intersected with the panels (overlaps.py). If few panels are within reach of each, the term
+counts as sparse, and solvers factorise it along with the local terms.
+
 **Dispersal** (term.py). Those who arrive somewhere must leave their source, at the rate g(y) ∫ f(x) c(x, y) dx. This is
 not integrated afresh, but taken from the same expansion:
 
@@ -53,7 +64,7 @@ not integrated afresh, but taken from the same expansion:
 Its mass matrix has the column sums of L C Rᵀ, so dispersal conserves mass to round-off, however inexact C is.
 
 **The error estimate** sees these approximations as the change in R0 under richer quadrature, for which the panels get
-another degree. It does not see dropped blocks, which are therefore held far below the accuracy.
+another degree or width, and far less is dropped.
 """
 
 from r0fem.assembly.kernels.term import Kernel

@@ -13,9 +13,11 @@ from functools import cached_property
 import numpy as np
 
 from r0fem.assembly.kernels.coupling import Coupling, moved
+from r0fem.assembly.kernels.ridges import peaks
 from r0fem.model.declarations import SOURCE
 from r0fem.spaces.bisection import bisect_until_resolved
-from r0fem.spaces.panels import Panels, interpolation_misfit
+from r0fem.spaces.elements import gauss
+from r0fem.spaces.panels import Panels, gauss_basis, interpolation_misfit
 from r0fem.symbolic.breakpoints import Ranges, scatter
 
 # The degrees that are tried between the breaks, before any bisection, and the degree with which that is tried first.
@@ -32,6 +34,10 @@ _AS_WIDE = 0.7
 # Shares of the axis that keep round-off from deciding which cell a break opens, and which of two ties is taken.
 _PAST_A_BREAK = 1e-12
 _TIE_DIGITS = 9
+# Product integration serves a coupling that a polynomial follows this closely, for a panel's width from each peak.
+_BLUNT = 1e-5
+# That is tested at these shares of the width, which also keep clear of a jump on the peak itself.
+_BESIDE_A_PEAK = np.append(10.0 ** -np.arange(1, 8), [0.3, 0.6, 0.9])
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +54,10 @@ class AxisChoice:
 
 
 class Lines:
-    """A coupling, at a few times, on lines along one axis. Half of them pass through the end that stands still."""
+    """A coupling, at a few times, on lines along one axis. Half of them pass through the end that stands still.
+
+    More lines pass through any peak elsewhere.
+    """
 
     def __init__(self, couplings: Sequence[Coupling], axis: int, ranges: Ranges) -> None:
         self.couplings = couplings
@@ -58,11 +67,47 @@ class Lines:
         self.source = [spread[name + SOURCE][:, None].copy() for name in ranges]
         for target, source in zip(self.target, self.source, strict=True):
             source[::2] = target[::2]
+        # The lines that pass through a peak.
+        self.peaked = np.arange(0, _LINES, 2)
+
+        self.bounds = np.array(list(ranges.values()))
+        starts = np.array(self.target)[:, self.peaked, 0]
+        for coupling in couplings:
+            targets, sources = peaks(coupling, starts, self.bounds)
+            self.peaked = np.append(self.peaked, len(self.target[0]) + np.arange(targets.shape[1]))
+            self.target = list(np.hstack([self.target, targets[..., None]]))
+            self.source = list(np.hstack([self.source, sources[..., None]]))
 
     @property
-    def meeting_places(self) -> np.ndarray:
-        """Where along the axis the two ends meet."""
-        return self.target[self.axis][::2, 0]
+    def peak_places(self) -> np.ndarray:
+        """Where along the axis the lines pass through their peaks."""
+        return np.union1d(self.target[self.axis][self.peaked], self.source[self.axis][self.peaked])
+
+    def is_sharp(self, width: float) -> bool:
+        """Whether the coupling has detail beside a peak that is too fine for a panel of this width."""
+        return any(self._misfit_beside_peaks(coupling, width) > _BLUNT for coupling in self.couplings)
+
+    def _misfit_beside_peaks(self, coupling: Coupling, width: float) -> float:
+        """The relative error of interpolating on a panel that ends at the peak of a line, to either side."""
+        low, high = self.bounds[self.axis]
+        everywhere = np.linspace(low, high, _MISFIT_SAMPLES + 2)[1:-1]
+        sampled = np.abs(coupling.values(self.target, moved(self.source, self.axis, everywhere)))
+        # A Python function shows its ridge only in its values.
+        places = everywhere[sampled.argmax(axis=1), None]
+        places[self.peaked] = self.source[self.axis][self.peaked]
+        # A kink would lie beside the largest sample, and pass for detail.
+        tested = self.peaked if coupling.has_kinks else slice(None)
+
+        nodes, _ = gauss(_HIGH_DEGREE + 1)
+        spans = np.array([np.maximum(-width, low - places), np.minimum(width, high - places)])
+
+        def at(shares: np.ndarray) -> np.ndarray:
+            return coupling.values(self.target, moved(self.source, self.axis, places + spans * shares))[:, tested]
+
+        exact = at(_BESIDE_A_PEAK)
+        interpolated = at(nodes) @ gauss_basis(_HIGH_DEGREE, _BESIDE_A_PEAK).T
+        largest = max(np.abs(exact).max(), sampled.max())
+        return float(np.abs(interpolated - exact).max() / largest) if largest else 0.0
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """The values (lines, x)."""
@@ -146,8 +191,8 @@ class _Trial:
         lines = self.search.lines
         # More than twice the points that interpolation takes.
         samples = max(2 * (self.degree + 1) + 1, _MISFIT_SAMPLES // len(self.nodes))
-        # A kernel of very short reach is 0 everywhere but where its ends meet.
-        return interpolation_misfit(lines, self.panels, samples, also=lines.meeting_places) > self.search.misfit
+        # A kernel of very short reach is 0 everywhere but at its peaks.
+        return interpolation_misfit(lines, self.panels, samples, also=lines.peak_places) > self.search.misfit
 
     @cached_property
     def wanted(self) -> np.ndarray:

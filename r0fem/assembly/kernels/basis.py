@@ -29,8 +29,12 @@ class TensorBasis:
         return prod(self.shape)
 
     @property
+    def panel_shape(self) -> tuple[int, ...]:
+        return tuple(panels.degree + 1 for panels in self.axes)
+
+    @property
     def functions_per_panel(self) -> int:
-        return prod(panels.degree + 1 for panels in self.axes)
+        return prod(self.panel_shape)
 
     def along(self, axes: Sequence[int]) -> TensorBasis:
         """The basis on some of the axes."""
@@ -50,8 +54,9 @@ class TensorBasis:
         for panels, along in zip(self.axes[1:], x[1:], strict=True):
             axis_numbers, axis_values = panels.basis(along)
             numbers = numbers[:, :, None] * panels.size + axis_numbers[:, None].astype(np.int32)
-            numbers = numbers.reshape(len(along), -1)
-            values = (values[:, :, None] * axis_values[:, None]).reshape(len(along), -1)
+            flat = (len(along), prod(numbers.shape[1:]))
+            numbers = numbers.reshape(flat)
+            values = (values[:, :, None] * axis_values[:, None]).reshape(flat)
         return numbers, values
 
 
@@ -61,6 +66,7 @@ class Expansion:
 
     `rough` says that the bases do not interpolate the coupling to the accuracy. Blocks are dropped below the share
     `negligible` of their row's largest value. `richer` asks for more quadrature points, to check the ordinary ones.
+    If it is `projected`, the core is Galerkin's, to the relative `accuracy`.
     """
 
     targets: TensorBasis
@@ -69,3 +75,5 @@ class Expansion:
     rough: bool
     negligible: float
     richer: bool
+    projected: bool
+    accuracy: float

@@ -6,6 +6,7 @@ from it only in what they are meant to.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from math import prod
 
@@ -14,9 +15,12 @@ import numpy as np
 from r0fem.assembly.integrator import Integrator
 from r0fem.assembly.kernels.axis_search import AxisChoice, AxisSearch, Lines
 from r0fem.assembly.kernels.basis import Expansion, TensorBasis
-from r0fem.assembly.kernels.core import CoreFormat, core_format
+from r0fem.assembly.kernels.core import CoreFormat, KroneckerCore, StationaryCore, core_format
 from r0fem.assembly.kernels.coupling import TARGET, Coupling
+from r0fem.assembly.kernels.displacement import Displaced
+from r0fem.assembly.kernels.sharp import CellPanels, FreePanels, candidate_nodes
 from r0fem.model.declarations import SOURCE
+from r0fem.model.system import Flow
 from r0fem.spaces.panels import Panels
 from r0fem.tolerances import CompressionBudget
 
@@ -25,14 +29,27 @@ _SAMPLED_TIMES = 4
 # What the richer rules add to the panels' degree. A rough core is costly, and any other degree serves as a check.
 _CHECK_DEGREE = +1
 _ROUGH_CHECK_DEGREE = -2
+# A stationary core is made and applied faster than an interpolated one with more functions than this at each end.
+_STATIONARY_FROM = 1600
+# A few rounds of refinement take a grid's cells, and so its panels, down to this share of an axis.
+_SOON_REACHED = 1 / 32
 
 
 @dataclass(frozen=True, eq=False)
 class PanelChoice:
-    """The format of the core, and the panels of each integrated axis that the coupling varies along."""
+    """The format of the core, and the panels of each integrated axis that the coupling varies along.
+
+    `is_sparse` says whether solvers may write the term out, and is None until a core has been made.
+    """
 
     core: CoreFormat
-    axes: dict[int, AxisChoice]
+    axes: Mapping[int, AxisChoice | CellPanels | FreePanels]
+    is_sparse: bool | None = None
+
+    @property
+    def follows_mesh(self) -> bool:
+        """Whether the panels follow the mesh and not the coupling, which is then projected onto them."""
+        return any(not isinstance(choice, AxisChoice) for choice in self.axes.values())
 
     @property
     def rough(self) -> bool:
@@ -51,27 +68,40 @@ class PanelChoice:
         def basis(end: str) -> TensorBasis:
             axes = []
             for axis in range(len(integrator.setting.axes)):
-                candidates = _candidate_nodes(integrator, axis)
+                candidates = candidate_nodes(integrator, axis)
                 if axis not in over:
                     axes.append(Panels(candidates, integrator.degree))
                 elif axis in self.axes and coupling.varies(axis, end):
-                    axes.append(Panels(candidates[self.axes[axis].nodes], self._degree(axis, richer)))
+                    axes.append(self._panels(axis, integrator))
                 else:
                     axes.append(Panels(candidates[[0, -1]], 0))
             return TensorBasis(tuple(axes))
 
-        negligible = CompressionBudget(integrator.quality.accuracy).kernel_dropped
-        return Expansion(basis(TARGET), basis(SOURCE), over, self.rough, negligible, richer)
+        budget = CompressionBudget(integrator.quality.accuracy)
+        return Expansion(
+            targets=basis(TARGET),
+            sources=basis(SOURCE),
+            over=over,
+            rough=self.rough,
+            negligible=budget.checking_kernel_dropped if richer else budget.kernel_dropped,
+            richer=richer,
+            projected=self.follows_mesh,
+            accuracy=budget.kernel_projection(richer),
+        )
 
-    def _degree(self, axis: int, richer: bool) -> int:
-        degree = self.axes[axis].degree
-        if not richer:
-            return degree
-        return degree + (_ROUGH_CHECK_DEGREE if self.rough else _CHECK_DEGREE)
+    def _panels(self, axis: int, integrator: Integrator) -> Panels:
+        choice = self.axes[axis]
+        if not isinstance(choice, AxisChoice):
+            return choice.panels(integrator, axis)
+        degree = choice.degree
+        if integrator.quality.richer_in_space:
+            degree += _ROUGH_CHECK_DEGREE if self.rough else _CHECK_DEGREE
+        return Panels(candidate_nodes(integrator, axis)[choice.nodes], degree)
 
 
-def choose_panels(coupling: Coupling, over: tuple[int, ...], integrator: Integrator, times: np.ndarray) -> PanelChoice:
-    """The choice for a coupling that is integrated `over` some axes, and will be assembled at `times`."""
+def choose_panels(coupling: Coupling, flow: Flow, integrator: Integrator, times: np.ndarray) -> PanelChoice:
+    """The choice for a flow's coupling, which will be assembled at `times`."""
+    over = flow.over
     names = integrator.setting.axes
     ranges = dict(zip(names, integrator.system.bounds, strict=True))
     accuracy = integrator.quality.accuracy
@@ -79,20 +109,67 @@ def choose_panels(coupling: Coupling, over: tuple[int, ...], integrator: Integra
 
     varying = [axis for axis in over if coupling.varies(axis, TARGET) or coupling.varies(axis, SOURCE)]
     shared = [axis for axis in range(len(names)) if axis not in over]
-    copies = prod(len(_candidate_nodes(integrator, axis)) * (integrator.degree + 1) for axis in shared)
+    copies = prod(len(candidate_nodes(integrator, axis)) * (integrator.degree + 1) for axis in shared)
     snapshots = [coupling.at(t) for t in _sampled_times(coupling, integrator)]
 
-    choices = {}
-    for axis in varying:
-        search = AxisSearch(
+    searches = {
+        axis: AxisSearch(
             Lines(snapshots, axis, ranges),
-            _candidate_nodes(integrator, axis),
+            candidate_nodes(integrator, axis),
             misfit=CompressionBudget(accuracy).kernel_misfit,
             negligible=CompressionBudget(accuracy).kernel_dropped,
             most_entries=core.entries_per_axis(len(varying), copies),
         )
-        choices[axis] = search.choose(integrator.resolution.breaks[names[axis]], integrator.degree)
-    return PanelChoice(core, choices)
+        for axis in varying
+    }
+    choices = {
+        axis: search.choose(integrator.resolution.breaks[names[axis]], integrator.degree)
+        for axis, search in searches.items()
+    }
+    interpolating = PanelChoice(core, choices)
+    if flow.on or not _can_be_projected(coupling, over, integrator):
+        return interpolating
+
+    if len(over) == 1 or isinstance(core, KroneckerCore):
+        is_sharp = any(_is_sharp(coupling, searches[axis], choices[axis], integrator) for axis in varying)
+        return PanelChoice(core, _following_mesh(over, integrator)) if is_sharp else interpolating
+
+    functions = prod((len(choice.nodes) - 1) * (choice.degree + 1) for choice in choices.values())
+    is_dear = interpolating.rough or functions > _STATIONARY_FROM
+    if not (is_dear and _is_stationary(coupling, integrator, times)):
+        return interpolating
+    return PanelChoice(StationaryCore(), _following_mesh(over, integrator) if interpolating.rough else choices)
+
+
+def _is_sharp(coupling: Coupling, search: AxisSearch, choice: AxisChoice, integrator: Integrator) -> bool:
+    """Whether product integration along an axis would fall short. Where it does not, it is cheaper than projection."""
+    if not choice.rough:
+        return False
+    width = np.diff(search.candidates[choice.nodes]).max()
+    if integrator.mesh.is_tensor_grid:
+        return search.lines.is_sharp(min(width, _SOON_REACHED * search.length))
+    # Triangles reach into several panels, and would sample the jumps that a kink leaves between those.
+    return coupling.has_kinks or search.lines.is_sharp(width)
+
+
+def _can_be_projected(coupling: Coupling, over: tuple[int, ...], integrator: Integrator) -> bool:
+    """Whether the coupling reads both ends of each integrated axis, and nothing else but time."""
+    names = integrator.setting.axes
+    if len(over) < len(names) and not integrator.mesh.is_tensor_grid:
+        return False
+    return coupling.coefficient.variables - {"t"} == {names[axis] + end for axis in over for end in (TARGET, SOURCE)}
+
+
+def _is_stationary(coupling: Coupling, integrator: Integrator, times: np.ndarray) -> bool:
+    bounds = np.array(integrator.system.bounds)
+    tested = times if coupling.reads_time else times[:1]
+    return all(Displaced(coupling.at(t), bounds).is_stationary() for t in tested)
+
+
+def _following_mesh(over: tuple[int, ...], integrator: Integrator) -> dict[int, CellPanels | FreePanels]:
+    if integrator.mesh.is_tensor_grid:
+        return {axis: CellPanels.of(integrator, axis, in_plane=len(over) > 1) for axis in over}
+    return {axis: FreePanels.of(integrator, axis) for axis in over}
 
 
 def _sampled_times(coupling: Coupling, integrator: Integrator) -> np.ndarray:
@@ -100,9 +177,3 @@ def _sampled_times(coupling: Coupling, integrator: Integrator) -> np.ndarray:
     if not coupling.reads_time:
         return times[:1]
     return times[:: max(1, len(times) // _SAMPLED_TIMES)]
-
-
-def _candidate_nodes(integrator: Integrator, axis: int) -> np.ndarray:
-    """Where panels may end: at a grid's nodes, or on triangles at nodes that are a typical cell apart."""
-    breaks = integrator.resolution.breaks[integrator.setting.axes[axis]]
-    return integrator.mesh.panel_nodes(axis, breaks)

@@ -1,8 +1,9 @@
-"""The two ways to hold a core C: entry by entry, or as a Kronecker product with a factor for each axis."""
+"""The ways to hold a core: entry by entry, as a Kronecker product of a factor for each axis, or as a sum of those."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Protocol
 
 import numpy as np
@@ -10,10 +11,12 @@ import scipy.sparse as sp
 
 from r0fem.assembly.kernels.basis import Expansion
 from r0fem.assembly.kernels.blocks import core_rows
-from r0fem.assembly.kernels.coupling import TARGET, Coupling, Places, Section
+from r0fem.assembly.kernels.coupling import TARGET, Anchor, Coupling, Places, Section
+from r0fem.assembly.kernels.galerkin import line_core, plane_factors
+from r0fem.assembly.kernels.ridges import peaks
 from r0fem.linalg.engines import sparse_matrix
 from r0fem.linalg.layout import Layout
-from r0fem.linalg.low_rank import Kronecker
+from r0fem.linalg.low_rank import Core, Kronecker, KroneckerSum
 from r0fem.linalg.sparse import Sparse
 from r0fem.model.declarations import SOURCE
 from r0fem.symbolic.breakpoints import scatter
@@ -22,6 +25,9 @@ from r0fem.symbolic.breakpoints import scatter
 _MOST_ENTRIES = 25e6
 # That of each factor of a Kronecker core, about 150,000. Its vectors are as long as the product of the factors' sides.
 _MOST_FACTOR_ENTRIES = _MOST_ENTRIES**0.7
+# A banded core has at most this many panels within reach of each, on average, and a factorisation of about 300 MB.
+_MOST_IN_BAND = 16
+_MOST_BANDED_ENTRIES = 12e6
 
 # The anchor's place along each axis: near the middle, but off it, since a symmetric kernel may vanish there.
 _ANCHOR_FRACTION = 0.47
@@ -31,17 +37,14 @@ _TESTED_PAIRS_EACH_TIME = 4_000
 # Their distances run down to this share of the domain, so that a kernel of short reach is tested where it is not 0.
 _NEAREST = 1e-4
 _ROUND_OFF = 1e-13
-
-CoreMatrix = Sparse | Kronecker
+# Peaks off the diagonal are sought from this many targets.
+_PEAK_TARGETS = 12
 
 
 class CoreFormat(Protocol):
     """How a core is held."""
 
-    def entries_per_axis(self, axes: int, copies: int) -> float:
-        """The budget along each of the `axes` that the coupling varies along, where the others make `copies` of it."""
-
-    def matrix(self, coupling: Coupling, expansion: Expansion, rows: Layout, columns: Layout) -> CoreMatrix:
+    def matrix(self, coupling: Coupling, expansion: Expansion, rows: Layout, columns: Layout) -> Core:
         """The core, with its rows and columns shared among the ranks. Collective."""
 
 
@@ -49,12 +52,44 @@ class SparseCore:
     """Every entry that is not negligible is held. Each rank makes its own rows."""
 
     def entries_per_axis(self, axes: int, copies: int) -> float:
+        """The budget along each of the `axes` that the coupling varies along, where the others make `copies` of it."""
         return (_MOST_ENTRIES / copies) ** (1 / axes)
 
     def matrix(self, coupling: Coupling, expansion: Expansion, rows: Layout, columns: Layout) -> Sparse:
         with rows.comm.together():
-            own = core_rows(coupling, expansion, np.arange(rows.start, rows.stop))
+            if expansion.projected:
+                own = _along_one_axis(coupling, expansion)[rows.own]
+            else:
+                own = core_rows(coupling, expansion, np.arange(rows.start, rows.stop))
         return sparse_matrix(rows, columns, own)
+
+
+def _along_one_axis(coupling: Coupling, expansion: Expansion) -> sp.csr_matrix:
+    """The Galerkin core of a coupling that reads one axis. Along any other it is the inverse of the mass matrix."""
+    (axis,) = expansion.over
+    middle = [np.array(panels.nodes[[0, -1]].mean()) for panels in expansion.targets.axes]
+    factors = [sp.diags(1 / panels.weights) for panels in expansion.targets.axes]
+    factors[axis] = _factor(coupling, expansion, axis, Anchor(middle, middle))
+    return sp.csr_matrix(reduce(sp.kron, factors))
+
+
+def _factor(coupling: Coupling, expansion: Expansion, axis: int, anchor: Anchor) -> sp.csr_matrix:
+    """The core of the section along an axis."""
+    section = Section(coupling, axis, anchor)
+    targets = expansion.targets.along([axis])
+    on_axis = replace(expansion, targets=targets, sources=expansion.sources.along([axis]), over=(0,))
+    if expansion.projected:
+        return line_core(section, on_axis)
+    return core_rows(section, on_axis, np.arange(targets.size))
+
+
+class StationaryCore:
+    """The Galerkin core of a coupling in the plane that depends on x − y alone. Each rank makes every factor."""
+
+    def matrix(self, coupling: Coupling, expansion: Expansion, rows: Layout, columns: Layout) -> KroneckerSum:
+        with rows.comm.together():
+            first, second = plane_factors(coupling, expansion)
+        return KroneckerSum(rows, first, second, expansion.targets.panel_shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,16 +101,19 @@ class KroneckerCore:
         c = c_1 c_2 ⋯ c_d / c_0^(d − 1),    so that    C = C_1 ⊗ C_2 ⊗ ⋯ ⊗ C_d / c_0^(d − 1).
     """
 
-    anchor: Places
+    anchor: Anchor
 
     def entries_per_axis(self, axes: int, copies: int) -> float:
         return _MOST_FACTOR_ENTRIES
 
-    def matrix(self, coupling: Coupling, expansion: Expansion, rows: Layout, columns: Layout) -> Kronecker:
+    def matrix(self, coupling: Coupling, expansion: Expansion, rows: Layout, columns: Layout) -> Core:
         with rows.comm.together():
-            factors = [self._factor(coupling, expansion, axis) for axis in expansion.over]
+            factors = [_factor(coupling, expansion, axis, self.anchor) for axis in expansion.over]
             factors[0] = factors[0] / self._scale(coupling)
-        return Kronecker(rows, factors)
+        if not expansion.projected:
+            return Kronecker(rows, factors)
+        first, second = (factor.toarray()[None] for factor in factors)
+        return KroneckerSum(rows, first, second, expansion.targets.panel_shape)
 
     def fits(self, coupling: Coupling, target: Places, source: Places) -> bool:
         """The rank-one test: whether c c_0^(d − 1) = c_1 ⋯ c_d at some pairs of places, with c_0 not 0."""
@@ -86,30 +124,48 @@ class KroneckerCore:
         return bool(np.abs(scaled - np.prod(sections, axis=0)).max() < _ROUND_OFF * np.abs(scaled).max())
 
     def _scale(self, coupling: Coupling) -> float:
-        return float(coupling.values(self.anchor, self.anchor)) ** (len(self.anchor) - 1)
-
-    def _factor(self, coupling: Coupling, expansion: Expansion, axis: int) -> sp.csr_matrix:
-        targets = expansion.targets.along([axis])
-        on_axis = replace(expansion, targets=targets, sources=expansion.sources.along([axis]), over=(0,))
-        return core_rows(Section(coupling, axis, self.anchor), on_axis, np.arange(targets.size))
+        return float(coupling.values(*self.anchor)) ** (len(self.anchor.target) - 1)
 
 
-def core_format(coupling: Coupling, bounds: np.ndarray, times: np.ndarray) -> CoreFormat:
+def is_banded(core: Core, expansion: Expansion) -> bool:
+    """Whether few panels are within reach of each, so that the whole matrix can be afforded."""
+    if isinstance(core, Kronecker):
+        return False
+    within_reach = core.entries / (expansion.targets.size * expansion.sources.functions_per_panel)
+    return within_reach <= _MOST_IN_BAND and core.entries <= _MOST_BANDED_ENTRIES
+
+
+def core_format(coupling: Coupling, bounds: np.ndarray, times: np.ndarray) -> SparseCore | KroneckerCore:
     """A Kronecker core if the coupling is a product by axis at all the times. `bounds` (axes, 2) holds the domain."""
     dim = len(bounds)
     couples_every_axis = all(coupling.varies(axis, end) for axis in range(dim) for end in (TARGET, SOURCE))
     if dim == 1 or coupling.reads_fields or not couples_every_axis:
         return SparseCore()
 
-    core = KroneckerCore([np.array(low + _ANCHOR_FRACTION * (high - low)) for low, high in bounds])
+    middle = bounds[:, :1] + _ANCHOR_FRACTION * np.ptp(bounds, axis=1)[:, None]
+    # A narrow plume is 0 where its ends meet, so the anchor's source is at the highest peak.
+    sources = np.hstack([middle, peaks(coupling.at(times[0]), middle, bounds)[1]])
+    highest = np.argmax(np.abs(coupling.at(times[0]).values(list(middle), list(sources))))
+    core = KroneckerCore(Anchor(list(middle[:, 0]), list(sources[:, highest])))
     if coupling.reads_time:
         target, source = _pairs_at_all_distances(bounds, _TESTED_PAIRS_EACH_TIME)
     else:
         target, source = _pairs_at_all_distances(bounds, _TESTED_PAIRS)
         times = times[:1]
-    if all(core.fits(coupling.at(t), target, source) for t in times):
-        return core
-    return SparseCore()
+    for t in times:
+        if not core.fits(coupling.at(t), *_with_peaks(coupling.at(t), target, source, bounds)):
+            return SparseCore()
+    return core
+
+
+def _with_peaks(coupling: Coupling, target: Places, source: Places, bounds: np.ndarray) -> tuple[Places, Places]:
+    """The pairs, and as many again that are moved to lie about each peak, if there is one off the diagonal."""
+    peak_targets, peak_sources = peaks(coupling, np.array(target)[:, :_PEAK_TARGETS], bounds)
+    if not peak_targets.size:
+        return target, source
+    peak = np.arange(len(target[0])) % peak_targets.shape[1]
+    nearby = np.clip(peak_sources[:, peak] + np.subtract(source, target), bounds[:, :1], bounds[:, 1:])
+    return list(np.hstack([target, peak_targets[:, peak]])), list(np.hstack([source, nearby]))
 
 
 def _pairs_at_all_distances(bounds: np.ndarray, count: int) -> tuple[Places, Places]:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from functools import cached_property
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -14,13 +15,20 @@ from r0fem.model.declarations import SOURCE
 from r0fem.spaces.points import located
 from r0fem.spaces.product import ProductMesh
 from r0fem.symbolic.crossings import labels
-from r0fem.symbolic.expression import Expression
+from r0fem.symbolic.expression import ADD, SUBTRACT, Expression
 
 # The suffix that a variable has at the target, as SOURCE is that at the source.
 TARGET = ""
 
 # Some places: an array of coordinates for each axis. The arrays of both ends broadcast against each other.
 Places = Sequence[np.ndarray]
+
+
+class Anchor(NamedTuple):
+    """One place for each end."""
+
+    target: Places
+    source: Places
 
 
 class PairFunction(Protocol):
@@ -30,9 +38,16 @@ class PairFunction(Protocol):
     def has_kinks(self) -> bool:
         """Whether it has jumps or kinks that do not lie along the panels' sides."""
 
+    @property
+    def identity(self) -> Hashable | None:
+        """Equal for functions that have the same values, or None if that cannot be known."""
+
     def values(self, target: Places, source: Places) -> np.ndarray: ...
 
     def labels(self, target: Places, source: Places) -> np.ndarray: ...
+
+    def sums(self, target: Places, source: Places) -> np.ndarray:
+        """The values (sums, ...) of the sums inside it that read both ends. It may have a ridge where one is 0."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,13 +78,39 @@ class Coupling:
     def has_kinks(self) -> bool:
         return bool(self._switches)
 
+    @property
+    def identity(self) -> Hashable | None:
+        formula = self.coefficient.formula
+        # A Python function may read anything, and so change between two solves.
+        if self.reads_fields or any(node.operation and node.operation.opaque for node in formula.nodes):
+            return None
+        return formula.structure, self.setting.axes, self.t if self.reads_time else None
+
     def values(self, target: Places, source: Places) -> np.ndarray:
         return np.broadcast_to(self.coefficient(self._variables(target, source)), _shape(target, source))
 
     def labels(self, target: Places, source: Places) -> np.ndarray:
         return labels(self._switches, self._variables(target, source), _shape(target, source))
 
-    @property
+    def sums(self, target: Places, source: Places) -> np.ndarray:
+        values = np.empty((len(self._sums), *_shape(target, source)))
+        variables = self._variables(target, source)
+        for index, node in enumerate(self._sums):
+            values[index] = node(variables)
+        return values
+
+    @cached_property
+    def _sums(self) -> list[Expression]:
+        """A sum that only serves as a term of longer ones is left out."""
+        formula = self.coefficient.formula
+        others = [node for node in formula.nodes if node.operation not in (ADD, SUBTRACT)]
+        used = {argument for node in others for argument in node.arguments}
+        targets = set(self.setting.axes)
+        sources = {name + SOURCE for name in targets}
+        sums = [node for node in formula.nodes if node.operation in (ADD, SUBTRACT) and node in used]
+        return [node for node in sums if node.variables & targets and node.variables & sources]
+
+    @cached_property
     def _switches(self) -> list[Expression]:
         """The switches that compare a source's coordinate with another. One of a single coordinate is a break."""
         return [
@@ -101,25 +142,32 @@ class Coupling:
 
 @dataclass(frozen=True, eq=False)
 class Section:
-    """A coupling on one axis: along each of the others, both its ends are held at the `anchor`."""
+    """A coupling on one axis: along each of the others, its ends are held at the two places of the `anchor`."""
 
     coupling: Coupling
     axis: int
-    anchor: Places
+    anchor: Anchor
 
     @property
     def has_kinks(self) -> bool:
         return self.coupling.has_kinks
 
+    @property
+    def identity(self) -> Hashable | None:
+        whole = self.coupling.identity
+        return None if whole is None else (whole, self.axis, np.array(self.anchor).tobytes())
+
     def values(self, target: Places, source: Places) -> np.ndarray:
-        return self.coupling.values(self._embedded(target), self._embedded(source))
+        return self.coupling.values(*self._embedded(target, source))
 
     def labels(self, target: Places, source: Places) -> np.ndarray:
-        return self.coupling.labels(self._embedded(target), self._embedded(source))
+        return self.coupling.labels(*self._embedded(target, source))
 
-    def _embedded(self, places: Places) -> Places:
-        (x,) = places
-        return moved(self.anchor, self.axis, x)
+    def sums(self, target: Places, source: Places) -> np.ndarray:
+        return self.coupling.sums(*self._embedded(target, source))
+
+    def _embedded(self, target: Places, source: Places) -> tuple[Places, Places]:
+        return moved(self.anchor.target, self.axis, *target), moved(self.anchor.source, self.axis, *source)
 
 
 def moved(places: Places, axis: int, x: np.ndarray) -> Places:

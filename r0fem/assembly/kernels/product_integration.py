@@ -50,7 +50,7 @@ def integrated_blocks(pairs: Pairs, richer: bool) -> np.ndarray:
             local = boxes.local(rule.items, rule.points)
             weights = rule.weights * boxes.jacobian(rule.items, rule.points)
             chosen = boxes.pair[rule.items]
-            np.add.at(moments, chosen, _moments(pairs.values(chosen, local) * weights, local, degrees))
+            np.add.at(moments, chosen, weighted_moments(pairs.values(chosen, local) * weights, local, degrees))
     # The basis is orthogonal, and ∫ χ_b² is the Gauss weight of its node.
     return moments / lattice([gauss(degree + 1)[1] for degree in degrees]).prod(axis=0)
 
@@ -65,7 +65,7 @@ def _order(degree: int, dim: int, richer: bool) -> int:
     return order
 
 
-def _moments(weighted: np.ndarray, local: np.ndarray, degrees: list[int]) -> np.ndarray:
+def weighted_moments(weighted: np.ndarray, local: np.ndarray, degrees: list[int]) -> np.ndarray:
     """Σ weighted χ_b over the points, as (columns, functions). `weighted` is (points, columns)."""
     *leading, last = (gauss_basis(degree, x.T) for degree, x in zip(degrees, local, strict=True))
     # The last axis is left to a matrix product, so that the whole tensor basis is never held at every point.

@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from r0fem.assembly.integrator import Integrator
 from r0fem.assembly.kernels.basis import Expansion
 from r0fem.assembly.kernels.choice import PanelChoice, choose_panels
-from r0fem.assembly.kernels.core import CoreMatrix
+from r0fem.assembly.kernels.core import is_banded
 from r0fem.assembly.kernels.coupling import Coupling
+from r0fem.assembly.kernels.cubature import TooNarrow
 from r0fem.assembly.kernels.factors import sorted_factors
 from r0fem.assembly.kernels.moments import End
+from r0fem.assembly.kernels.overlaps import Overlaps
 from r0fem.assembly.separation import Separation, interpolative_decomposition
 from r0fem.linalg.layout import Layout
-from r0fem.linalg.low_rank import LowRank
+from r0fem.linalg.low_rank import Core, LowRank
 from r0fem.linalg.sparse import SpaceMatrix, Sparse
+from r0fem.messages import ModelError
 from r0fem.model.declarations import SOURCE
 from r0fem.model.system import Flow
 from r0fem.spaces.points import Points
@@ -25,6 +29,8 @@ from r0fem.spaces.points import Points
 _CHECKED_TIMES = 16
 _CHECKED_RATE_CELLS = 2000
 _CHECKED_KERNEL_CELLS = 90
+# The richer rules project the panels onto triangles at this many more degrees.
+_RICHER_OVERLAP_DEGREE = 2
 
 
 class Kernel:
@@ -46,8 +52,9 @@ class Kernel:
             season = np.broadcast_to(self.factors.season({"t": times}), times.shape)
             choice = self._choice(times)
             expansion = choice.expansion(self.coupling, self.flow.over, self.integrator)
-        target = self._target(expansion)
-        source = self._source(expansion)
+            overlaps = self._overlaps(expansion)
+        target = self._target(expansion, overlaps)
+        source = self._source(expansion, overlaps)
         chosen, factors = self._separation(target, source, times)
 
         varies = self.integrator.setting.varies_in_time
@@ -59,9 +66,9 @@ class Kernel:
             if index == 0 or varies(source.factor):
                 right = source.moments(t)
             if index == 0 or varies(self.factors.coupling):
-                core = choice.core.matrix(self.coupling.at(t), expansion, target.layout, source.layout)
+                core = self._core(choice, expansion, target.layout, source.layout, t)
 
-            arriving = LowRank(left.matrix, core, right.matrix)
+            arriving = LowRank(left.matrix, core, right.matrix, self._is_sparse(core, expansion))
             factor = season * factors[index]
             if is_dispersal:
                 yield arriving, -factor
@@ -72,10 +79,49 @@ class Kernel:
     def _choice(self, times: np.ndarray) -> PanelChoice:
         choices = self.integrator.panel_choices
         if self.flow.place not in choices:
-            choices[self.flow.place] = choose_panels(self.coupling, self.flow.over, self.integrator, times)
+            choices[self.flow.place] = choose_panels(self.coupling, self.flow, self.integrator, times)
         return choices[self.flow.place]
 
-    def _target(self, expansion: Expansion) -> End:
+    def _is_sparse(self, core: Core, expansion: Expansion) -> bool:
+        """Whether solvers should factorise the term with the local ones. The first core on a mesh settles that.
+
+        A narrow kernel nearly balances a loss, for every smooth function alike. Iterations would then crawl.
+        """
+        choices = self.integrator.panel_choices
+        choice = choices[self.flow.place]
+        if choice.is_sparse is None:
+            on_cells = expansion.projected and not choice.limited
+            is_sparse = on_cells and self._may_be_sparse and is_banded(core, expansion)
+            choice = choices[self.flow.place] = replace(choice, is_sparse=is_sparse)
+        return bool(choice.is_sparse)
+
+    @property
+    def _may_be_sparse(self) -> bool:
+        integrator = self.integrator
+        # The estimate for rough data tells a dispersal's arrivals from local losses by their not being sparse.
+        if self.flow.role == "passage" and integrator.projects_rough_data:
+            return False
+        # Seasons take a factorisation for each step or frequency.
+        return integrator.time.steady or integrator.mesh.dim == 1
+
+    def _overlaps(self, expansion: Expansion) -> Overlaps | None:
+        integrator = self.integrator
+        if integrator.mesh.is_tensor_grid or not expansion.projected:
+            return None
+        degree = integrator.degree + (_RICHER_OVERLAP_DEGREE if expansion.richer else 0)
+        return Overlaps.of(integrator.mesh, np.sort(integrator.dofmap.own_cells), expansion.targets, degree)
+
+    def _core(self, choice: PanelChoice, expansion: Expansion, rows: Layout, columns: Layout, t: float) -> Core:
+        try:
+            return choice.core.matrix(self.coupling.at(t), expansion, rows, columns)
+        except TooNarrow:
+            raise ModelError(
+                f"{self.flow.place}: the kernel has a ridge that is too narrow to be integrated, beside the size of "
+                "the domain. Check the units of its width. If they are right, state that movement with Advection and "
+                "Diffusion."
+            ) from None
+
+    def _target(self, expansion: Expansion, overlaps: Overlaps | None) -> End:
         integrator = self.integrator
         assert self.flow.target is not None
         return End(
@@ -86,9 +132,10 @@ class Kernel:
             rules=self._target_rules(),
             basis=expansion.targets,
             layout=Layout.even(integrator.comm, expansion.targets.size),
+            overlaps=overlaps,
         )
 
-    def _source(self, expansion: Expansion) -> End:
+    def _source(self, expansion: Expansion, overlaps: Overlaps | None) -> End:
         integrator = self.integrator
         return End(
             compartment=self.flow.source,
@@ -98,6 +145,7 @@ class Kernel:
             rules=self._cell_rules(),
             basis=expansion.sources,
             layout=Layout.even(integrator.comm, expansion.sources.size),
+            overlaps=overlaps,
         )
 
     def _target_rules(self) -> Iterable[Points]:
@@ -125,7 +173,7 @@ class Kernel:
             samples, len(times), self.integrator.comm, self.integrator.quality.separation
         )
 
-    def _leaving(self, totals: np.ndarray, core: CoreMatrix, source: End, t: float) -> Sparse:
+    def _leaving(self, totals: np.ndarray, core: Core, source: End, t: float) -> Sparse:
         """The loss that balances the arrivals exactly: its rate is g Σ m_a C_ab χ_b, with `totals` m_a = ∫ f ψ_a."""
         own_totals = totals[core.rows.start : core.rows.stop]
         coefficients = self.integrator.comm.concatenate(core.apply(own_totals, transposed=True))
