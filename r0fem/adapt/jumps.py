@@ -1,7 +1,7 @@
 """Fits triangles to the lines and curves along which coefficients jump or kink.
 
 A jump of diffusion or velocity puts a kink or a jump into the densities, which elements follow only if it lies on their
-sides. One of a rate leaves them smoother, so there cut-cell quadrature does nearly as well.
+sides. One of a rate leaves them smoother: there cut-cell quadrature gives R0 at third order.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from r0fem.model.coefficient import ZONE
 from r0fem.model.features import spatial_switches
 from r0fem.model.system import System
 from r0fem.spaces.level_sets import MOST_LEVELS, LevelSet, movement_coefficients, of_breaks, of_switches
-from r0fem.spaces.triangle_curves import seam
+from r0fem.spaces.triangle_curves import seam, unit_normals
 from r0fem.spaces.triangle_fitting import fitted
 from r0fem.spaces.triangle_refinement import cut
 from r0fem.spaces.triangulation import Triangulation
@@ -37,13 +37,18 @@ _LINEAR_MISFIT = 1e-10
 _INSET = 1e-7
 # So many halvings find a crossing to the last bit.
 _HALVINGS = 52
-# A true crossing has the label of each end of the side this far from it. One that round-off made seldom does.
-_CLEARANCE = 1e-5
+# A side lies on a line that passes within so many times the precision of the mesh of both its ends.
+_CLEARANCE = 4
 
 
-def has_curves_of_movement(system: System) -> bool:
-    """Whether diffusion or velocity jumps or kinks along a curve that a grid of rectangles cannot follow."""
-    return any(len(level_set.levels) for level_set in of_switches(system, movement_coefficients(system)))
+def calls_for_triangles(system: System) -> bool:
+    """Whether a coefficient jumps or kinks along a curve that a grid of rectangles cannot follow.
+
+    Kernels are far cheaper on a grid, so with those only the curves of diffusion and velocity count.
+    """
+    has_kernels = any(flow.kernel for flow in (*system.infected.flows, *system.background.flows))
+    coefficients = movement_coefficients(system) if has_kernels else system.coefficients()
+    return any(len(level_set.levels) for level_set in of_switches(system, coefficients))
 
 
 def fitted_to_jumps(
@@ -117,15 +122,17 @@ def _is_straight(switch: Expression, probes: dict[str, np.ndarray]) -> bool:
 
 
 def _cut_along(mesh: Triangulation, switch: Expression, axes: Sequence[str]) -> Triangulation:
+    def label_at(x: np.ndarray) -> np.ndarray:
+        return labels([switch], dict(zip(axes, x, strict=True)), x.shape[1:])
+
     def label(sides: np.ndarray, fractions: np.ndarray) -> np.ndarray:
-        """The switch's label at fractions (rows, sides) of some sides."""
-        x = mesh.on_sides(sides, fractions)
-        return labels([switch], dict(zip(axes, x, strict=True)), fractions.shape)
+        """At fractions (rows, sides) of some sides."""
+        return label_at(mesh.on_sides(sides, fractions))
 
     ends = np.array([_INSET, 1 - _INSET])
     sides, fractions = crossings(label, len(mesh.sides.keys), ends, _HALVINGS)
     # Along a side that lies on the line, round-off decides the label. Such a side is not cut.
-    beside_crossing = label(sides, np.array([fractions - _CLEARANCE, fractions + _CLEARANCE]))
-    at_ends = label(sides, np.outer(ends, np.ones(len(sides))))
-    is_true = (beside_crossing == at_ends).all(axis=0)
-    return cut(mesh, sides[is_true], fractions[is_true])
+    x = mesh.on_sides(sides, ends[:, None])
+    across = _CLEARANCE * mesh.precision * unit_normals(mesh.chords(sides))[:, None]
+    lies_on_line = (label_at(x - across) != label_at(x + across)).all(axis=0)
+    return cut(mesh, sides[~lies_on_line], fractions[~lies_on_line])

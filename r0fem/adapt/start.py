@@ -17,7 +17,7 @@ import numpy as np
 from r0fem.adapt.box_triangles import suits_triangles
 from r0fem.adapt.budget import Budget
 from r0fem.adapt.first_mesh import FIXED_TIME_DEGREE, first_mesh, first_time_grid
-from r0fem.adapt.jumps import has_curves_of_movement
+from r0fem.adapt.jumps import calls_for_triangles
 from r0fem.adapt.knots import Followed, followed_knots
 from r0fem.adapt.layers import resolve_layers
 from r0fem.adapt.peaks import resolve_peaks_in_space, resolve_peaks_in_time
@@ -193,7 +193,7 @@ def _in_patches(system: System, request: Request, followed: Followed) -> bool:
     """Whether a rectangle is cut into triangles, which can be refined where they are needed and nowhere else."""
     if request.fixes_space or _degrees(system, request)[0] > MOST_DEGREE_ON_TRIANGLES or not suits_triangles(system):
         return False
-    return followed.inside_cells or has_curves_of_movement(system)
+    return followed.inside_cells or calls_for_triangles(system)
 
 
 def _from_usual_to_coarsest(

@@ -20,14 +20,25 @@ from r0fem.spaces.factor import ABSENT
 from r0fem.spaces.level_sets import Curve
 from r0fem.spaces.triangle_curves import NODES, bends_onto, is_within, secant_roots
 from r0fem.spaces.triangle_refinement import border_sides, cut, edge_ends, line_tangents, refine
-from r0fem.spaces.triangulation import Triangulation
+from r0fem.spaces.triangulation import Triangulation, side_lengths
 
 # Cells are halved this often at most in search of the curve: islands of 1e-5 of a cell are found.
 _MOST_HALVINGS = 18
+# No cell is halved that is smaller than so many times the precision of the mesh: a millionth of its extent.
+_SMALLEST_CELL = 1e6
 # Where a curve touches a border or has a cusp, no attempt succeeds. After so many, a speck there is left cut.
-_MOST_ATTEMPTS = 9
+_MOST_ATTEMPTS = 14
 # A curve that takes more new cells than this, and more than the mesh had, is too intricate to follow.
-_MOST_NEW_CELLS = 10_000
+_MOST_NEW_CELLS = 20_000
+# A fit that leaves more than this share of the curve inside cells is not worth its own.
+_MOST_LEFT_CUT = 0.5
+# Halving stops at a cusp: where more cells than this need it, and together they hold less than this share of the area.
+_CROWD = 150
+_SPECK = 1e-5
+# A curve that passes close by a corner cuts needles from sound cells: their area is below this share of their longest
+# side squared. Grading the mesh removes a few. More than these are those of a thin strip, which they suit.
+_NEEDLE = 0.03
+_FEW_NEEDLES = 16
 # About so many samples are spread over the mesh, on a lattice in each cell that divides its sides into so many parts.
 _SAMPLES = 20_000
 _FEWEST_PARTS = 3
@@ -53,16 +64,8 @@ _BETWEEN_NODES = (NODES[1:] + NODES[:-1]) / 2
 def fitted(mesh: Triangulation, curve: Curve) -> Triangulation:
     """With sides along the curve wherever that can be done. Itself, if there is no need or no way."""
     most_cells = len(mesh.cells) + max(len(mesh.cells), _MOST_NEW_CELLS)
-    finer = mesh
-    survey = _survey(finer, curve)
-    for _ in range(_MOST_HALVINGS):
-        if not survey.is_unresolved.any():
-            break
-        finer = refine(finer, survey.is_unresolved)
-        if len(finer.cells) > most_cells:
-            return mesh
-        survey = _survey(finer, curve)
-    if not survey.is_cut.any():
+    finer = _straightening(mesh, curve, most_cells)
+    if not _survey(finer, curve).is_cut.any():
         return mesh
 
     best = mesh
@@ -70,11 +73,45 @@ def fitted(mesh: Triangulation, curve: Curve) -> Triangulation:
         attempt = _attempt(finer, curve)
         best = attempt.mesh or best
         if not attempt.failed.any():
+            return best
+        marks = attempt.failed & _may_halve(finer)
+        if not marks.any() or _is_cusp(finer, marks):
             break
-        finer = refine(finer, attempt.failed)
+        finer = refine(finer, marks)
         if len(finer.cells) > most_cells:
-            return mesh
-    return best
+            break
+    is_worthwhile = _cut_length(best, curve) < _MOST_LEFT_CUT * _cut_length(mesh, curve)
+    return best if is_worthwhile else mesh
+
+
+def _straightening(mesh: Triangulation, curve: Curve, most_cells: int) -> Triangulation:
+    """Halve cells until the curve is nearly straight in each."""
+    for _ in range(_MOST_HALVINGS):
+        is_unresolved = _survey(mesh, curve).is_unresolved & _may_halve(mesh)
+        if not is_unresolved.any() or len(mesh.cells) > most_cells or _is_cusp(mesh, is_unresolved):
+            break
+        mesh = refine(mesh, is_unresolved)
+    return mesh
+
+
+def _may_halve(mesh: Triangulation) -> np.ndarray:
+    return side_lengths(mesh.points, mesh.cells).max(axis=1) > _SMALLEST_CELL * mesh.precision
+
+
+def _is_cusp(mesh: Triangulation, is_troubled: np.ndarray) -> bool:
+    """Whether many cells crowd into a speck. At a corner or round an island their number does not grow."""
+    areas = np.abs(signed_areas(mesh.points[mesh.cells]))
+    return bool(is_troubled.sum() > _CROWD and areas[is_troubled].sum() < _SPECK * areas.sum())
+
+
+def _cut_length(mesh: Triangulation, curve: Curve) -> float:
+    """About how much of the curve runs through cells."""
+    return float(np.sqrt(np.abs(signed_areas(mesh.points[mesh.cells[_survey(mesh, curve).is_cut]]))).sum())
+
+
+def _shapes(mesh: Triangulation) -> np.ndarray:
+    """Each cell's area over the square of its longest side."""
+    return np.abs(signed_areas(mesh.points[mesh.cells])) / side_lengths(mesh.points, mesh.cells).max(axis=1) ** 2
 
 
 @cache
@@ -82,6 +119,13 @@ def _lattice(parts: int, inset: float) -> np.ndarray:
     """Evenly spaced reference points (2, points, 1), drawn towards the centre by the share `inset`."""
     points = np.array([(i, j) for i in range(parts + 1) for j in range(parts + 1 - i)]).T / parts
     return (points + inset * (1 / 3 - points))[..., None]
+
+
+@cache
+def _are_neighbours(parts: int) -> np.ndarray:
+    """For each pair of points of the lattice."""
+    first, second = (np.abs(along - along.T) < 1.5 / parts for along in _lattice(parts, 0.0))
+    return first & second
 
 
 class _Survey(NamedTuple):
@@ -101,8 +145,11 @@ def _survey(mesh: Triangulation, curve: Curve) -> _Survey:
         values = curve(np.array(mesh.mapped(cells, reference).x))
         spread = np.ptp(values, axis=0)
         is_cut = (values.min(axis=0) < 0) & (values.max(axis=0) > 0)
-        # Between samples the function may change sign, if it changes by as much from one to the next.
-        is_near = is_cut | (np.abs(values).min(axis=0) < spread / parts)
+        # Between samples the function may change sign, if it changes by as much from its least to one beside that.
+        nearest = np.abs(values).argmin(axis=0)
+        least = values[nearest, np.arange(len(cells))]
+        change = np.where(_are_neighbours(parts)[:, nearest], np.abs(values - least), 0).max(axis=0)
+        is_near = is_cut | (np.abs(least) < change)
         misfit = np.abs(values - planes @ (planes.T @ values)).max(axis=0)
         survey.is_cut[cells] = is_cut
         survey.is_unresolved[cells] = is_near & (misfit > _NEARLY_LINEAR * spread)
@@ -142,6 +189,9 @@ def _attempt(first: Triangulation, curve: Curve) -> _Attempt:
     follows = is_within(curve, mesh.on_sides(sides, _BETWEEN_NODES), _MISFITS * mesh.precision).all(axis=0)
     is_faulty = is_distorted | _survey(mesh, curve).is_cut
     is_faulty[cells_beside[~follows]] = True
+    is_needle = _shapes(mesh) < np.minimum(_NEEDLE, _shapes(first)[parents] / 2)
+    if is_needle.sum() <= _FEW_NEEDLES:
+        is_faulty |= is_needle
     failed = np.zeros(len(first.cells), bool)
     failed[parents[is_faulty]] = True
     return _Attempt(mesh if evenness.min() > 0 else None, failed)
