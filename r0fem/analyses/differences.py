@@ -19,6 +19,21 @@ _KINK_FLOOR = 1e-3
 _JUMP = 0.01
 
 
+def is_kink(slopes: np.ndarray) -> bool:
+    """Whether the slopes at neighbouring places differ as those of a smooth function would not."""
+    return not np.ptp(slopes) <= _KINK_SHARE * np.abs(slopes).max() + _KINK_FLOOR
+
+
+def is_jump(samples: list[float]) -> bool:
+    """Whether the values at neighbouring places do."""
+    return bool(np.abs(np.diff(samples)).max(initial=0) > _JUMP)
+
+
+def varied(model: Model, name: str, step: float) -> Model:
+    """With the logarithm of one parameter moved by a step."""
+    return model.with_parameters(**{name: model._system.constants[name] * np.exp(step)})
+
+
 @dataclass(frozen=True)
 class FiniteDifference:
     """A stencil lists the multiples of `step` by which ln p is moved.
@@ -43,15 +58,12 @@ class FiniteDifference:
     def _system(self, model: Model, name: str, offset: int) -> System:
         if offset == 0:
             return model._system
-        value = model._system.constants[name] * np.exp(self.step * offset)
-        return model.with_parameters(**{name: value})._system
+        return varied(model, name, self.step * offset)._system
 
     def _slope_at_zero(self, offsets: tuple[int, ...], samples: list[float]) -> float:
         """Each difference is the slope midway between two offsets. A polynomial through those gives it at 0."""
         slopes = np.diff(samples) / self.step
-        steepest = np.abs(slopes).max()
-        smooth = np.ptp(slopes) <= _KINK_SHARE * steepest + _KINK_FLOOR
-        if not smooth or steepest > _JUMP / self.step:
+        if is_kink(slopes) or is_jump(samples):
             return np.nan
         midpoints = np.array(offsets[1:]) - 0.5
         return float(np.polyval(np.polyfit(midpoints, slopes, len(slopes) - 1), 0))

@@ -13,16 +13,20 @@ Where the parameter moves a jump, the nodes move with it and carry u and z along
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
 from r0fem.adapt.approximation import Approximation
-from r0fem.adapt.moving_jumps import following, moves_jump_through_cells
-from r0fem.analyses.differences import FiniteDifference
+from r0fem.adapt.cut_jumps import is_opaque, with_moved_cut_jumps
+from r0fem.adapt.moving_jumps import following
+from r0fem.analyses.differences import FiniteDifference, is_jump, is_kink, varied
 from r0fem.assembly.pencil import KroneckerTerm, Pencil
-from r0fem.messages import collecting_notices, notify
+from r0fem.messages import ModelError, collecting_notices, notify
 from r0fem.model.model import Model
 from r0fem.model.system import Part, Population, System
 from r0fem.spaces.resolution import Resolution
@@ -33,12 +37,31 @@ _OF_RESIDUALS = FiniteDifference(step=2e-5)
 _OF_LEAN_RESIDUALS = FiniteDifference(step=1e-6, stencils=((0, 1), (-1, 0)))
 # R0 itself is only as accurate as its solve, so it needs a longer step.
 _OF_SOLVES = FiniteDifference(step=2e-4)
+# A step that strains triangles too much gives way to these in turn, as for a centre in map coordinates or a curve
+# that nearly touches another. Shorter ones would drown in the precision of the mesh.
+_SHORTER_STEPS = (2e-6, 2e-7, 2e-8)
+# Elasticities that differ by more than this differ in print.
+_NOTICEABLE = 5e-4
 
-Solver = Callable[[System], float]
+_MOVES_OPAQUE_JUMP = "is unknown: it moves a jump inside a Python function. Write that as an expression"
+_MOVES_CUT_JUMP = (
+    "may be far off: it moves a jump of diffusion or velocity that runs through cells. "
+    "Compare values of R0 at two values of it, some per cent apart"
+)
+
+# A fresh solve, and whether its R0 is to be differenced. None if nothing is known of its error.
+Solver = Callable[[System, bool], Approximation | None]
 
 
 class _CannotFollow(Exception):
     """The nodes cannot follow a jump, so no mesh with the same unknowns fits both models."""
+
+
+class _Elasticity(NamedTuple):
+    """A `remark` ends the sentence "The elasticity to p ...". A value of NaN needs none if R0 jumps or kinks."""
+
+    value: float
+    remark: str = ""
 
 
 def elasticities(model: Model, solved: Approximation, solve: Solver) -> dict[str, float]:
@@ -51,22 +74,52 @@ def elasticities(model: Model, solved: Approximation, solve: Solver) -> dict[str
     for name, value in model._system.constants.items():
         # The varied models' warnings would only repeat the model's own.
         with collecting_notices():
-            try:
-                found[name] = perturbation.elasticity(name) if value else 0.0
-            except _CannotFollow:
-                found[name] = _OF_SOLVES.derivative(model, name, partial(_log_r0s, solve))
-        if np.isnan(found[name]):
-            notify(f"The elasticity to {name} is undefined: R0 jumps or kinks at its value.")
-        elif name in perturbation.unreliable:
-            notify(
-                f"The elasticity to {name} may be far off: it moves a jump of diffusion or velocity that runs through "
-                f"cells. Compare converged values of R0 at two values of {name}, some per cent apart."
-            )
+            found[name], remark = _elasticity(perturbation, name, solve) if value else _Elasticity(0.0)
+        if remark or np.isnan(found[name]):
+            notify(f"The elasticity to {name} {remark or 'is undefined: R0 jumps or kinks at its value'}.")
     return found
 
 
+def _elasticity(perturbation: _Perturbation, name: str, solve: Solver) -> _Elasticity:
+    """By the cheapest way that is open."""
+    with suppress(_CannotFollow):
+        return perturbation.elasticity(name)
+    if not perturbation.is_on_grid:
+        with suppress(_CannotFollow):
+            return _from_either_side(perturbation.model, name, solve)
+    return _Elasticity(_OF_SOLVES.derivative(perturbation.model, name, partial(_log_r0s, solve)))
+
+
+def _from_either_side(model: Model, name: str, solve: Solver) -> _Elasticity:
+    """The mean of the elasticities just below and just above the parameter's value.
+
+    A curve that runs through a corner or touches another does so at that value alone, and beside it triangles can
+    follow. Unlike a difference of R0, this needs no further digits, which are dear at corners.
+    """
+    sides = []
+    log_r0s = []
+    for step in (-_OF_SOLVES.step, _OF_SOLVES.step):
+        with suppress(ModelError):
+            beside = varied(model, name, step)
+            solved = solve(beside._system, False)
+            if solved is not None and solved.pair.value:
+                sides.append(_Perturbation(beside, solved).elasticity(name))
+                log_r0s.append(np.log(solved.pair.value))
+    values = np.array([side.value for side in sides])
+    if not sides or np.isnan(values).any():
+        raise _CannotFollow
+    if is_jump(log_r0s):
+        return _Elasticity(np.nan)
+    both = f"{values[0]:.4g} just below its value and {values[-1]:.4g} just above"
+    if is_kink(values):
+        return _Elasticity(np.nan, f"is undefined: it is {both}")
+    remark = f"is only a mean: it is {both}" if np.ptp(values) > _NOTICEABLE else ""
+    return _Elasticity(float(np.mean(values)), sides[0].remark or sides[-1].remark or remark)
+
+
 def _log_r0s(solve: Solver, systems: list[System]) -> list[float]:
-    return [np.log(solve(system)) for system in systems]
+    solutions = (solve(system, True) for system in systems)
+    return [np.log(solved.pair.value) if solved else np.nan for solved in solutions]
 
 
 class _Perturbation:
@@ -78,12 +131,33 @@ class _Perturbation:
         self.discretisation = solved.discretisation
         # The model's own residual, by the parts that it takes in. Many parameters enter the same ones.
         self._own_residuals: dict[frozenset[str], float] = {}
-        # The parameters that were seen to move a jump of the movement through cells.
-        self.unreliable: set[str] = set()
+        self.is_on_grid = solved.resolution.mesh.is_tensor_grid
+        # For each parameter, whether each coefficient whose jump it moves through cells is a Python function.
+        self._cut: dict[str, list[bool]] = {}
 
-    def elasticity(self, name: str) -> float:
+    def elasticity(self, name: str) -> _Elasticity:
+        value = self._derivative(name)
+        if any(self._cut.get(name, ())):
+            return _Elasticity(np.nan, _MOVES_OPAQUE_JUMP)
+        if self._cut.get(name):
+            return _Elasticity(value, _MOVES_CUT_JUMP)
+        return _Elasticity(value)
+
+    def _derivative(self, name: str) -> float:
         difference = _OF_LEAN_RESIDUALS if self.discretisation.quality.lean else _OF_RESIDUALS
-        return difference.derivative(self.model, name, partial(self._residuals, name))
+        residuals = partial(self._residuals, name)
+        if self.is_on_grid:
+            return difference.derivative(self.model, name, residuals)
+        has_followed = False
+        for step in [difference.step, *(step for step in _SHORTER_STEPS if step < difference.step)]:
+            with suppress(_CannotFollow):
+                value = replace(difference, step=step).derivative(self.model, name, residuals)
+                has_followed = True
+                if not np.isnan(value):
+                    return value
+        if not has_followed:
+            raise _CannotFollow
+        return np.nan
 
     def _residuals(self, name: str, systems: list[System]) -> list[float]:
         """For models that differ in the parameter `name`, the residuals of the parts that it changes."""
@@ -109,9 +183,8 @@ class _Perturbation:
         comm = self.discretisation.comm
         cells = self.discretisation.dofmap.own_cells
         with comm.together():
-            cuts_cells = moves_jump_through_cells(resolution.mesh, cells, own, systems[0], name)
-        if comm.any(cuts_cells):
-            self.unreliable.add(name)
+            cut = with_moved_cut_jumps(resolution.mesh, cells, own, systems[0], name)
+        self._cut[name] = list(chain(*comm.allgather([is_opaque(coefficient) for coefficient in cut])))
         moved = following(resolution, own, systems, name)
         if moved is None:
             raise _CannotFollow
@@ -151,10 +224,10 @@ class _Perturbation:
             assert state is not None
             densities = state.varied(system, resolution)
         own = self.discretisation
-        varied = own.varied(system, resolution, densities)
-        terms = varied.lower(part for label, part in _labelled(system.infected) if label in labels)
+        other = own.varied(system, resolution, densities)
+        terms = other.lower(part for label, part in _labelled(system.infected) if label in labels)
         return _total_residual(
-            self.solved, Pencil(own.dofmap.layout, varied.time, tuple(terms), varied.mass, own.volumes)
+            self.solved, Pencil(own.dofmap.layout, other.time, tuple(terms), other.mass, own.volumes)
         )
 
 

@@ -9,7 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from r0fem.adapt.approximation import Approximation
+from r0fem.adapt.box_triangles import suits_triangles
 from r0fem.adapt.control import Outcome
+from r0fem.adapt.cut_jumps import is_opaque, with_cut_jumps
 from r0fem.analyses import sensitivity
 from r0fem.analyses.findings import Findings, described
 from r0fem.analyses.growth import growth_rate
@@ -82,6 +84,8 @@ def _r0_findings(study: Study, r0: Reproduction, notices: list[str]) -> Findings
     solved = r0.leader.solved
     converged = r0.is_converged("R0", options.tol)
     _warn_if_no_eigenvalue(r0.leader)
+    if r0.value and not (converged and study.in_space):
+        _warn_of_cut_jumps(study, solved)
     if converged and r0.value and not options.estimates_error and not solved.pair.is_positive:
         notify("The eigenfunction changes sign, so the fixed resolution is too coarse for R0 to be trusted.")
     return Findings(
@@ -98,6 +102,23 @@ def _r0_findings(study: Study, r0: Reproduction, notices: list[str]) -> Findings
         resolution=described(solved.resolution),
         _tol=options.tol,
     )
+
+
+def _warn_of_cut_jumps(study: Study, solved: Approximation) -> None:
+    """For a result whose error in space was not shown to be small."""
+    mesh = solved.resolution.mesh
+    with study.comm.together():
+        coefficients = with_cut_jumps(mesh, solved.discretisation.dofmap.own_cells, study.system)
+    for coefficient in coefficients:
+        remedy = ""
+        if is_opaque(coefficient):
+            remedy = " Write it as an expression, and not as a Python function."
+        elif study.options.cells and suits_triangles(study.system) and "t" not in coefficient.variables:
+            remedy = " Without the option cells, the mesh follows the jump."
+        notify(
+            f"{coefficient.place}: it jumps inside cells, so the error of R0 falls only in proportion to their width, "
+            f"whatever the degree.{remedy}"
+        )
 
 
 def _warn_if_no_eigenvalue(outcome: Outcome[Approximation]) -> None:
@@ -165,11 +186,12 @@ def _elasticities(model: Model, study: Study, r0: Reproduction) -> dict[str, flo
         notify(f"The elasticities are undefined, since {cause}.")
         return dict.fromkeys(model._system.constants, np.nan)
 
-    def solve_afresh(system: System) -> float:
-        tol = study.shares.differenced(in_plane=len(system.axes) > 1)
-        options = replace(study.options, tol=tol, elasticities=False, fields=False)
+    def solve_afresh(system: System, is_differenced: bool) -> Approximation | None:
+        options = replace(study.options, fields=False)
+        if is_differenced:
+            options = replace(options, tol=study.shares.differenced(in_plane=len(system.axes) > 1), elasticities=False)
         found = reproduction(Study(system, options, study.comm), system)
-        return found.value if found.error < np.inf else np.nan
+        return found.leader.solved if found.error < np.inf else None
 
     found = sensitivity.elasticities(model, r0.leader.solved, solve_afresh)
     of_ties = [sensitivity.elasticities(model, tie.solved, solve_afresh) for tie in r0.ties]
