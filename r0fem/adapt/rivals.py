@@ -3,6 +3,9 @@
 The eigenfunctions say nothing about places where they vanish. The resolvent just above λ does: its response to an
 even load is large wherever a mode comes close, and the error indicator of that response is then the mode's error
 over its gap.
+
+A drift amplifies the response too, by any number of orders of magnitude, with no mode near. A second application of
+the resolvent tells the two apart: it multiplies a mode by the reciprocal of its gap again, on both sides.
 """
 
 import numpy as np
@@ -41,12 +44,29 @@ def rival_cells(pair: Eigenpair, estimator: SpaceEstimator, margin: float) -> In
     load = np.abs(pencil.B.apply(even_right)) / pair.value + np.abs(pencil.M.apply(even_right))
     response = estimator.by_cell(np.abs(left) * load)
     is_close = response > _LARGE_RESPONSE * estimator.by_cell(even_left * load)
+
+    # A mode's error is a share of its births, z·B u.
+    births = _births(pair, estimator, left, right)
+    gain = np.minimum(
+        _births(pair, estimator, left, _response(pair, resolvent, right, transposed=False)),
+        _births(pair, estimator, _response(pair, resolvent, left, transposed=True), right),
+    ) / np.where(births > 0, births, np.inf)
+    is_close &= gain > _LARGE_RESPONSE
+    births_times_gap = np.maximum(response, births / np.maximum(gain, 1))
+
     suspects = []
     for u, z in zip(estimator.surpluses(right), estimator.surpluses(left), strict=True):
         error = estimator.by_cell(z * pair.residual(u))
-        suspects.append((is_close & (error > _ERROR_OVER_GAP * response)).astype(float))
+        suspects.append((is_close & (error > _ERROR_OVER_GAP * births_times_gap)).astype(float))
     found = Indicators(estimator.by_factor(suspects), np.zeros(pencil.time.count))
     return found if found.total else None
+
+
+def _births(pair: Eigenpair, estimator: SpaceEstimator, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The size of z·B u/λ in each cell. Each birth counts at both its ends, which a kernel may set far apart."""
+    births = pair.pencil.B
+    both_ends = np.abs(left * births.apply(right)) + np.abs(right * births.apply(left, transposed=True))
+    return estimator.by_cell(both_ends) / (2 * pair.value)
 
 
 def _has_blind_cells(pair: Eigenpair, dofmap: DofMap) -> bool:
@@ -64,13 +84,13 @@ def _even(vector: np.ndarray, dofmap: DofMap, time_weights: np.ndarray) -> np.nd
     return even
 
 
-def _response(pair: Eigenpair, resolvent: Solver, even: np.ndarray, transposed: bool) -> np.ndarray:
-    """The resolvent's response to the births from `even`, with the present mode taken out before and after."""
+def _response(pair: Eigenpair, resolvent: Solver, source: np.ndarray, transposed: bool) -> np.ndarray:
+    """The resolvent's response to the births from `source`, with the present mode taken out before and after."""
     pencil = pair.pencil
     comm = pencil.layout.comm
     mode = pair.left if transposed else pair.right
     dual = pair.right if transposed else pair.left
-    load = pencil.B.apply(even, transposed) / pair.value
+    load = pencil.B.apply(source, transposed) / pair.value
     load -= comm.dot(dual, load) * pencil.M.apply(mode, transposed)
     response = resolvent(load, transposed)
     return response - comm.dot(dual, pencil.M.apply(response, transposed)) * mode

@@ -146,14 +146,18 @@ def rayleigh_quotient(
     return Eigenpair(pencil, value, right, left / losses, error, route)
 
 
-def is_its_own_left(pencil: Pencil, value: float, right: np.ndarray) -> bool:
-    """Whether a right vector is as good a left one, as it is if the pencil is symmetric."""
+def is_its_own_left(pencil: Pencil, right: np.ndarray, residual: float) -> bool:
+    """Whether a right vector is a left one too, within this relative residual, as it is if the pencil is symmetric."""
     if not pencil.time.steady:
         return False
     comm = pencil.layout.comm
-    shifted = pencil.shifted(value)
-    residual = shifted.apply(right)
-    return comm.norm(shifted.apply(right, transposed=True) - residual) <= comm.norm(residual)
+    for operator in (pencil.M, pencil.B):
+        image = operator.apply(right)
+        size = comm.norm(image)
+        image -= operator.apply(right, transposed=True)
+        if not comm.norm(image) <= residual * size:
+            return False
+    return True
 
 
 def oriented(vector: np.ndarray, pencil: Pencil) -> np.ndarray:

@@ -12,9 +12,9 @@ import numpy as np
 
 from r0fem.assembly.pencil import Pencil
 from r0fem.eigen.balancing import MOST_ROUNDS, Attempt, condition_number, solve_balanced
-from r0fem.eigen.eigenpair import Eigenpair, Eigensolver, Route, positive_start, rayleigh_quotient
+from r0fem.eigen.eigenpair import Eigenpair, Eigensolver, Route, is_its_own_left, positive_start, rayleigh_quotient
 from r0fem.eigen.resolvent import made_positive
-from r0fem.eigen.survival import decaying_inverse
+from r0fem.eigen.survival import decaying_inverse, decaying_resolvent
 from r0fem.linalg.eigensolvers import pencil_pairs
 from r0fem.linalg.problems import Iteration, PencilProblem, RitzPair, Solver
 from r0fem.linalg.scaling import UNSCALED, LogScaling
@@ -37,20 +37,31 @@ _CLOSEST_SHIFT = 1e-12
 # If this many shifts have not helped, the trouble may be conditioning, and then balancing must come first.
 _SHIFTS_BEFORE_DOUBT = 2
 _ILL_CONDITIONED = 1e8
+# The first shift lies this share above a guess, which is more than the later refinements of a mesh add.
+_ABOVE_GUESS = 0.02
+# With fewer unknowns the search for a shift is as quick as trying a guess.
+_GUESSED_FROM = 2000
+# A shift serves the next round of balancing too if it lies this many errors above the value.
+_SAFELY_ABOVE = 10
 # The gap is only compared with other distances.
 _GAP_TOL = 1e-4
 _RESTARTS_FOR_GAP = 30
 
 
-def krylov_schur(pencil: Pencil, tol: float, balancing: LogScaling = UNSCALED, with_gap: bool = False) -> Eigenpair:
-    """The pair, to a relative error of about `tol`. Raises Persists unless the population dies out without births."""
+def krylov_schur(
+    pencil: Pencil, tol: float, balancing: LogScaling = UNSCALED, with_gap: bool = False, guess: float | None = None
+) -> Eigenpair:
+    """The pair, to a relative error of about `tol`. Raises Persists unless the population dies out without births.
+
+    A `guess` of the value saves time if it is close, and does no other harm if it is not.
+    """
     with phase(f"Krylov-Schur on {pencil.M.size:,} unknowns"):
-        solver = require_decay(pencil, tol)
+        first = _first_problem(pencil, tol, guess)
         start = positive_start(pencil.layout, pencil.time.size)
         if not pencil.layout.comm.any(pencil.B.apply(start)):
-            return Eigenpair.of_nothing(pencil, Route(Eigensolver.KRYLOV_SCHUR, solver.name))
+            return Eigenpair.of_nothing(pencil, Route(Eigensolver.KRYLOV_SCHUR, first.solver.name))
 
-        search = _ShiftAndInvert(pencil, SolverBudget(tol), solver)
+        search = _ShiftAndInvert(pencil, SolverBudget(tol), first)
         rounds = MOST_ROUNDS if search.is_factorised else MOST_ROUNDS // 4
         pair = solve_balanced(search.attempt, tol, balancing, rounds)
         if pair.is_known and not pair.is_positive:
@@ -58,6 +69,16 @@ def krylov_schur(pencil: Pencil, tol: float, balancing: LogScaling = UNSCALED, w
         if pair.is_known and with_gap:
             pair = replace(pair, gap=search.gap(pair.value), balancing=search.problem.scaling)
         return pair
+
+
+def _first_problem(pencil: Pencil, tol: float, guess: float | None) -> PencilProblem:
+    """Shifted just above the guess, if that is shown to lie above R0. Otherwise it is not shifted."""
+    if guess and pencil.M.size > _GUESSED_FROM and pencil.time.steady and is_factorised(pencil.shifted(guess)):
+        shift = guess * (1 + _ABOVE_GUESS)
+        resolvent = decaying_resolvent(pencil, shift, SolverBudget(tol).linear)
+        if resolvent is not None:
+            return PencilProblem(pencil.B, pencil.M, resolvent, shift)
+    return PencilProblem(pencil.B, pencil.M, require_decay(pencil, tol))
 
 
 def require_decay(pencil: Pencil, tol: float) -> Solver:
@@ -72,32 +93,41 @@ class _ShiftAndInvert:
     Where the top of the spectrum clusters, it moves to (M − B/σ)⁻¹B with σ just above R0.
     """
 
-    def __init__(self, pencil: Pencil, budget: SolverBudget, solver: Solver) -> None:
+    def __init__(self, pencil: Pencil, budget: SolverBudget, first: PencilProblem) -> None:
         self.pencil = pencil
         self.budget = budget
         self.comm = pencil.layout.comm
         self.is_factorised = is_factorised(pencil.M)
         self.start = positive_start(pencil.layout, pencil.time.size)
-        self.unshifted = PencilProblem(pencil.B, pencil.M, solver)
-        self.problem = self.unshifted
+        self.first = first
+        self.problem = first
 
     def attempt(self, scaling: LogScaling) -> Attempt:
-        self.problem = replace(self.unshifted, scaling=scaling)
+        self.problem = replace(self.first, scaling=scaling)
         if not (self.is_factorised or scaling.is_identity):
             # An iteration must measure its error in the new variables.
             self.problem = replace(self.problem, solver=inverse(self.pencil.M, self.budget.linear, scaling))
 
         right, uncertainty = self._right()
+        vector = scaling.unscaled(right.vector)
+        left, left_of_operator = self._left(RitzPair(right.value, vector))
+        route = Route(Eigensolver.KRYLOV_SCHUR, self.problem.solver.name)
+        pair = rayleigh_quotient(self.pencil, vector, left.vector, [right.value.real, left.value.real], route)
+        doubt = (abs(right.value.imag) + uncertainty) / abs(right.value) if right.value else np.inf
+        pair = pair.with_further_error(doubt)
+        if self.is_factorised and pair.is_known and pair.value * (1 + _SAFELY_ABOVE * pair.error) < self.problem.shift:
+            self.first = self.problem
+        return Attempt(pair, vector, left_of_operator)
+
+    def _left(self, right: RitzPair) -> tuple[RitzPair, np.ndarray]:
+        """The left pair of the pencil, and the left vector of the operator. No vector here is in a scaling."""
+        scaling = self.problem.scaling
+        if scaling.is_identity and is_its_own_left(self.pencil, right.vector, self.budget.krylov):
+            return right, self.pencil.B.apply(right.vector, transposed=True)
         found = self._pairs(self.start, self.budget.krylov, _RESTARTS_FOR_LEFT, transposed=True)
         left = found[0] if found else self._rough(self.start, transposed=True)
-
-        vector = scaling.unscaled(right.vector)
-        left_of_operator = scaling.dual.unscaled(left.vector)
-        left_of_pencil = self.problem.solver(left_of_operator, True)
-        route = Route(Eigensolver.KRYLOV_SCHUR, self.problem.solver.name)
-        pair = rayleigh_quotient(self.pencil, vector, left_of_pencil, [right.value.real, left.value.real], route)
-        doubt = (abs(right.value.imag) + uncertainty) / abs(right.value) if right.value else np.inf
-        return Attempt(pair.with_further_error(doubt), vector, left_of_operator)
+        of_operator = scaling.dual.unscaled(left.vector)
+        return RitzPair(left.value, self.problem.solver(of_operator, True)), of_operator
 
     def _right(self) -> tuple[RitzPair, float]:
         """The right pair, at the shift that it needed, and how uncertain its value is if it never converged."""

@@ -97,7 +97,7 @@ def _solved(pencil: Pencil, task: _Task) -> _Solved:
     if coarse.pair.error < _USELESS:
         with phase(f"Davidson on {pencil.M.size:,} unknowns"), suppress(_Unsafe, np.linalg.LinAlgError):
             return _Davidson(pencil, coarse, coarsening.prolongation, balancing, task).solve()
-    return _Solved(krylov_schur(pencil, task.tol, balancing, with_gap=not task.is_finest))
+    return _Solved(krylov_schur(pencil, task.tol, balancing, with_gap=not task.is_finest, guess=coarse.pair.value))
 
 
 def _largest_diagonal_ratio(pencil: Pencil) -> float:
@@ -204,7 +204,7 @@ class _Davidson:
         estimates = [right.value]
         # A vector's error is at most its residual over the gap.
         left_error = right.residual / max(gap, right.residual)
-        if is_its_own_left(self.pencil, right.value, right.vector):
+        if self.balancing.is_identity and is_its_own_left(self.pencil, right.vector, right.residual):
             left = right.vector.copy()
         elif coarse_left is not None and gap and not self.task.needs_left and self.balancing.is_identity:
             # The error of a coarse vector shows in how far a well conditioned eigenvalue has moved.

@@ -100,15 +100,15 @@ def dominant_pair(request: Request) -> Eigenpair:
 
 def _solve(request: Request, eigensolver: Eigensolver) -> Eigenpair:
     pencil = request.pencil
+    previous = request.previous
+    guess = previous.value if previous and previous.error < _USEFUL_GUESS else None
     if eigensolver is Eigensolver.PERIOD_MAP:
-        previous = request.previous
-        guess = previous.value if previous and previous.error < _USEFUL_GUESS else None
         return root_method(pencil, request.tol, request.forecast, guess)
     if request.method == "direct" and not pencil.time.steady and request.forecast.swing > _WIDEST_SWING:
         pencil = replace(pencil, scaling=request.forecast.scaling)
     if eigensolver is Eigensolver.DAVIDSON:
         return nested_iteration(pencil, request.tol, request.needs_left)
-    return krylov_schur(pencil, request.tol)
+    return krylov_schur(pencil, request.tol, guess=guess)
 
 
 def forecast(pencil: Pencil) -> Forecast:

@@ -45,15 +45,35 @@ def decaying_inverse(pencil: Pencil, tol: float, r0_of: Callable[[Pencil], float
     except Singular:
         raise Persists(grows=False) from None
 
-    volume = comm.sum(np.abs(load).sum())
-    round_off = EPSILON * comm.sum(pencil.M.magnitudes(lifetime).sum()) / volume
-    if not round_off < _SUSPECT_ROUND_OFF:
+    if not _round_off(pencil, lifetime, load) < _SUSPECT_ROUND_OFF:
         _require_loss_where_longest(pencil, np.abs(lifetime))
     if comm.any(lifetime <= 0):
-        negative_share = comm.sum(np.abs(load[lifetime < 0]).sum()) / volume
+        negative_share = comm.sum(np.abs(load[lifetime < 0]).sum()) / comm.sum(np.abs(load).sum())
         if _productions_sustain(pencil, r0_of) or (pencil.signed and negative_share > _UNDERSHOOT_SHARE):
             raise Persists(grows=True, witness=np.maximum(-lifetime, 0))
     return solver
+
+
+def decaying_resolvent(pencil: Pencil, shift: float, tol: float) -> Solver | None:
+    """(M − B/σ)⁻¹, if lifetimes are clearly bounded and positive even with the births B/σ.
+
+    Then σ exceeds R0, and the population dies out without births all the more.
+    """
+    comm = pencil.layout.comm
+    load = np.repeat(pencil.volumes, pencil.time.size, axis=1)
+    try:
+        solver = inverse(pencil.shifted(shift), tol)
+        lifetime = solver(load)
+    except np.linalg.LinAlgError:
+        return None
+    is_clear = _round_off(pencil, lifetime, load) < _SUSPECT_ROUND_OFF
+    return solver if is_clear and not comm.any(lifetime <= 0) else None
+
+
+def _round_off(pencil: Pencil, lifetime: np.ndarray, load: np.ndarray) -> float:
+    """That of M w, as a share of the load."""
+    comm = pencil.layout.comm
+    return EPSILON * comm.sum(pencil.M.magnitudes(lifetime).sum()) / comm.sum(np.abs(load).sum())
 
 
 def _require_loss_where_longest(pencil: Pencil, lifetime: np.ndarray) -> None:
