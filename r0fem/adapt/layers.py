@@ -1,45 +1,105 @@
-"""Grades a mesh, before any solve, towards the closed edges that a flow runs into.
+"""Grades a mesh, before any solve, towards the layers that the error estimate would not show in a far wider cell.
 
-The population piles up there in a boundary layer of width D/c. In a far wider cell no polynomial can stand for
-all that gathers, and the error estimate would not show it.
+Where a flow runs into a closed edge, the population piles up in a layer of width D/c, and no polynomial can stand for
+all that gathers. Where a rate jumps, those who cross over die out within a layer of width sqrt(D/loss). A polynomial
+then holds the density near 0 on the jump, as if that were a deadly edge, and so hides the mode of a narrow habitat.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from r0fem.assembly.boundaries import BoundaryConditions
 from r0fem.assembly.functions import Setting
-from r0fem.model.system import System
+from r0fem.assembly.tracing import Values
+from r0fem.assembly.transport import Transport
+from r0fem.model.system import Flow, Movement, System
 from r0fem.spaces.bisection import Bisection, bisect_until_resolved
+from r0fem.spaces.factor import ABSENT
+from r0fem.spaces.points import Points, in_cells
 from r0fem.spaces.product import ProductMesh
 from r0fem.spaces.resolution import sample_times
 from r0fem.spaces.timegrid import TimeGrid
+from r0fem.tolerances import ErrorBudget
 
 # The degree is not chosen yet. Cells are graded for this one, which is the usual one in the plane.
 _ASSUMED_DEGREE = 6
 # Triangles double in number along an edge with each halving, so beyond so many cells error control takes over.
 _MOST_CELLS = 2000
+# A polynomial of degree p follows a layer, well enough for the estimate to show its error, in a cell p² times as wide.
+_WIDEST_IN_LAYERS = _ASSUMED_DEGREE**2
+# Deadly edges lower the R0 of a habitat that is n layers wide by this over n³: that is 4π², from its cosine mode.
+_LOST_AT_EDGES = 40.0
+# A rate jumps if it differs by this share between the two sides of a facet. Less may come from the points' offsets.
+_JUMP = 1e-6
 
 
 def resolve_layers(
-    system: System, mesh: ProductMesh, time: TimeGrid, affordable: Callable[[ProductMesh], bool]
+    system: System, mesh: ProductMesh, time: TimeGrid, tol: float, affordable: Callable[[ProductMesh], bool]
 ) -> Bisection[ProductMesh]:
     setting = Setting.of(system)
     times = sample_times(time)
-    movements = [*system.infected.movements, *system.background.movements]
+    populations = (system.infected, system.background)
+    movers = [(movement, population.flows) for population in populations for movement in population.movements]
 
     def too_wide(mesh: ProductMesh) -> list[np.ndarray]:
         marks = mesh.no_marks()
         if mesh.count >= _MOST_CELLS:
             return marks
-        for movement in movements:
-            for side, cells in BoundaryConditions(movement, mesh, False).pile_ups(setting, times, _ASSUMED_DEGREE):
+        for movement, flows in movers:
+            pile_ups = BoundaryConditions(movement, mesh, False).pile_ups(setting, times, _ASSUMED_DEGREE)
+            for side, cells in [*pile_ups, *_beside_jumps(movement, flows, mesh, setting, times, tol)]:
                 # Only the factor that ends there is refined.
                 factor = mesh.shape.factor_sides[side].factor
                 marks[factor][mesh.indices(cells)[factor]] = True
         return [marked & refinable for marked, refinable in zip(marks, mesh.refinable(), strict=True)]
 
     return bisect_until_resolved(mesh, too_wide, affordable)
+
+
+class _Side(NamedTuple):
+    """At the middle of one side of every cell: its height, the layer's width, and the rates (rates × times, cells)."""
+
+    height: np.ndarray
+    layer: np.ndarray
+    rates: np.ndarray
+
+
+def _beside_jumps(
+    movement: Movement, flows: Sequence[Flow], mesh: ProductMesh, setting: Setting, times: np.ndarray, tol: float
+) -> Iterator[tuple[int, np.ndarray]]:
+    """By side, the cells too wide for the layer at a jump, if what lies beyond is narrow enough to matter."""
+    # Rough data has its own search for hot spots.
+    flows = [flow for flow in flows if not (flow.on or flow.is_zero or flow.rate.formula.is_rough)]
+    if not movement.diffusion or not any(flow.rate.variables - {"t"} for flow in flows):
+        return
+    cells = np.arange(mesh.count)
+    sides = [_side(movement, flows, in_cells(mesh, cells, 1, side), setting, times) for side in range(mesh.shape.sides)]
+    heights = np.array([side.height for side in sides])
+    rates = np.array([side.rates for side in sides])
+    narrow_in_layers = (_LOST_AT_EDGES / ErrorBudget(tol).negligible) ** (1 / 3)
+    for number, side in enumerate(sides):
+        across, its_sides = mesh.neighbours(cells, number)
+        beyond = rates[its_sides, :, across].T
+        jumps = (np.abs(side.rates - beyond) > _JUMP * (np.abs(side.rates) + np.abs(beyond))).any(axis=0)
+        is_wide = side.height > _WIDEST_IN_LAYERS * side.layer
+        matters = heights[its_sides, across] < narrow_in_layers * side.layer
+        yield number, cells[(across != ABSENT) & jumps & is_wide & matters]
+
+
+def _side(movement: Movement, flows: Sequence[Flow], points: Points, setting: Setting, times: np.ndarray) -> _Side:
+    def by_cell(values: Values) -> np.ndarray:
+        return np.broadcast_to(np.nan_to_num(values), (np.size(times), *points.shape))[:, 0]
+
+    # The bare formulas check nothing: densities are not known yet, and stand at 1.
+    rates = [by_cell(flow.rate.formula(setting.variables(points, times, flow.rate.densities, True))) for flow in flows]
+    loss = np.zeros(len(points.cells))
+    for flow, rate in zip(flows, rates, strict=True):
+        if flow.role == "passage" and flow.source == movement.compartment:
+            loss += np.abs(rate).mean(axis=0)
+    diffusion = by_cell(Transport.at(movement, setting, points, times).normal_diffusion).mean(axis=0)
+    layer = np.sqrt(np.divide(diffusion, loss, out=np.full(len(loss), np.inf), where=loss > 0))
+    return _Side(by_cell(points.height)[0], layer, np.concatenate(rates))

@@ -226,7 +226,7 @@ def _with_features_resolved(
     if in_space and system.axes:
         mesh, resolved = resolve_peaks_in_space(system, mesh, tol, lambda finer: limit.allows(finer, time))
         sees_all_features &= resolved
-        mesh, resolved = resolve_layers(system, mesh, time, lambda finer: limit.allows(finer, time))
+        mesh, resolved = resolve_layers(system, mesh, time, tol, lambda finer: limit.allows(finer, time))
         sees_all_features &= resolved
     return _Grids(mesh, time, sees_all_features)
 

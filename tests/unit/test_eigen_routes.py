@@ -148,3 +148,18 @@ def test_the_secant_method_needs_no_bracket_and_no_good_slope(root, slope, power
 
 def test_a_function_with_no_root_has_none_found():
     assert increasing_root(lambda x: -1 - np.exp(-abs(x)), 1.0, 1.0, lambda x, step: abs(step) < 1e-9) is None
+
+
+@pytest.mark.parametrize("guess", [0.5, 0.95, 0.985, 1, 3])
+def test_no_guess_leads_to_a_lesser_mode(guess, engine, monkeypatch):
+    """Each unknown is a mode of its own, and as positive as the dominant one."""
+    monkeypatch.setattr("r0fem.eigen.krylov_schur._GUESSED_FROM", 0)
+    pencil = steady_pencil(sp.diags(np.linspace(0.1, 1, 60)), IDENTITY, engine)
+    assert krylov_schur(pencil, 1e-10, guess=guess).value == pytest.approx(1, rel=1e-10)
+
+
+def test_a_guess_does_not_hide_a_population_that_stays(engine, monkeypatch):
+    monkeypatch.setattr("r0fem.eigen.krylov_schur._GUESSED_FROM", 0)
+    all_but_one = sp.diags(np.arange(60.0).clip(max=1))
+    with pytest.raises(Persists):
+        krylov_schur(steady_pencil(all_but_one, all_but_one, engine), 1e-10, guess=1.0)
