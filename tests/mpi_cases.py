@@ -5,6 +5,7 @@ import sys
 import zlib
 from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import skfem
@@ -15,6 +16,7 @@ from petsc4py import PETSc
 
 import r0fem
 from r0fem import Advection, Birth, Boundary, Diffusion, Dispersal, Loss, Supply, Table, WeakForm
+from r0fem.adapt import start
 
 WORLD = MPI.COMM_WORLD
 
@@ -29,6 +31,14 @@ def solved(model, route=None, **options):
     assert result.ranks == options.get("comm", WORLD).size
     assert route in (None, result.route)
     return [result.r0, *fields, result.growth_rate or 0, *(result.elasticities or {}).values()]
+
+
+def on_submeshes(model, whole_again=False, **options):
+    """With a fixed mesh and no fields, each rank keeps only its submesh, unless the nodes must move."""
+    with mock.patch.object(start, "first_resolution", wraps=start.first_resolution) as making:
+        result = r0fem.solve(model, **{"tol": 1e-7, "refine": 0, "fields": False} | options)
+    assert making.call_count == 1 + (whole_again and WORLD.size > 1)
+    return [result.r0, result.growth_rate or 0, *(result.elasticities or {}).values()]
 
 
 def petsc_pencil():
@@ -123,11 +133,34 @@ HOSTS = (
 BLOCKS = {
     "hosts in blocks": lambda: solved(single(*HOSTS, domain=SQUARE, background=["S"]), cells=[7, 6]),
     "hosts on a mesh": lambda: solved(single(*HOSTS, domain=triangles(2), background=["S"]), refine=0, degree=3),
+    "hosts on submeshes": lambda: on_submeshes(single(*HOSTS, domain=triangles(3), background=["S"])),
     "upwind blocks": lambda: solved(single(*OBLIQUE, domain=SQUARE), cells=5),
+}
+DISC = Diffusion("u", "where(x^2 + y^2 < c, 0.02, 0.2)"), Loss("u", "m"), Birth("u", "u", "1 + 2*x")
+ON_DISC = single(*DISC, domain=triangles(3), parameters={"c": 0.5, "m": 1})
+SEASONS = Diffusion("u", 0.1), Loss("u", 1), Birth("u", "u", "1 + x*(1 + cos(2*pi*t))")
+EDDY = (
+    Advection("u", ["S*x*(1 - x)*(1 - 2*y)", "-S*y*(1 - y)*(1 - 2*x)"]),
+    Diffusion("u", 0.002),
+    HOSTS[4],
+    Birth("u", "u", "S"),
+)
+SUBMESHES = {
+    "regions": lambda: on_submeshes(example("iaea-2d"), refine=1, degree=3, elasticities=True),
+    "multigrid on submeshes": lambda: on_submeshes(
+        single(*SEASONS[:2], HOSTS[6], Birth("u", "u", "2 + x"), domain=triangles(6))
+    ),
+    "upwind submeshes": lambda: on_submeshes(
+        single(*HOSTS[:3], *EDDY, domain=triangles(2), background=["S"]), degree=1
+    ),
+    "curved submeshes": lambda: on_submeshes(ON_DISC, growth_rate=True),
+    "moving nodes": lambda: on_submeshes(ON_DISC, whole_again=True, elasticities=True),
+    "seasons on submeshes": lambda: on_submeshes(single(*SEASONS, domain=triangles(3), period=1)),
+    "adaptive hosts": lambda: solved(single(*HOSTS, domain=triangles(1), background=["S"]), tol=1e-4),
 }
 
 if __name__ == "__main__":
-    cases = {"small": SMALL, "large": LARGE, "blocks": BLOCKS}[sys.argv[1]]
+    cases = {"small": SMALL, "large": LARGE, "blocks": BLOCKS, "submeshes": SUBMESHES}[sys.argv[1]]
     Path(sys.argv[2], f"{WORLD.size}-{WORLD.rank}.json").write_text(
         json.dumps({name: case() for name, case in cases.items()})
     )

@@ -21,7 +21,11 @@ class Background(Protocol):
     """A disease-free state, as error control and the elasticities see it."""
 
     @property
-    def functions(self) -> Mapping[str, Function]: ...
+    def functions(self) -> Mapping[str, Function]:
+        """As far as this rank's part of the assembly reads them."""
+
+    def whole(self) -> Mapping[str, Function]:
+        """The same, whole on every rank."""
 
     def at_lower_degree(self, estimator: Estimator) -> tuple[Mapping[str, Function], Indicators]:
         """The state solved at the estimator's lower degrees, and where it is rough."""

@@ -15,6 +15,7 @@ import numpy as np
 from r0fem.adapt.indicators import DEGREES_DROPPED, Estimator, Indicators
 from r0fem.analyses.background_checks import require_stable, require_unique
 from r0fem.analyses.background_equation import TINY, BackgroundEquation, compartment_sizes
+from r0fem.analyses.background_halo import Halo
 from r0fem.analyses.continuation import settle
 from r0fem.assembly.discretisation import Discretisation
 from r0fem.assembly.functions import Function
@@ -50,6 +51,9 @@ class DiseaseFree:
 
     @cached_property
     def functions(self) -> Mapping[str, Function]:
+        return Halo(self.discretisation).functions(self.vector)
+
+    def whole(self) -> Mapping[str, Function]:
         return self.discretisation.functions(self.vector)
 
     def at_lower_degree(self, estimator: Estimator) -> tuple[Mapping[str, Function], Indicators]:
@@ -86,7 +90,7 @@ class DiseaseFree:
             settled = settle(equation, equation.start(_START_DENSITY))
         else:
             settled = settle(equation, self.vector, self.time_step)
-        return discretisation.functions(settled.vector)
+        return equation.halo.functions(settled.vector)
 
 
 def disease_free(
@@ -105,7 +109,7 @@ def disease_free(
         if known is None or system.initial:
             settled = settle(equation, equation.start(_START_DENSITY))
         else:
-            settled = settle(equation, equation.projected(known.functions), known.time_step)
+            settled = settle(equation, equation.projected(known.discretisation, known.vector), known.time_step)
         if known is None:
             require_unique(equation, settled.vector)
             require_stable(equation, settled.vector)

@@ -9,11 +9,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import NoReturn
 
 import numpy as np
 
+from r0fem.analyses.background_halo import Halo
 from r0fem.assembly import forms
 from r0fem.assembly.batched import assemble_load, load_integrand
 from r0fem.assembly.discretisation import Discretisation
@@ -25,6 +26,7 @@ from r0fem.linalg.operators import Operator
 from r0fem.messages import ModelError
 from r0fem.model.system import Part, Role
 from r0fem.spaces.points import Points, located
+from r0fem.spaces.product import ProductMesh
 
 # Floors for a size that is divided by. The second leaves room to multiply two such quotients.
 TINY = 1e-300
@@ -58,11 +60,15 @@ class BackgroundEquation:
         self._linear_terms = discretisation.lower(part for part in population.parts if not _depends_on_densities(part))
         self._fixed_supply = discretisation.supply() if self.is_linear else None
 
+    @cached_property
+    def halo(self) -> Halo:
+        return Halo(self.discretisation)
+
     def at(self, vector: np.ndarray) -> Iterate:
         discretisation = self.discretisation
         supply = self._fixed_supply
         if not self.is_linear:
-            discretisation = discretisation.varied(background=discretisation.functions(vector))
+            discretisation = discretisation.varied(background=self.halo.functions(vector))
             # A kernel's panels suit one state only.
             discretisation.panel_choices = {}
         terms = self._linear_terms + discretisation.lower(self._nonlinear_parts)
@@ -100,8 +106,10 @@ class BackgroundEquation:
                 vector[dofmap.own(name)] = given[dofmap.own(name)]
         return vector
 
-    def projected(self, functions: Mapping[str, Function]) -> np.ndarray:
+    def projected(self, other: Discretisation, vector: np.ndarray) -> np.ndarray:
         """A state that was found at another resolution."""
+        under_own_cells = (_in_mesh(other.mesh, points).cells for points in self.discretisation.cell_rules)
+        functions = Halo(other, under_own_cells).functions(vector)
         times = self.discretisation.time.points[:, None, None]
         return self._l2_projection({name: partial(_values, function, times) for name, function in functions.items()})
 
@@ -138,10 +146,14 @@ def _depends_on_densities(part: Part) -> bool:
 
 def _values(function: Function, times: np.ndarray, points: Points) -> np.ndarray:
     """A function at points that may belong to another mesh."""
-    if function.space.mesh is points.mesh:
-        return function.at(points, times)
+    return function.at(_in_mesh(function.space.mesh, points), times).reshape(-1, *points.shape)
+
+
+def _in_mesh(mesh: ProductMesh, points: Points) -> Points:
+    """The same places, as points of a mesh that may be another."""
+    if mesh is points.mesh:
+        return points
     x = np.empty((len(points.x), int(np.prod(points.shape))))
     for axis, along in enumerate(points.x):
         x[axis] = np.broadcast_to(along, points.shape).ravel()
-    in_own_mesh, _ = located(function.space.mesh, x)
-    return function.at(in_own_mesh, times).reshape(-1, *points.shape)
+    return located(mesh, x)[0]

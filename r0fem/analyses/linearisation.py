@@ -24,7 +24,7 @@ def linearised(discretisation: Discretisation) -> tuple[list[Flow], bool]:
     """Productions that stand for (∂rate/∂S) δS × source, and whether they are the whole derivative."""
     population = discretisation.population
     state = discretisation.setting.background
-    sizes = {name: float(np.abs(function.values).max()) or 1.0 for name, function in state.items()}
+    sizes = {name: discretisation.comm.max(np.abs(function.values)) or 1.0 for name, function in state.items()}
     flows: list[Flow] = []
     whole = True
     for inflow in population.inflows:

@@ -71,7 +71,7 @@ class Solution:
         self.system = discretisation.system
         self.resolution = discretisation.resolution
         self.time = discretisation.time
-        self.background = dict(discretisation.setting.background)
+        self.background = dict(solved.background.whole()) if solved.background else {}
         self._quality = discretisation.quality
 
     @cached_property

@@ -13,6 +13,7 @@ from r0fem.adapt.approximation import Approximation
 from r0fem.adapt.assessment import ModelAssessment
 from r0fem.adapt.budget import Budget
 from r0fem.adapt.control import Goal, Outcome, control
+from r0fem.adapt.held_mesh import held_by_rank
 from r0fem.adapt.indicators import DEGREES_DROPPED, Estimator
 from r0fem.adapt.moving_jumps import can_inherit
 from r0fem.analyses.background import DiseaseFree, disease_free
@@ -64,8 +65,14 @@ class Study:
 
     @cached_property
     def first_resolution(self) -> Resolution:
-        with phase("making the first mesh"), self.comm.together():
-            return start.first_resolution(self.system, self.options, self.budget)
+        make = partial(start.first_resolution, self.system, self.options, self.budget)
+        with phase("making the first mesh"):
+            with self.comm.together():
+                resolution = make()
+            # Refinement needs the whole mesh, and so do fields, which every rank can evaluate anywhere.
+            if self.in_space or self.options.fields:
+                return resolution
+            return held_by_rank(resolution, self.system, self.comm, make)
 
     def is_retained(self, movement: Movement, axis: int, direction: int) -> bool:
         """Whether a closed edge can hold back a drift along an axis."""
@@ -80,7 +87,8 @@ class Study:
         quality = Quality(self.shares.compression, lean=is_lean)
         state = self._state
         if system.background.compartments and not (state and state.resolution is resolution):
-            state = self._state = disease_free(system, resolution, self.comm, quality, state)
+            # Variants of the model share the state, so it is held wherever the whole model reads it.
+            state = self._state = disease_free(self.system, resolution, self.comm, quality, state)
         functions = state.functions if state else None
         self._latest = Discretisation(system, system.infected, resolution, self.comm, quality, functions)
         self._warn_of_idle_conditions(self._latest)

@@ -72,7 +72,7 @@ class RowSum:
                 foreign.append(batch.select(~is_own))
                 self._batches[index] = batch.select(is_own)
         numbers, stacked = _stacked(foreign, self.columns.size)
-        reached, placement = _compacted(_placement(numbers, self.rows))
+        reached, placement = _compacted(placement_matrix(numbers, self.rows))
         sent = sparse_matrix(placement.rows, self.columns, stacked)
         received = placement.times(sent, transposed=True).csr
         self._batches.append(_Rows(reached, np.diff(received.indptr), received.indices, received.data))
@@ -97,7 +97,7 @@ def vector_sum(parts: list[tuple[np.ndarray, np.ndarray]], layout: Layout, width
         foreign_rows.append(rows[is_foreign])
         foreign_values.append(values[is_foreign])
     if layout.comm.size > 1:
-        placement = _placement(np.concatenate(foreign_rows), layout)
+        placement = placement_matrix(np.concatenate(foreign_rows), layout)
         total += placement.apply(np.concatenate(foreign_values), transposed=True)
     return total
 
@@ -106,7 +106,7 @@ def _index_type(largest: int) -> type[np.signedinteger]:
     return np.int32 if largest < 2**31 else np.int64
 
 
-def _placement(numbers: np.ndarray, layout: Layout) -> Sparse:
+def placement_matrix(numbers: np.ndarray, layout: Layout) -> Sparse:
     """R, with a row for each of this rank's numbers and a 1 in that column. Collective."""
     count = len(numbers)
     ones = sp.csr_matrix((np.ones(count), numbers, np.arange(count + 1)), (count, layout.size))
@@ -120,7 +120,7 @@ def _compacted(placement: Sparse) -> tuple[np.ndarray, Sparse]:
     compact = Layout.of_parts(columns.comm, len(reached))
     new_numbers = np.zeros(columns.local)
     new_numbers[reached] = np.arange(compact.start, compact.stop)
-    return reached + columns.start, _placement(placement.apply(new_numbers).astype(int), compact)
+    return reached + columns.start, placement_matrix(placement.apply(new_numbers).astype(int), compact)
 
 
 def _renumbered(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

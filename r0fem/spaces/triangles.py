@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from r0fem.linalg.communicator import Communicator
-from r0fem.spaces.factor import ABSENT, Breaks, Facets, Geometry, Location, Neighbours
+from r0fem.spaces.factor import ABSENT, Breaks, Facets, FactorSpace, Geometry, Location, Neighbours
 from r0fem.spaces.panels import divided, rows_matrix
 from r0fem.spaces.partition import Division
 from r0fem.spaces.triangle_division import division_of
@@ -137,7 +137,7 @@ class Triangles:
             return Nodes(self.triangulation.cells, len(self.triangulation.points))
         return self.census.nodes(degree)
 
-    def space(self, degree: int, continuous: bool, fixed: Facets) -> TriangleSpace:
+    def space(self, degree: int, continuous: bool, fixed: Facets) -> FactorSpace:
         return TriangleSpace(self, degree, continuous, fixed)
 
     def estimated_dofs(self, degree: int, continuous: bool) -> float:
@@ -216,6 +216,7 @@ class TriangleSpace:
         table = self._numbering.dofs.ravel()
         positions = np.minimum(np.searchsorted(dofs, table), len(dofs) - 1)
         wanted = np.flatnonzero(dofs[positions] == table)
-        places = np.empty(len(dofs), int)
+        places = np.full(len(dofs), ABSENT)
         places[positions[wanted]] = wanted
+        assert ABSENT not in places
         return np.divmod(places, self._functions)

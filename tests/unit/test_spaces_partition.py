@@ -1,10 +1,14 @@
 """Blocks of a product, and parts of a triangulation, against counting item by item."""
 
+import pickle
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 import skfem
 
+from r0fem.data.meshdata.swap import swapped_out
 from r0fem.linalg import partitioning
 from r0fem.linalg.communicator import Communicator
 from r0fem.linalg.launch import connect
@@ -13,7 +17,11 @@ from r0fem.spaces.interval import Interval
 from r0fem.spaces.partition import Division, Partition, grid_of_blocks
 from r0fem.spaces.product import ProductMesh
 from r0fem.spaces.triangle_division import division_of
+from r0fem.spaces.triangle_submesh import Submesh
+from r0fem.spaces.triangles import Triangles
 from r0fem.spaces.triangulation import Triangulation
+
+CENTRE = np.full((2, 1, 1), 1 / 3)
 
 
 def random_division(random):
@@ -96,3 +104,56 @@ def test_without_a_partitioner_the_curve_is_cut_evenly(monkeypatch):
     monkeypatch.setattr("r0fem.linalg.petsc.partitioning._PACKAGES", ())
     chain = sp.diags([1.0, 1.0], [-1, 1], (12, 12), format="csr")
     assert partitioning.graph_parts(chain, 3).tolist() == [0] * 4 + [1] * 4 + [2] * 4
+
+
+@pytest.fixture(scope="module")
+def whole():
+    """With its cells divided already, as the first of eight ranks would have broadcast them."""
+    mesh = Triangles(ring())
+    mesh._divisions[8] = division_of(mesh.triangulation, 8, connect("slepc"))
+    return mesh
+
+
+def submesh_of(whole, rank):
+    comm = Communicator("scipy", rank=rank, size=8)
+    return Submesh(whole, comm, np.array([0]), Mock(return_value=whole.triangulation)), comm
+
+
+@pytest.mark.parametrize("degree", [1, 2, 4])
+@pytest.mark.parametrize("rank", [0, 3, 7])
+def test_a_submesh_answers_for_its_cells_as_the_whole_does(whole, rank, degree):
+    submesh, comm = submesh_of(whole, rank)
+    division = submesh.divided(8, comm)
+    own = division.members(rank)
+    fixed = whole.facets(None)
+    np.testing.assert_equal(submesh.facets(None), fixed)
+    np.testing.assert_equal(submesh.geometry(own, CENTRE), whole.geometry(own, CENTRE))
+    for side in range(3):
+        np.testing.assert_equal(submesh.neighbours(own, side), whole.neighbours(own, side))
+
+    held, full = (mesh.space(degree, True, fixed) for mesh in (submesh, whole))
+    rows = held.divided(division).members(rank)
+    assert held.size == full.size
+    np.testing.assert_equal(held.dofs(own), full.dofs(own))
+    np.testing.assert_equal(rows, full.divided(division).members(rank))
+    found = held.interpolation(submesh.space(1, True, fixed), rows)
+    assert abs(found - full.interpolation(whole.space(1, True, fixed), rows)).max() < 1e-12
+    submesh._remake.assert_not_called()
+
+
+def test_a_submesh_makes_the_whole_again_for_other_cells(whole):
+    submesh, _ = submesh_of(whole, 2)
+    every = np.arange(whole.count)
+    assert len(submesh.cells) < whole.count / 2
+    np.testing.assert_equal(submesh.neighbours(submesh.cells, 1), whole.neighbours(submesh.cells, 1))
+    np.testing.assert_equal(submesh.geometry(every, CENTRE), whole.geometry(every, CENTRE))
+    np.testing.assert_equal(submesh.space(3, True, {}).dofs(every), whole.space(3, True, {}).dofs(every))
+    submesh._remake.assert_called_once()
+
+
+def test_an_array_that_is_swapped_out_keeps_its_values():
+    points = np.random.default_rng(0).random((100_000, 2))
+    swapped = swapped_out(swapped_out(points))
+    assert not swapped.flags.owndata and not np.shares_memory(swapped, points)
+    np.testing.assert_equal(swapped, points)
+    np.testing.assert_equal(pickle.loads(pickle.dumps(swapped)), points)

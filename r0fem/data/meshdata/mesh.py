@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from r0fem.data.geography import DEGREES, Projection
+from r0fem.data.meshdata.swap import swapped_out
 
 SIDES = ((0, 1), (1, 2), (0, 2))
 # Coordinates that differ by this share of a mesh's extent differ by round-off alone.
@@ -44,6 +45,12 @@ class MeshData:
     @cached_property
     def to_degrees(self) -> Projection:
         return Projection(self.crs, DEGREES)
+
+    def set_aside(self) -> None:
+        """Take the large arrays out of memory, for a rank that has its own part of the mesh. They keep their values."""
+        for name in ("points", "cells", "midpoints", "zone"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, swapped_out(getattr(self, name)))
 
 
 def rising(cells: np.ndarray) -> np.ndarray:
