@@ -56,23 +56,32 @@ def label_changes(label: Labelling, count: int, dim: int, samples: int, margin: 
 
 
 def cut_rules(
-    label: Labelling, count: int, dim: int, order: int, samples: int, margin: float = -INSET, depth: int = 0
+    label: Labelling,
+    count: int,
+    dim: int,
+    order: int,
+    samples: int,
+    margin: float = -INSET,
+    depth: int = 0,
+    inner_label: Labelling | None = None,
 ) -> CutRules:
     """Rules with `order` points each way between cuts, for those of `count` unit cubes that are cut.
 
     Cuts are sought on a lattice of `samples` points along each axis. A curve that only grazes a cube slips between
     them, unless they reach a `margin` beyond it. A square with a corner or a tangent in it, which lines integrate
-    badly, is quartered up to `depth` times.
+    badly, is quartered up to `depth` times. Where round-off blurs a cut that runs along a side, an `inner_label`
+    that keeps clear of the sides decides whether the cut enters.
 
     A square that is cut almost everywhere counts as whole. Its error, like that of a cut that was missed, shows in
     the error estimate as a change under richer rules.
     """
-    return _Cutter(label, order, samples, margin, depth).cut(count, dim)
+    return _Cutter(label, inner_label or label, order, samples, margin, depth).cut(count, dim)
 
 
 @dataclass(frozen=True)
 class _Cutter:
     label: Labelling
+    inner_label: Labelling
     order: int
     samples: int
     margin: float
@@ -99,7 +108,7 @@ class _Cutter:
         points = np.hstack([lattice([rim, along]), lattice([along, rim]), lattice([within, within])])[..., None]
         enters = np.zeros(len(items), bool)
         for batch in slices(len(items), _LABELS_PER_BATCH // points.shape[1]):
-            found = self.label(items[batch], points)
+            found = self.inner_label(items[batch], points)
             enters[batch] = (found != found[0]).any(axis=0)
         return enters
 
@@ -146,7 +155,8 @@ class _Cutter:
         def for_squares(rule: Rule) -> Rule:
             return Rule(items[rule.items // 4], in_square(rule.items, rule.points), rule.weights / 4)
 
-        is_cut, rules = replace(self, label=label, depth=self.depth - 1).cut(4 * len(items), dim=2)
+        of_quarters = replace(self, label=label, inner_label=label, depth=self.depth - 1)
+        is_cut, rules = of_quarters.cut(4 * len(items), dim=2)
         whole = np.flatnonzero(~is_cut)
         if len(whole):
             points, weights = Cube(2).rule(self.order)

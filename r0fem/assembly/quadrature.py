@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,19 +22,41 @@ _FINE_MESH_SAMPLES = 3
 # Cells with corners or tangents are quartered this often, if the rules' order is high enough to gain by it.
 _QUARTERINGS = 3
 _QUARTERED_FROM_ORDER = 5
+# The reference coordinates of a triangle's centre, which is also the share of each height at which it lies.
+_CENTRE = 1 / 3
+# A point that was put on a curve may miss it by this share of its coordinates.
+_ROUND_OFF = 1e-14
 
 
 def labelling(
-    mesh: ProductMesh, cells: np.ndarray, axes: Sequence[str], switches: Sequence[Expression], t: float = 0.0
+    mesh: ProductMesh,
+    cells: np.ndarray,
+    axes: Sequence[str],
+    switches: Sequence[Expression],
+    t: float = 0.0,
+    keeps_clear: bool = False,
 ) -> Labelling:
-    """The labels that `switches` give to some cells, each seen as an image of the unit cube."""
+    """The labels that `switches` give to some cells, each seen as an image of the unit cube.
+
+    One that `keeps_clear` of the sides of triangles does not see the curves that those were fitted to.
+    """
 
     def label(items: np.ndarray, in_cube: np.ndarray) -> np.ndarray:
         reference, _ = mesh.shape.from_cube(in_cube)
+        if keeps_clear and not mesh.is_tensor_grid:
+            reference = reference + _blurred_share(mesh, cells[items]) * (_CENTRE - reference)
         points = at_reference(mesh, cells[items], reference)
         return labels(switches, points.place(axes) | {"t": t}, points.shape)
 
     return label
+
+
+def _blurred_share(mesh: ProductMesh, cells: np.ndarray) -> np.ndarray:
+    """By what share some triangles must shrink, to clear the misfit and the round-off of their sides."""
+    x, inverse, _ = mesh.geometry(cells, np.full((2, 1, 1), _CENTRE))
+    height = 1 / np.abs(inverse).sum(axis=(0, 1))
+    blur = np.maximum(mesh.nudge(0, height), _ROUND_OFF * np.abs(x).max(axis=0))
+    return np.minimum(blur / (_CENTRE * height), 1)
 
 
 class _CutCells(NamedTuple):
@@ -64,7 +87,8 @@ class CellQuadrature:
         self.whole = cells
         self.cut: list[_CutCells] = []
         if switches and len(cells):
-            self._cut(cells, labelling(mesh, cells, axes, switches, t))
+            label = partial(labelling, mesh, cells, axes, switches, t)
+            self._cut(cells, label(), label(keeps_clear=True))
 
     def __iter__(self) -> Iterator[Points]:
         yield from batched(self.mesh, self.whole, self.order)
@@ -74,7 +98,7 @@ class CellQuadrature:
         for cells, reference, weights in self.cut:
             yield at_reference(self.mesh, cells, reference, weights)
 
-    def _cut(self, cells: np.ndarray, label: Labelling) -> None:
+    def _cut(self, cells: np.ndarray, label: Labelling, inner_label: Labelling) -> None:
         # One point more than in a whole cell, since the limits of a cut cell's inner integrals vary too.
         order = self.order + 1
         if self.mesh.count > _FINE_MESH:
@@ -83,7 +107,7 @@ class CellQuadrature:
         else:
             samples = order + 1
             depth = _QUARTERINGS if self.order >= _QUARTERED_FROM_ORDER else 0
-        is_cut, rules = cut_rules(label, len(cells), self.mesh.dim, order, samples, _MARGIN, depth)
+        is_cut, rules = cut_rules(label, len(cells), self.mesh.dim, order, samples, _MARGIN, depth, inner_label)
         self.whole = cells[~is_cut]
         for rule in rules:
             reference, determinant = self.mesh.shape.from_cube(rule.points)

@@ -27,7 +27,7 @@ _MOST_HALVINGS = 18
 # No cell is halved that is smaller than so many times the precision of the mesh: a millionth of its extent.
 _SMALLEST_CELL = 1e6
 # Where a curve touches a border or has a cusp, no attempt succeeds. After so many, a speck there is left cut.
-_MOST_ATTEMPTS = 14
+_MOST_ATTEMPTS = 11
 # A curve that takes more new cells than this, and more than the mesh had, is too intricate to follow.
 _MOST_NEW_CELLS = 20_000
 # A fit that leaves more than this share of the curve inside cells is not worth its own.
