@@ -131,6 +131,16 @@ def test_the_elasticity_to_a_curve_with_other_features(feature):
     )
 
 
+def test_a_curve_may_differ_by_region():
+    halves = {"west": lambda x: x[0] < 0.5, "east": lambda x: x[0] > 0.5}
+    mesh = skfem.MeshTri.init_sqsymmetric().with_subdomains(halves)
+    terms = [Diffusion("u", "where(y < c + tilt*(x - 0.5), 0.02, 0.2)"), *RATES]
+    by_region = quietly(single(*terms, domain=mesh, parameters={"c": 0.4, "tilt": {"west": -0.3, "east": 0.3}}))
+    by_formula = quietly(divided("y < c + 0.3*abs(x - 0.5)", 0.4))
+    assert abs(by_region.r0 - by_formula.r0) <= by_region.error + by_formula.error
+    assert by_region.elasticities["c"] == pytest.approx(by_formula.elasticities["c"], abs=1e-4)
+
+
 def test_the_elasticity_to_a_place_in_map_coordinates():
     """A usual step of the parameter would move the line by more than a cell."""
     mesh = triangles(2)

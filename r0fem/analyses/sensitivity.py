@@ -43,9 +43,9 @@ _SHORTER_STEPS = (2e-6, 2e-7, 2e-8)
 # Elasticities that differ by more than this differ in print.
 _NOTICEABLE = 5e-4
 
-_MOVES_OPAQUE_JUMP = "is unknown: it moves a jump inside a Python function. Write that as an expression"
+_MOVES_OPAQUE_JUMP = "it moves a jump inside a Python function. Write that as an expression"
 _MOVES_CUT_JUMP = (
-    "may be far off: it moves a jump of diffusion or velocity that runs through cells. "
+    "it moves a jump of diffusion or velocity that runs through cells. "
     "Compare values of R0 at two values of it, some per cent apart"
 )
 
@@ -138,9 +138,10 @@ class _Perturbation:
     def elasticity(self, name: str) -> _Elasticity:
         value = self._derivative(name)
         if any(self._cut.get(name, ())):
-            return _Elasticity(np.nan, _MOVES_OPAQUE_JUMP)
+            return _Elasticity(np.nan, f"is unknown: {_MOVES_OPAQUE_JUMP}")
         if self._cut.get(name):
-            return _Elasticity(value, _MOVES_CUT_JUMP)
+            verdict = "is unknown" if np.isnan(value) else "may be far off"
+            return _Elasticity(value, f"{verdict}: {_MOVES_CUT_JUMP}")
         return _Elasticity(value)
 
     def _derivative(self, name: str) -> float:

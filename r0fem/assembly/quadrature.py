@@ -54,7 +54,7 @@ def labelling(
 def _blurred_share(mesh: ProductMesh, cells: np.ndarray) -> np.ndarray:
     """By what share some triangles must shrink, to clear the misfit and the round-off of their sides."""
     x, inverse, _ = mesh.geometry(cells, np.full((2, 1, 1), _CENTRE))
-    height = 1 / np.abs(inverse).sum(axis=(0, 1))
+    height = 1 / np.abs(np.array(inverse)).sum(axis=(0, 1))
     blur = np.maximum(mesh.nudge(0, height), _ROUND_OFF * np.abs(x).max(axis=0))
     return np.minimum(blur / (_CENTRE * height), 1)
 

@@ -11,8 +11,9 @@ from r0fem.model.coefficient import ZONE, Coefficient
 from r0fem.model.features import spatial_switches
 from r0fem.model.system import System
 from r0fem.symbolic.breakpoints import scatter
+from r0fem.symbolic.calculus import substitute
 from r0fem.symbolic.crossings import crossings
-from r0fem.symbolic.expression import Expression, variable
+from r0fem.symbolic.expression import Expression, constant, variable
 from r0fem.symbolic.piecewise import COMPARISONS
 
 # A function of places (2, ...) that is 0 on a curve, and has a different sign on each side of it.
@@ -58,10 +59,8 @@ def of_breaks(system: System, breaks: Mapping[str, np.ndarray]) -> list[LevelSet
 def of_switches(system: System, coefficients: Iterable[Coefficient]) -> list[LevelSet]:
     """The curves of some coefficients that are no breaks of one axis, innermost first."""
     found = []
-    switches = spatial_switches(coefficients, system.axes, tensor_grid=True)
+    switches = [part for switch in _curved_switches(system, list(coefficients)) for part in _by_zone(switch, system)]
     for switch in {switch.structure: switch for switch in switches}.values():
-        if ZONE in switch.variables:
-            continue
         if switch.operation in _ORDERINGS:
             found += [LevelSet(quantity, np.zeros(1), system.axes) for quantity in _compared(*switch.arguments)]
         elif len(switch.arguments) == 1:
@@ -75,6 +74,22 @@ def movement_coefficients(system: System) -> list[Coefficient]:
     """Those whose jumps put a kink or a jump into the densities themselves."""
     movements = [*system.infected.movements, *system.background.movements]
     return [coefficient for movement in movements for coefficient in movement.coefficients]
+
+
+def _curved_switches(system: System, coefficients: list[Coefficient]) -> list[Expression]:
+    """Those that the breaks of the axes do not stand for. One of a single axis is among them if it differs by zone."""
+    of_both_axes = spatial_switches(coefficients, system.axes, tensor_grid=True)
+    of_any_axis = spatial_switches(coefficients, system.axes, tensor_grid=False)
+    return [switch for switch in of_any_axis if ZONE in switch.variables] + of_both_axes
+
+
+def _by_zone(switch: Expression, system: System) -> list[Expression]:
+    """What a switch is in each zone. Each of these curves is then followed through all zones."""
+    if ZONE not in switch.variables:
+        return [switch]
+    zones = len(system.mesh.zones) if system.mesh else 1
+    parts = [substitute(switch, {ZONE: constant(zone)}) for zone in range(zones if zones <= MOST_LEVELS else 0)]
+    return [part for part in parts if part.operation is switch.operation]
 
 
 def _compared(left: Expression, right: Expression) -> list[Expression]:
