@@ -5,6 +5,7 @@ python benchmarks/run.py [ROW]...
 The DOLFINx baselines need the wheel route of `make setup`. All rows take about a quarter of an hour and 8 GB.
 """
 
+import compileall
 import json
 import shutil
 import sys
@@ -209,6 +210,8 @@ if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(ROWS):
         sys.exit(f"There is no row {', '.join(unknown)}. Choose from: {', '.join(ROWS)}.")
     BUILD.mkdir(exist_ok=True)
+    # As installing does, and as the baselines' libraries have been.
+    compileall.compile_dir(HERE.parent / "r0fem", quiet=1)
     print("| work | r0fem | against | its run | ratio | target |\n|---|---|---|---|---|---|", flush=True)
     for name in sys.argv[1:] or ROWS:
         for cells in ROWS[name]():

@@ -10,7 +10,7 @@ from r0fem.io import signals
 from r0fem.io.arguments import BAD_INPUT, NOT_CONVERGED, build_parser
 from r0fem.io.streams import prepare_streams, remark
 from r0fem.linalg.launchers import launched
-from r0fem.linalg.limits import is_out_of_memory
+from r0fem.linalg.limits import is_out_of_memory, keep_freed_memory
 from r0fem.messages import ModelError, SolverError
 
 FAILED = 1
@@ -25,6 +25,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if is_own_process:
         signals.take_over()
         prepare_streams()
+        keep_freed_memory()
     try:
         return _run(build_parser().parse_args(arguments), is_own_process)
     except (Exception, KeyboardInterrupt) as error:

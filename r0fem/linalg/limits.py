@@ -1,5 +1,6 @@
 """The limits of `ulimit` and of control groups, and the signs of running out. It loads no numerical library."""
 
+import ctypes
 import errno
 import math
 from collections.abc import Iterator
@@ -13,6 +14,8 @@ _LIMIT_FILES = {"cgroup": "memory.limit_in_bytes", "cgroup2": "memory.max"}
 _PETSC_OUT_OF_MEMORY = 55
 # What the dynamic loader says of a library for which there is no room.
 _LOADER_OUT_OF_MEMORY = ("failed to map segment", "cannot map zero-fill pages", "Cannot allocate memory")
+# M_TRIM_THRESHOLD, the free memory that is kept; and M_MMAP_THRESHOLD, at its largest, below which blocks are reused.
+_ALLOCATOR = {-1: 2**28, -3: 2**25}
 
 
 class Limit(NamedTuple):
@@ -20,6 +23,14 @@ class Limit(NamedTuple):
 
     bytes: float
     group: str
+
+
+def keep_freed_memory() -> None:
+    """Have glibc reuse the memory of dropped vectors. By default it hands it back, and every page then faults anew."""
+    with suppress(OSError, AttributeError, TypeError):
+        mallopt = ctypes.CDLL(None).mallopt
+        for parameter, size in _ALLOCATOR.items():
+            mallopt(parameter, size)
 
 
 def process_limit(name: str) -> float:

@@ -15,19 +15,56 @@ from r0fem.linalg.sparse import Sparse
 
 # A batch with this many entries is summed at once, while it is in the cache. For fewer, the overhead is larger.
 _CONDENSED_FROM = 20_000
+# How many arrangements of blocks are remembered: enough for those of a few compartments, which come in turn.
+_REMEMBERED = 8
+# Rows that one batch has to itself are copied in runs, if they are most rows and a run is this long on average.
+_SHORTEST_RUNS = 100
 
 
 class _Rows(NamedTuple):
-    """Rows of a matrix: their global `numbers`, which may repeat, and `lengths`; then their entries in order."""
+    """Rows of a matrix: their global `numbers`, which may repeat, and `lengths`; then their entries in order.
+
+    If they `are_summed`, no number repeats, and a row holds no 0 and no column twice.
+    """
 
     numbers: np.ndarray
     lengths: np.ndarray
     columns: np.ndarray
     values: np.ndarray
+    are_summed: bool = False
 
     def select(self, chosen: np.ndarray) -> "_Rows":
         entries = np.repeat(chosen, self.lengths)
-        return _Rows(self.numbers[chosen], self.lengths[chosen], self.columns[entries], self.values[entries])
+        arrays = self.numbers[chosen], self.lengths[chosen], self.columns[entries], self.values[entries]
+        return _Rows(*arrays, self.are_summed)
+
+    def csr(self, width: int) -> sp.csr_matrix:
+        pointers = np.zeros(len(self.lengths) + 1, self.columns.dtype)
+        np.cumsum(self.lengths, out=pointers[1:])
+        return sp.csr_matrix((self.values, self.columns, pointers), (len(self.lengths), width))
+
+
+class _Pattern(NamedTuple):
+    """The entries of a sum of blocks, in CSR order, and the `place` among them of each value of the blocks."""
+
+    pointers: np.ndarray
+    columns: np.ndarray
+    places: np.ndarray
+
+    @classmethod
+    def of(cls, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> "_Pattern":
+        keys = rows[:, :, None].astype(np.int64) * shape[1] + columns[:, None]
+        entries, places = np.unique(keys.ravel(), return_inverse=True)
+        pointers = np.searchsorted(entries, np.arange(shape[0] + 1) * shape[1])
+        return cls(pointers.astype(rows.dtype), (entries % shape[1]).astype(rows.dtype), places)
+
+    def sum(self, values: np.ndarray, shape: tuple[int, int]) -> sp.csr_matrix:
+        sums = np.bincount(self.places, values.ravel(), len(self.columns))
+        has_zeros = not sums.all()
+        total = sp.csr_matrix((sums, self.columns, self.pointers), shape, copy=has_zeros)
+        if has_zeros:
+            total.eliminate_zeros()
+        return total
 
 
 class RowSum:
@@ -38,6 +75,7 @@ class RowSum:
         self.columns = columns
         self._index_type = _index_type(max(rows.size, columns.size))
         self._batches: list[_Rows] = []
+        self._patterns: dict[tuple, _Pattern | None] = {}
 
     def add_blocks(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
         """Add values[k, i, j] at (rows[k, i], columns[k, j]). A row or a column of -1 is dropped."""
@@ -49,20 +87,69 @@ class RowSum:
         rows = rows.astype(self._index_type)
         columns = columns.astype(self._index_type)
         if values.size >= _CONDENSED_FROM:
-            self._batches.append(_condensed_blocks(rows, columns, values))
+            self._batches.append(self._condensed(rows, columns, values))
             return
         lengths = np.full(rows.size, columns.shape[1], self._index_type)
         self._batches.append(_Rows(rows.ravel(), lengths, np.tile(columns, rows.shape[1]).ravel(), values.ravel()))
 
+    def _condensed(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> _Rows:
+        """On a grid, batch after batch has its blocks in one arrangement. Its pattern is found when it first recurs."""
+        targets, rows = _renumbered(rows)
+        sources, columns = _renumbered(columns)
+        shape = len(targets), len(sources)
+        arrangement = len(rows), rows.tobytes(), columns.tobytes()
+        if arrangement in self._patterns:
+            pattern = self._patterns.pop(arrangement) or _Pattern.of(rows, columns, shape)
+            self._patterns[arrangement] = pattern
+            total = pattern.sum(values, shape)
+        else:
+            self._patterns[arrangement] = None
+            total = _summed_blocks(rows, columns, values, shape)
+        if len(self._patterns) > _REMEMBERED:
+            del self._patterns[next(iter(self._patterns))]
+        return _Rows(targets, np.diff(total.indptr), sources.take(total.indices), total.data, are_summed=True)
+
     def matrix(self) -> Sparse:
         """Collective. It uses the batches up."""
+        self._patterns.clear()
         if self.rows.comm.size > 1:
             self._move_rows_to_owners()
+        alone = self._alone_in_long_runs()
+        total = self._sum_of_all() if alone is None else self._joined(alone)
+        return sparse_matrix(self.rows, self.columns, total)
+
+    def _sum_of_all(self) -> sp.csr_matrix:
         numbers, stacked = _stacked(self._batches, self.columns.size)
         numbers -= self.rows.start
-        total = _summed(numbers, self.rows.local, stacked)
-        del stacked
-        return sparse_matrix(self.rows, self.columns, total)
+        return _summed(numbers, self.rows.local, stacked)
+
+    def _alone_in_long_runs(self) -> list[np.ndarray] | None:
+        """For each batch, which of its rows are complete. None unless most are, in long runs, as on a grid."""
+        if not any(batch.are_summed for batch in self._batches):
+            return None
+        counts = np.zeros(self.rows.local, np.int32)
+        for batch in self._batches:
+            # A row that is not summed counts as shared, even if no other batch has it.
+            counts[batch.numbers - self.rows.start] += 1 if batch.are_summed else 2
+        if 2 * np.count_nonzero(counts == 1) < len(counts):
+            return None
+        alone = [counts[batch.numbers - self.rows.start] == 1 for batch in self._batches]
+        runs = sum(len(_runs(batch.numbers, chosen)) for batch, chosen in zip(self._batches, alone, strict=True))
+        return alone if runs * _SHORTEST_RUNS < len(counts) else None
+
+    def _joined(self, alone: list[np.ndarray]) -> sp.csr_matrix:
+        """Sum only the rows that are shared, and copy all the others to their places."""
+        width = self.columns.size
+        pieces = []
+        for index, (batch, is_alone) in enumerate(zip(self._batches, alone, strict=True)):
+            matrix = batch.csr(width)
+            pieces.append((batch.numbers - self.rows.start, is_alone, matrix))
+            shared = np.flatnonzero(~is_alone)
+            rows = matrix[shared]
+            self._batches[index] = _Rows(batch.numbers[shared], batch.lengths[shared], rows.indices, rows.data)
+        summed = self._sum_of_all()
+        pieces.append((np.arange(self.rows.local), np.diff(summed.indptr) > 0, summed))
+        return _interleaved(pieces, (self.rows.local, width))
 
     def _move_rows_to_owners(self) -> None:
         foreign = []
@@ -141,13 +228,38 @@ def _summed(positions: np.ndarray, count: int, stacked: sp.csr_matrix) -> sp.csr
     return adder.tocsr() @ stacked
 
 
-def _condensed_blocks(rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> _Rows:
-    targets, rows = _renumbered(rows)
-    sources, columns = _renumbered(columns)
+def _summed_blocks(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, shape: tuple[int, int]) -> sp.csr_matrix:
     pointers = np.arange(0, values.size + 1, columns.shape[1])
     arrays = values.ravel(), np.tile(columns, rows.shape[1]).ravel(), pointers
-    total = _summed(rows.ravel(), len(targets), sp.csr_matrix(arrays, shape=(rows.size, len(sources))))
-    return _Rows(targets, np.diff(total.indptr), sources[total.indices], total.data)
+    return _summed(rows.ravel(), shape[0], sp.csr_matrix(arrays, shape=(rows.size, shape[1])))
+
+
+def _runs(numbers: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """The start and the stop (runs, 2) of each stretch in which all numbers are chosen, and follow each other."""
+    linked = chosen[:-1] & chosen[1:] & (np.diff(numbers) == 1)
+    starts = np.flatnonzero(chosen & np.append(True, ~linked))
+    stops = np.flatnonzero(chosen & np.append(~linked, True)) + 1
+    return np.stack([starts, stops], axis=1)
+
+
+def _interleaved(pieces: list[tuple[np.ndarray, np.ndarray, sp.csr_matrix]], shape: tuple[int, int]) -> sp.csr_matrix:
+    """Each piece has the places of its rows, which of them are chosen, and the rows. The list is emptied."""
+    pointers = np.zeros(shape[0] + 1, np.int64)
+    for places, chosen, matrix in pieces:
+        pointers[1:][places[chosen]] = np.diff(matrix.indptr)[chosen]
+    np.cumsum(pointers, out=pointers)
+    index_type = _index_type(max(pointers[-1], shape[1]))
+    columns = np.empty(pointers[-1], index_type)
+    values = np.empty(pointers[-1])
+    while pieces:
+        places, chosen, matrix = pieces.pop()
+        matrix.sort_indices()
+        for start, stop in _runs(places, chosen):
+            source = slice(matrix.indptr[start], matrix.indptr[stop])
+            target = slice(pointers[places[start]], pointers[places[stop - 1] + 1])
+            columns[target] = matrix.indices[source]
+            values[target] = matrix.data[source]
+    return sp.csr_matrix((values, columns, pointers.astype(index_type)), shape)
 
 
 def _stacked(batches: list[_Rows], width: int) -> tuple[np.ndarray, sp.csr_matrix]:

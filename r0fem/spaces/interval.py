@@ -180,7 +180,8 @@ class IntervalSpace:
         return int(self._dofs.max()) + 1
 
     def dofs(self, cells: np.ndarray) -> np.ndarray:
-        return self._dofs[cells]
+        # Several times as fast as indexing, for short rows.
+        return self._dofs.take(cells, axis=0)
 
     def divided(self, cells: Division) -> Division:
         first_of_cells = np.maximum(self._dofs[:, 0], 0)

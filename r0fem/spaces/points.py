@@ -96,6 +96,11 @@ def batched(mesh: ProductMesh, cells: np.ndarray, order: int, side: int | None =
     """`in_cells`, some cells at a time."""
     points_per_cell = len(_standard_rule(mesh.shape, order, side).weights)
     step = max(1, _POINTS_PER_BATCH // points_per_cell)
+    if len(mesh.factors) > 1 and len(cells) > step:
+        # Batches of whole rows of a grid are all alike, which makes them quicker to add up.
+        first_factor = mesh.indices(cells[:step])[0]
+        row = int(np.count_nonzero(first_factor == first_factor[0]))
+        step -= step % row
     for start in range(0, len(cells), step):
         yield in_cells(mesh, cells[start : start + step], order, side)
 
