@@ -37,6 +37,11 @@ class ErrorBudget:
         return self.tol / 1000
 
     @property
+    def truncation(self) -> float:
+        """For keeping a long period's eigenfunctions as a few shapes in space. A digit takes twice as many."""
+        return self.tol / 3
+
+    @property
     def failed_solve(self) -> float:
         """An eigen-solve that ends with a larger error has failed by itself, and not just for round-off."""
         return max(self.tol, 1e-10)

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from r0fem.adapt.approximation import Approximation
-from r0fem.adapt.indicators import Estimator, Indicators, likely_effect
+from r0fem.adapt.indicators import Estimator, Indicators, TimeEstimator, likely_effect
 from r0fem.adapt.oscillation import Oscillation, Unchecked
 from r0fem.adapt.rivals import rival_cells
 from r0fem.assembly.discretisation import Discretisation
 from r0fem.eigen.eigenpair import Eigenpair
+from r0fem.eigen.reduction import ReducedPair, projected
 from r0fem.tolerances import ErrorBudget
 
 # A bound may stand in for checking the quadrature of rough data, as long as it adds this share to the estimate.
@@ -24,6 +26,8 @@ class Assessment(ABC):
 
     def __init__(self, pair: Eigenpair, estimator: Estimator, budget: ErrorBudget) -> None:
         self.pair = pair
+        # The same pair, in the unknowns that the estimator works on.
+        self.vectors = pair
         self.estimator = estimator
         self.budget = budget
 
@@ -41,7 +45,7 @@ class Assessment(ABC):
 
     @cached_property
     def interpolation(self) -> Indicators:
-        return self.estimator.interpolation(self.pair.residual, self.pair.right, self.pair.left)
+        return self.estimator.interpolation(self.vectors.residual, self.vectors.right, self.vectors.left)
 
     def quadrature(self) -> Indicators:
         in_space = self.estimator.space is not None
@@ -91,6 +95,19 @@ class ModelAssessment(Assessment):
         self.approximation = approximation
         self.discretisation = approximation.discretisation
         self.checks_quadrature = checks_quadrature
+        if isinstance(self.pair, ReducedPair) and estimator.space is None and approximation.background is None:
+            self._stay_in_subspace(self.pair)
+
+    def _stay_in_subspace(self, pair: ReducedPair) -> None:
+        """The error in time shows in the coordinates just as well, and the whole vectors may not fit in memory."""
+        self.vectors = pair.coordinates
+        recast = self.approximation.recast
+        self.approximation = replace(
+            self.approximation, pair=self.vectors, recast=lambda pencil: projected(recast(pencil), pair.subspace)
+        )
+        small = self.vectors.pencil
+        time = self.estimator.time and TimeEstimator(small.time, small.layout.comm, small.compartments)
+        self.estimator = replace(self.estimator, time=time, comm=small.layout.comm)
 
     @cached_property
     def _own_contributions(self) -> np.ndarray:

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from r0fem.eigen.root import VECTORS_OF_ROOT
 from r0fem.linalg.communicator import Communicator
 from r0fem.linalg.resources import memory
+from r0fem.linalg.solvers import LONG_PERIOD
 from r0fem.messages import ModelError
 from r0fem.model.system import System
 from r0fem.spaces.resolution import Resolution
@@ -26,7 +28,8 @@ _BYTES_PER_ENTRY_WITH_FILL = 130
 # Multigrid's point smoother works up to this degree.
 _MULTIGRID_DEGREE = 2
 # How many vectors over the whole period each method holds at once.
-_VECTORS = {"direct": 18, "root": 8}
+_VECTORS = {"direct": 18, "root": VECTORS_OF_ROOT}
+_USUAL_SHAPES = 50
 _BYTES_PER_NUMBER = 8
 _GIGABYTE = 1e9
 
@@ -46,12 +49,14 @@ class Budget:
     """The `limit` on unknowns × time nodes, and the bytes of `memory` on the communicator's machines.
 
     A default limit only ends error control. One that `is_given` by the user holds from the first mesh on.
+    Unless the whole eigenfunctions are needed, those of a long period are only kept as a few shapes in space.
     """
 
     system: System
     limit: int
     memory: float
     is_given: bool = False
+    needs_whole_vectors: bool = True
 
     @classmethod
     def of(cls, system: System, comm: Communicator, max_unknowns: int | None) -> Budget:
@@ -94,7 +99,8 @@ class Budget:
         entries = unknowns * (degree + 2) ** dim
         fills_in = dim > 1 and degree > _MULTIGRID_DEGREE
         bytes_per_entry = _BYTES_PER_ENTRY_WITH_FILL if fills_in else _BYTES_PER_ENTRY_WITHOUT_FILL
-        return entries * bytes_per_entry + _BYTES_PER_NUMBER * unknowns * nodes * _VECTORS[method]
+        columns = _USUAL_SHAPES if nodes > LONG_PERIOD and not self.needs_whole_vectors else nodes
+        return entries * bytes_per_entry + _BYTES_PER_NUMBER * unknowns * columns * _VECTORS[method]
 
     def _bytes_for(self, resolution: Resolution, method: str) -> float:
         return self.bytes(self.unknowns(resolution), resolution.degree, resolution.time.size, method)

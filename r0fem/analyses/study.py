@@ -60,6 +60,11 @@ class Study:
         self.budget = Budget.of(system, comm, options.max_unknowns)
         self.in_space = bool(system.axes) and not options.fixes_space
         self.in_time = system.period is not None and options.steps is None
+        needs_vectors = options.fields or options.elasticities or options.growth_rate or options.method == "direct"
+        if not (self.in_space or needs_vectors or system.background.compartments):
+            self.budget = replace(self.budget, needs_whole_vectors=False)
+        # The shares of the tolerance that the present run is to meet.
+        self._run_shares = self.shares
         self._state: DiseaseFree | None = None
         self._latest: Discretisation | None = None
 
@@ -118,6 +123,7 @@ class Study:
             method=self.budget.method(resolution, options.method),
             previous=previous.pair if previous else None,
             needs_left=self.in_space or options.elasticities or options.fields,
+            truncation=self._run_shares.truncation,
         )
         return dominant_pair(request)
 
@@ -139,6 +145,7 @@ class Study:
         tol = tol or self.options.tol
         if self.options.needs_companion:
             tol = ErrorBudget(tol).higher_degree
+        self._run_shares = ErrorBudget(tol)
         resolves_fields = self.options.fields and solve is None
         goal = Goal(tol, self.in_space, self.in_time, self._exceeded, resolves_fields)
         try:

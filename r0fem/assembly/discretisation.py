@@ -68,7 +68,8 @@ class Discretisation(Integrator):
         hierarchy = cache(partial(coarsening, self.dofmap, self.resolution.schemes, terms))
         # What a user's form adds to M might be a gain.
         signed = any(form.role == "passage" for form in self.population.forms)
-        return Pencil(self.dofmap.layout, self.time, tuple(terms), self.mass, self.volumes, hierarchy, signed)
+        pencil = Pencil(self.dofmap.layout, self.time, tuple(terms), self.mass, self.volumes, hierarchy, signed)
+        return replace(pencil, compartments=tuple(map(self.dofmap.own, self.dofmap.spaces)))
 
     def supply(self) -> np.ndarray:
         """The inflows that depend on no source, shaped as (own unknowns, time nodes)."""

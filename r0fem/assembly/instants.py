@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from r0fem.assembly.functions import Setting
+from r0fem.data.operations import TableInput, TableValue
 from r0fem.model.coefficient import Coefficient
 from r0fem.symbolic.expression import Expression
 
@@ -47,4 +48,13 @@ def _of_time_alone(formula: Expression) -> Iterator[Expression]:
         yield formula
     for node in formula.nodes:
         if node.variables > {"t"}:
-            yield from (argument for argument in node.arguments if argument.variables == {"t"})
+            yield from (_as_read_by(node, argument) for argument in node.arguments if argument.variables == {"t"})
+
+
+def _as_read_by(node: Expression, argument: Expression) -> Expression:
+    """A table of steps sees only which of its pieces an argument lies in."""
+    table = node.operation
+    has_steps = isinstance(table, TableValue) and table.lookup.kind in ("step", "nearest")
+    if has_steps and isinstance(argument.operation, TableInput) and argument.switch:
+        return argument.switch
+    return argument

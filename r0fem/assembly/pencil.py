@@ -48,6 +48,7 @@ class Pencil:
     `mass` gives the mass matrix, which a steady model seldom needs. `volumes` (local unknowns, 1) holds the integral
     of each basis function. A `signed` pencil has passages of the user's own, which might be gains. With a `scaling`
     in time, a vector w stands for the function S w, so that wide seasonal swings stay within floating point.
+    `compartments` has this rank's rows of each, where they are known.
     """
 
     layout: Layout
@@ -58,6 +59,7 @@ class Pencil:
     coarsening: Callable[[], Coarsening | None] = no_coarsening
     signed: bool = False
     scaling: LogScaling = UNSCALED
+    compartments: tuple[slice, ...] = ()
 
     @cached_property
     def B(self) -> Operator:
@@ -134,6 +136,7 @@ class Pencil:
             mass=lambda: self.mass().projected(prolongation),
             volumes=prolongation.apply(self.volumes, transposed=True),
             coarsening=coarsening.next,
+            compartments=(),
         )
 
     def whole(self) -> Pencil:
@@ -147,4 +150,5 @@ class Pencil:
             mass=lambda: mass,
             volumes=self.layout.comm.concatenate(self.volumes),
             coarsening=no_coarsening,
+            compartments=(),
         )

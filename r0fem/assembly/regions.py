@@ -15,6 +15,7 @@ from r0fem.spaces.points import Points, in_cells
 
 # Bounds the temporary arrays of a formula that is evaluated at many times, to 8 MB each.
 _VALUES_AT_ONCE = 1_000_000
+_DEAR_CELL = 20_000
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,10 @@ class Region(Protocol):
 
 
 def cells_at_once(cells: int, values_each: int) -> list[slice]:
-    return slices(cells, _VALUES_AT_ONCE // values_each)
+    """If one cell is dear, the first comes alone: it may show already that a rate does not separate."""
+    alone = min(cells, int(values_each > _DEAR_CELL))
+    rest = slices(cells - alone, _VALUES_AT_ONCE // values_each)
+    return [slice(0, 1)] * alone + [slice(part.start + alone, part.stop + alone) for part in rest]
 
 
 @dataclass(frozen=True)

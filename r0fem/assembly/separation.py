@@ -63,12 +63,13 @@ def few_products(
     None means that more than `most` products are needed.
     """
     with comm.together():
-        sketch = _sketch(samples, count, most, seed=comm.rank)
+        sketch = _sketch(samples, count, most, tol, seed=comm.rank)
+    if comm.any(sketch is None) or sketch is None:
+        return None
     # A sum may be rounded differently on each rank, and they must all choose the same times.
     sketch = comm.broadcast(comm.sum(sketch))
     triangle, pivots = qr(sketch, mode="r", pivoting=True)
-    sizes = np.abs(triangle.diagonal())
-    rank = int(np.count_nonzero(sizes > max(tol, _ROUND_OFF) * sizes[0]))
+    rank = _rank(triangle, tol)
     if rank > most:
         return None
     if rank > _MOST_SHARE * count:
@@ -82,12 +83,17 @@ def few_products(
     return Separation(pivots[:rank], factors)
 
 
-def _sketch(samples: Iterable[np.ndarray | float], count: int, most: int, seed: int) -> np.ndarray:
-    """Random combinations (rows, count) of the points' time series."""
+def _rank(triangle: np.ndarray, tol: float) -> int:
+    sizes = np.abs(triangle.diagonal())
+    return int(np.count_nonzero(sizes > max(tol, _ROUND_OFF) * sizes[0]))
+
+
+def _sketch(samples: Iterable[np.ndarray | float], count: int, most: int, tol: float, seed: int) -> np.ndarray | None:
+    """Random combinations (rows, count) of the points' time series. None if the first sample alone needs too many."""
     random = np.random.default_rng(seed)
     rows = 2 * min(count, most) + _OVERSAMPLING
     sketch = np.zeros((rows, count))
-    for sample in samples:
+    for number, sample in enumerate(samples):
         series = _time_series(np.asarray(sample), count)
         # Every point counts alike, however small its coefficient is.
         sizes = np.maximum(np.abs(series).max(axis=0), _TINY)
@@ -99,6 +105,8 @@ def _sketch(samples: Iterable[np.ndarray | float], count: int, most: int, seed: 
         # The rest, which for a small sample is all, are too few to fill the rows, and so go into every row.
         rest = series[:, dealt:].T
         sketch += random.standard_normal((rows, len(rest))) @ rest / np.sqrt(rows)
+        if not number and count > most and _rank(qr(sketch, mode="r", pivoting=True)[0], tol) > most:
+            return None
     return sketch
 
 

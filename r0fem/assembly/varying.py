@@ -13,11 +13,16 @@ from r0fem.assembly.integrator import Integrator
 from r0fem.assembly.tracing import VALUE
 from r0fem.linalg.engines import sparse_matrix
 from r0fem.linalg.layout import Layout
+from r0fem.linalg.resources import memory
 from r0fem.linalg.sparse import Sparse
 from r0fem.linalg.varying import PointBases, Resampling, VaryingMatrix
+from r0fem.messages import ModelError
 from r0fem.spaces.dofmap import DofMap
 from r0fem.spaces.panels import rows_matrix
 from r0fem.spaces.points import Points
+
+# No one matrix may take more of the memory, since a model has several.
+_MEMORY_SHARE = 0.4
 
 
 def assemble_varying(
@@ -27,6 +32,7 @@ def assemble_varying(
     tests = []
     trials = []
     parts = []
+    room = _MEMORY_SHARE * memory(integrator.comm) / integrator.comm.size
     with integrator.comm.together():
         for batch in batches:
             for block, entries in merged_entries(batch).items():
@@ -36,6 +42,12 @@ def assemble_varying(
                     trials.append(_basis_rows(integrator.dofmap, block.source, block.trial, of_trial))
                     values = np.broadcast_to(entry * weights, (instants.count, *block.test.shape))
                     parts.append(values.transpose(0, 2, 1).reshape(instants.count, -1))
+            if sum(part.nbytes for part in parts) > room:
+                raise ModelError(
+                    f"A rate that does not split into space × time is kept at {instants.count:,} different times, "
+                    "which does not fit in memory on this mesh. Ask for fewer cells or steps or a lower degree, "
+                    'give its table interpolation = "step", or run under mpiexec on more machines.'
+                )
 
     values = _joined(parts, instants.count)
     points = Layout.of_parts(integrator.comm, values.shape[1])

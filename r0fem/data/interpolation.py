@@ -34,6 +34,7 @@ class Lookup(ABC):
     """
 
     inputs: int = 2
+    kind: str = ""
     period: float | None = None
     takes_degrees: bool = False
     is_scattered: bool = False

@@ -25,6 +25,7 @@ class Forecast:
     slope: float
     rates: np.ndarray
     time: TimeGrid
+    averaged: Eigenpair | None = None
 
     @classmethod
     def flat(cls, r0: float, time: TimeGrid) -> Forecast:
@@ -48,7 +49,8 @@ class Forecast:
                 waiting += np.sum(time.shares * strength) * mean_lag
         lifetime = abs(comm.dot(averaged.left, pencil.mass().apply(averaged.right))) or 1.0
         generation_time = lifetime + abs(waiting)
-        return cls(averaged.value, time.period * averaged.value / generation_time, imbalance / generation_time, time)
+        slope = time.period * averaged.value / generation_time
+        return cls(averaged.value, slope, imbalance / generation_time, time, averaged)
 
     @property
     def _log_sizes(self) -> np.ndarray:

@@ -21,6 +21,8 @@ from r0fem.linalg.scaling import UNSCALED, LogScaling
 from r0fem.messages import phase
 from r0fem.tolerances import SolverBudget
 
+# How many vectors over the whole period the method holds at once, with its checks and the error estimate.
+VECTORS_OF_ROOT = 8
 # A period map whose radius is this close to 1 without births keeps the population as it is.
 _NEUTRAL = 1e-10
 # Far from the root, the radius is needed no better than this.
@@ -47,6 +49,20 @@ def root_method(pencil: Pencil, tol: float, forecast: Forecast, guess: float | N
         except _NoRoot:
             pass
         return Eigenpair.of_nothing(pencil, Route(Eigensolver.PERIOD_MAP, "none"))
+
+
+def root_with_responses(
+    pencil: Pencil, tol: float, guess: float, slope: float
+) -> tuple[Eigenpair, float, list[np.ndarray]]:
+    """For a projected pencil with an orthonormal basis: the pair, a better slope, and `_RootSearch.responses`."""
+    search = _RootSearch(pencil, SolverBudget(tol), guess, slope)
+    if pencil.signed or pencil.of_role("production"):
+        search.require_decay()
+    try:
+        pair = search.attempt(UNSCALED).pair
+    except _NoRoot:
+        raise np.linalg.LinAlgError("the period map has no root") from None
+    return pair, search.slope, search.responses(pair)
 
 
 class _RootSearch:
@@ -100,6 +116,7 @@ class _RootSearch:
             raise _NoRoot
         attempt = self._at_root(1 / root.place, tight, balancing)
         self.guess = attempt.pair.value or self.guess
+        self.slope = root.slope
         return attempt
 
     def _at_root(self, r0: float, tol: float, balancing: LogScaling) -> Attempt:
@@ -115,6 +132,24 @@ class _RootSearch:
         pencil = replace(self.pencil, scaling=LogScaling(period_map.scaling().log[memory:]))
         pair = rayleigh_quotient(pencil, right, left, [r0], Route(Eigensolver.PERIOD_MAP, period_map.linear_solver))
         return Attempt(pair, self.history, final)
+
+    def responses(self, pair: Eigenpair) -> list[np.ndarray]:
+        """What one period at the root makes of an even supply, and the same for the adjoint.
+
+        Each compartment gets as much as the eigenfunction has there at that time. So every place where the population
+        could do as well shows, in whichever season it does.
+        """
+        period_map = self.map
+        found = []
+        for vector, sweep in ((pair.right, period_map.steps.forward), (pair.left, period_map.steps.backward)):
+            supply = np.empty(vector.shape)
+            for rows in self.pencil.compartments:
+                even = self.pencil.volumes[rows] / np.linalg.norm(self.pencil.volumes[rows])
+                supply[rows] = even * np.linalg.norm(vector[rows], axis=0)
+            nodes = np.pad(supply, ((0, 0), (period_map.memory, 0)))
+            sweep(nodes, period_map.scaling())
+            found.append(nodes[:, period_map.memory :])
+        return found
 
     def _left_start(self, balancing: LogScaling) -> np.ndarray:
         """Once balanced, the left vector is like the right one in space. One period gives it its form in time."""

@@ -12,10 +12,13 @@ from r0fem.eigen.eigenpair import Eigenpair, Eigensolver
 from r0fem.eigen.forecast import Forecast
 from r0fem.eigen.krylov_schur import krylov_schur
 from r0fem.eigen.nested import nested_iteration
-from r0fem.eigen.root import root_method
+from r0fem.eigen.reduction import reduced_root
+from r0fem.eigen.root import VECTORS_OF_ROOT, root_method
 from r0fem.eigen.survival import Persists
 from r0fem.linalg.preconditioners import suits_multigrid
+from r0fem.linalg.resources import memory
 from r0fem.linalg.solvers import has_long_period, is_factorised
+from r0fem.messages import SolverError
 from r0fem.tolerances import SolverBudget
 
 METHODS = ("auto", "root", "direct")
@@ -25,6 +28,8 @@ DAVIDSON_FROM = 25_000
 _WIDEST_SWING = 12.0
 # With no more unknowns in space, a time step on several ranks is all latency.
 _ONE_RANK_UP_TO = 400
+# With more unknowns in space, a long period is cheaper to solve several times in a small subspace than once in full.
+REDUCED_FROM = 600
 # A forecast only guides, so it needs few digits.
 _FORECAST_TOL = 1e-6
 # An earlier value with a larger relative error is no better a guess than the forecast.
@@ -35,7 +40,8 @@ _USEFUL_GUESS = 1e-2
 class Request:
     """A pencil, and what is wanted of it. `previous` is the pair of a similar one.
 
-    Unless it `needs_left`, the left vector may be rough.
+    Unless it `needs_left`, the left vector may be rough. Keeping only a few shapes in space may cause an error of
+    `truncation`, where that is more than `tol`.
     """
 
     pencil: Pencil
@@ -43,6 +49,7 @@ class Request:
     method: str = "auto"
     previous: Eigenpair | None = None
     needs_left: bool = True
+    truncation: float = 0.0
 
     @cached_property
     def forecast(self) -> Forecast:
@@ -52,7 +59,7 @@ class Request:
 def choose_route(request: Request) -> list[Eigensolver]:
     """The eigensolvers to try, in order. The next is tried only if one fails its checks."""
     pencil = request.pencil
-    is_long = not pencil.time.steady and (has_long_period(pencil.M) or has_long_period(pencil.B))
+    is_long = _is_long(pencil)
     if not pencil.time.steady:
         if request.method == "root":
             return [Eigensolver.PERIOD_MAP]
@@ -71,6 +78,10 @@ def choose_route(request: Request) -> list[Eigensolver]:
     if pencil.time.steady or request.method == "direct":
         return [direct]
     return [direct, Eigensolver.PERIOD_MAP]
+
+
+def _is_long(pencil: Pencil) -> bool:
+    return not pencil.time.steady and (has_long_period(pencil.M) or has_long_period(pencil.B))
 
 
 def dominant_pair(request: Request) -> Eigenpair:
@@ -103,12 +114,29 @@ def _solve(request: Request, eigensolver: Eigensolver) -> Eigenpair:
     previous = request.previous
     guess = previous.value if previous and previous.error < _USEFUL_GUESS else None
     if eigensolver is Eigensolver.PERIOD_MAP:
+        if _is_long(pencil) and pencil.layout.size > REDUCED_FROM:
+            reduced = reduced_root(
+                pencil, request.tol, max(request.tol, request.truncation), request.forecast, previous
+            )
+            if reduced is not None:
+                return reduced
+            _require_whole_vectors(pencil)
         return root_method(pencil, request.tol, request.forecast, guess)
     if request.method == "direct" and not pencil.time.steady and request.forecast.swing > _WIDEST_SWING:
         pencil = replace(pencil, scaling=request.forecast.scaling)
     if eigensolver is Eigensolver.DAVIDSON:
         return nested_iteration(pencil, request.tol, request.needs_left)
     return krylov_schur(pencil, request.tol, guess=guess)
+
+
+def _require_whole_vectors(pencil: Pencil) -> None:
+    """Error control may have counted on a subspace."""
+    needed = 8 * VECTORS_OF_ROOT * pencil.M.size
+    if needed > memory(pencil.layout.comm):
+        raise SolverError(
+            "The eigenfunction could not be found as a few shapes in space, and to hold all of it would take about "
+            f"{needed / 1e9:.3g} GB of memory. Ask for a larger tol or fewer cells, or run on more machines."
+        )
 
 
 def forecast(pencil: Pencil) -> Forecast:

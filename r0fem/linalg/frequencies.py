@@ -4,6 +4,8 @@ Diagonalising d/dt leaves one problem A + s·mass for each complex frequency s. 
 solution of partial difference equations by tensor product methods".
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -11,10 +13,12 @@ from r0fem.linalg.cycle import Inertia, VCycle
 from r0fem.linalg.operators import Operator
 from r0fem.linalg.problems import Level, Solver
 from r0fem.linalg.sparse import Sparse
-from r0fem.linalg.superlu import SuperLU, downwind_order
+from r0fem.linalg.superlu import DenseLU, SuperLU, downwind_order
 
 # Small systems are joined into one of up to this many unknowns, since calling SuperLU takes longer than they do.
 _JOINED_UNKNOWNS = 1500
+# With this share of its entries a matrix fills in so much that LAPACK is faster.
+_DENSE_SHARE = 0.2
 
 
 class ByFrequency(Solver):
@@ -60,10 +64,14 @@ class _FactorisedFrequencies(Solver):
         whole = matrix.whole().csr
         whole_mass = mass.whole().csr
         own = frequencies[self.shares[comm.rank]]
-        together = max(1, _JOINED_UNKNOWNS // self.layout.size)
+        is_dense = whole.nnz > _DENSE_SHARE * self.layout.size**2
+        together = 1 if is_dense else max(1, _JOINED_UNKNOWNS // self.layout.size)
         self.groups = [slice(first, first + together) for first in range(0, len(own), together)]
+        self.factors: Sequence[DenseLU | SuperLU]
         with comm.together():
-            if together > 1:
+            if is_dense:
+                self.factors = [DenseLU(each) for each in whole.toarray() + own[:, None, None] * whole_mass.toarray()]
+            elif together > 1:
                 self.factors = [SuperLU(_block_diagonal(whole, whole_mass, own[group])) for group in self.groups]
             else:
                 order = downwind_order(abs(whole) + abs(whole_mass))

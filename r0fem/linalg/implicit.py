@@ -33,8 +33,8 @@ _EXACT_ENTRIES = 4_000_000
 _INVERTED_SIZE = 130
 _ENTRIES_AT_ONCE = 1_000_000
 # The memory for the inverses, or the factors, of single steps. Beyond it, steps of like width share their factors.
-_OWN_BYTES = 400e6
-_BYTES_PER_FACTOR_ENTRY = 30
+_OWN_BYTES = 500e6
+_BYTES_PER_FACTOR_ENTRY = 18
 # Widths are alike within this share, which adds as much to the iteration's rate of convergence at most.
 _LIKE_WIDTHS = 0.1
 # Diagonalising the stages loses about three digits, so this is the accuracy of a step with constant coefficients.
@@ -74,20 +74,22 @@ class ImplicitBlocks:
         is_tiny = layout.comm.size == 1 and size <= _INVERTED_SIZE and 8 * size**2 * kinds <= _OWN_BYTES
         if kinds > _FEW_STEPS and is_tiny:
             by_kind = list(self._inverted(weights))
-        elif kinds <= _FEW_STEPS or self._has_cheap_factors(weights):
+        elif self._suits_exact_factors(weights):
             by_kind = [exact(self.mean(steps, weights)) for steps in self.examples[:, None]]
         else:
             factors = _Factors(self, weights)
             by_kind = [_SimplifiedNewton(factors, steps, exact, tol) for steps in self.examples[:, None]]
         return [by_kind[kind] for kind in self.kind_of_step.tolist()]
 
-    def _has_cheap_factors(self, weights: Sequence[float]) -> bool:
-        """Whether exact factors beat frozen ones. A matrix that varies is slow to make explicit."""
+    def _suits_exact_factors(self, weights: Sequence[float]) -> bool:
+        """Whether they beat frozen ones. A matrix that varies is slow to make explicit."""
         spaces = [product.space for product in self.operator.products]
+        kinds = len(self.examples)
+        is_constant = self.mean(self.examples[:1], weights).is_autonomous
         if any(isinstance(space, VaryingMatrix) for space in spaces):
-            return False
-        entries = len(self.examples) * max(space.entries for space in spaces) * self.stages**2
-        return entries <= _EXACT_ENTRIES and not self.mean(self.examples[:1], weights).is_autonomous
+            return kinds <= _FEW_STEPS and not is_constant
+        entries = kinds * max(space.entries for space in spaces) * self.stages**2
+        return kinds <= _FEW_STEPS or (entries <= _EXACT_ENTRIES and not is_constant)
 
     def mean(self, steps: np.ndarray, weights: Sequence[float]) -> Operator:
         """The operator of one step. Of several it is the mean, with the coefficients frozen."""

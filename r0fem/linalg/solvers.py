@@ -26,7 +26,7 @@ _THIN_BAND = 50
 _THIN_BAND_ENTRIES = 20 * _EXPLICIT_ENTRIES
 # The average over a period is solved by frequency, at a cost that grows as the square and the cube of the time nodes.
 # From this many, marching is cheaper.
-_LONG_PERIOD = 1000
+LONG_PERIOD = 1000
 # The average is a poor stand-in for rates that do not split into space × time, so for those it is cheaper much sooner.
 _LONG_VARYING_PERIOD = 300
 # A sparse factorisation pays for itself over the dozens of solves in Krylov–Schur until it outgrows memory, at
@@ -55,7 +55,7 @@ def is_factorised(operator: Operator) -> bool:
 def has_long_period(operator: Operator) -> bool:
     """Whether it has so many time nodes that it must be solved step by step."""
     varies = any(isinstance(product, VaryingProduct) for product in operator.products)
-    return operator.shape[1] > (_LONG_VARYING_PERIOD if varies else _LONG_PERIOD)
+    return operator.shape[1] > (_LONG_VARYING_PERIOD if varies else LONG_PERIOD)
 
 
 def basis_size(operator: Operator, wanted: int) -> int:

@@ -73,19 +73,21 @@ class SuperLU(Solver):
 
 
 class DenseLU(Solver):
-    """LAPACK's LU factorisation of a real matrix, without the overhead of `scipy.linalg.lu_solve`."""
+    """LAPACK's LU factorisation, without the overhead of `scipy.linalg.lu_solve`."""
 
     name = "lu"
 
     def __init__(self, matrix: np.ndarray) -> None:
+        self.entries = matrix.size
         self._row_factors = _equilibration(matrix.diagonal())
-        self._factors, self._pivots, zero_pivot = lapack.dgetrf(matrix * self._row_factors[:, None], overwrite_a=True)
+        factorise, self._solve = lapack.get_lapack_funcs(("getrf", "getrs"), (matrix,))
+        self._factors, self._pivots, zero_pivot = factorise(matrix * self._row_factors[:, None], overwrite_a=True)
         if zero_pivot:
             raise Singular("the matrix is singular")
 
     def __call__(self, load: np.ndarray, transposed: bool = False) -> np.ndarray:
         if transposed:
-            solution = self._row_factors * lapack.dgetrs(self._factors, self._pivots, load.ravel(), trans=1)[0]
+            solution = self._row_factors * self._solve(self._factors, self._pivots, load.ravel(), trans=1)[0]
         else:
-            solution = lapack.dgetrs(self._factors, self._pivots, self._row_factors * load.ravel())[0]
+            solution = self._solve(self._factors, self._pivots, self._row_factors * load.ravel())[0]
         return solution.reshape(load.shape)
