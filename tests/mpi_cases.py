@@ -71,6 +71,14 @@ OBLIQUE = Advection("u", [-1, 0.5]), Loss("u", 1), Birth("u", "u", kernel="1 + x
 FORM = WeakForm("u", "u", skfem.BilinearForm(lambda u, v, w: (1 + w.x[0]) * u * v))
 RASTER = Table((np.linspace(0, 1, 40),) * 2, log_normal((40, 40), np.random.default_rng(0), decay=2))
 ON_RASTER = Diffusion("u", 0.01), Loss("u", 1), Birth("u", "u", "f(x, y)")
+# The nodes can follow r. They cannot follow c, whose line runs through two corners.
+FITTED = single(
+    Diffusion("u", "where(x + y < c, 0.02, 0.2) * where(x^2 + y^2 < r^2, 3, 1)"),
+    Loss("u", 1),
+    Birth("u", "u", "1 + 2*x"),
+    domain=triangles(1),
+    parameters={"c": 1, "r": 0.4},
+)
 SMALL = {
     "one unknown": lambda: solved(single(Loss("u", 2), Birth("u", "u", 3), domain=None)),
     "one cell": lambda: solved(example("sis-1d"), cells=1, degree=1),
@@ -107,6 +115,7 @@ LARGE = {
         single(Diffusion("u", 0.1), Loss("u", 1), Birth("u", "u", "1 + (x^2 + y^2 < 0.3)"), domain=triangles(1)),
         refine=0,
     ),
+    "fitted jump": lambda: solved(FITTED, refine=0, degree=3, elasticities=True),
     "raster": lambda: solved(single(*ON_RASTER, domain=SQUARE, tables={"f": RASTER}), tol=1e-4),
     "form": lambda: solved(single(Diffusion("u", 0.1), Loss("u", 1), FORM)),
     "direct": lambda: solved(example("seasonal-2d"), cells=12, steps=8, method="direct"),

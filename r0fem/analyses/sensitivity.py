@@ -99,12 +99,14 @@ def _from_either_side(model: Model, name: str, solve: Solver) -> _Elasticity:
     sides = []
     log_r0s = []
     for step in (-_OF_SOLVES.step, _OF_SOLVES.step):
+        # A parameter at the end of its range has one side only.
         with suppress(ModelError):
             beside = varied(model, name, step)
             solved = solve(beside._system, False)
-            if solved is not None and solved.pair.value:
-                sides.append(_Perturbation(beside, solved).elasticity(name))
-                log_r0s.append(np.log(solved.pair.value))
+            if solved is None or not solved.pair.value:
+                raise _CannotFollow
+            sides.append(_Perturbation(beside, solved).elasticity(name))
+            log_r0s.append(np.log(solved.pair.value))
     values = np.array([side.value for side in sides])
     if not sides or np.isnan(values).any():
         raise _CannotFollow
