@@ -80,6 +80,13 @@ def test_a_jump_of_a_rate_alone_reaches_a_tight_tolerance():
     assert assert_meets(reserve.model(), reserve.r0, tol=1e-7, fields=False).unknowns < 20_000
 
 
+def test_a_jump_of_a_rate_converges_within_a_small_budget():
+    model = single(
+        Diffusion("u", 0.005), RATES[0], Birth("u", "u", f"1 + 2*({ELLIPSE})"), domain=SQUARE, parameters={"c": 0.3}
+    )
+    assert_meets(model, r0fem.solve(model, fields=False).r0, tol=1e-3, max_unknowns=5000, fields=False)
+
+
 @pytest.mark.quick
 def test_the_elasticity_to_an_oblique_line_on_a_given_mesh():
     model = divided("x + y < c", 0.8, domain=skfem.MeshTri.init_sqsymmetric().refined(4))

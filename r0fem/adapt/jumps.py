@@ -28,6 +28,8 @@ from r0fem.symbolic.piecewise import less
 # Each takes some dozens of cells, and a pass over all the others.
 _FINE_MESH = 20_000
 _MOST_CURVES = 64
+# A mesh that follows one ellipse has some 6,000 unknowns at the default degree, and needs room to be refined.
+_ROOM_FOR_CURVES = 25_000
 # While a mesh is fitted, the sides on each curve so far are an edge of this name and a number. No user can write it.
 _SEAM = "<seam>"
 # A quantity counts as linear if a plane fits it at so many scattered places, to this share of its range.
@@ -41,13 +43,14 @@ _HALVINGS = 52
 _CLEARANCE = 4
 
 
-def calls_for_triangles(system: System) -> bool:
+def calls_for_triangles(system: System, most_unknowns: float = np.inf) -> bool:
     """Whether a coefficient jumps or kinks along a curve that a grid of rectangles cannot follow.
 
-    Kernels are far cheaper on a grid, so with those only the curves of diffusion and velocity count.
+    A grid is far cheaper for kernels, and does more with few unknowns. Then only diffusion and velocity count.
     """
     has_kernels = any(flow.kernel for flow in (*system.infected.flows, *system.background.flows))
-    coefficients = movement_coefficients(system) if has_kernels else system.coefficients()
+    prefers_grid = has_kernels or most_unknowns < _ROOM_FOR_CURVES
+    coefficients = movement_coefficients(system) if prefers_grid else system.coefficients()
     return any(len(level_set.levels) for level_set in of_switches(system, coefficients))
 
 

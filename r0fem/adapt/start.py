@@ -113,7 +113,7 @@ def first_resolution(system: System, request: Request, budget: Budget) -> Resolu
     degrees = _degrees(system, request)
     limit = _Limit(budget, degrees[-1], breaks)
 
-    usual = _usual_grids(system, request, breaks)
+    usual = _usual_grids(system, request, breaks, budget)
     candidates = _from_usual_to_coarsest(usual, system, request, breaks)
     start = next((grids for grids in candidates if limit.allows(grids.mesh, grids.time)), None)
     if start is None:
@@ -174,12 +174,12 @@ def _requested_cells(system: System, request: Request) -> tuple[int, ...]:
     return request.cells * (len(system.axes) // len(request.cells))
 
 
-def _usual_grids(system: System, request: Request, breaks: dict[str, np.ndarray]) -> _Grids:
+def _usual_grids(system: System, request: Request, breaks: dict[str, np.ndarray], budget: Budget) -> _Grids:
     """The mesh and the steps that were asked for, or else the usual first ones."""
     dim = len(system.axes)
     cells = _requested_cells(system, request)
     followed = followed_knots(system, breaks, cells)
-    in_patches = _in_patches(system, request, followed)
+    in_patches = _in_patches(system, request, followed, budget)
     mesh = first_mesh(system, followed.breaks, cells or [_FIRST_CELLS[dim]] * dim, in_patches, not request.fixes_space)
     for _ in range(request.refine or 0):
         mesh = mesh.refined([np.ones(count, bool) for count in mesh.counts])
@@ -189,11 +189,11 @@ def _usual_grids(system: System, request: Request, breaks: dict[str, np.ndarray]
     return _Grids(mesh, first_time_grid(breaks, FIRST_STEPS, degree))
 
 
-def _in_patches(system: System, request: Request, followed: Followed) -> bool:
+def _in_patches(system: System, request: Request, followed: Followed, budget: Budget) -> bool:
     """Whether a rectangle is cut into triangles, which can be refined where they are needed and nowhere else."""
     if request.fixes_space or _degrees(system, request)[0] > MOST_DEGREE_ON_TRIANGLES or not suits_triangles(system):
         return False
-    return followed.inside_cells or calls_for_triangles(system)
+    return followed.inside_cells or calls_for_triangles(system, budget.limit)
 
 
 def _from_usual_to_coarsest(
