@@ -84,6 +84,14 @@ def test_iterations_agree_with_factorisation(name, monkeypatch):
         np.testing.assert_allclose(getattr(iterated, field)(name, **place), expected, atol=1e-4 * expected.max())
 
 
+def test_a_layer_too_thin_for_the_smoother_is_left_to_a_factorisation(monkeypatch):
+    """The domain is closed, and births are 1.3 times the losses everywhere."""
+    monkeypatch.setattr(coarsening, "_INCOMPLETE_LU_FROM", routes.DAVIDSON_FROM)
+    moves = Diffusion("u", 1e-3), Advection("u", [1, -0.5]), Boundary("all", "no-flux")
+    result = r0fem.solve(plane(*moves, Loss("u", 1), Birth("u", "u", 1.3)), cells=80, degree=1, fields=False)
+    assert result.r0 == pytest.approx(1.3, rel=1e-6)
+
+
 def spot(x, y, width):
     return f"exp(-((x - {x})^2 + (y - {y})^2)/{width}^2)"
 

@@ -41,6 +41,8 @@ _WIDE_MARGIN = 0.1
 # Davidson's method follows the Ritz value nearest to this multiple of the shift. That is the largest, unless a larger
 # is so far off that it must be spurious, as those of a drift can be.
 _TARGET = 1.25
+# A step this many times as long as the vector shows that the smoother is unstable, as in a layer far too thin for it.
+_UNSTABLE = 1e6
 # A new start holds all the larger modes at once, so more than one is seldom needed.
 _MOST_STARTS = 4
 # If the eigenvalue misses its tolerance, the residuals are made this much smaller, once.
@@ -52,12 +54,13 @@ _RESIDUAL_FLOOR = 10 * EPSILON
 class _Effort(NamedTuple):
     basis: int
     steps: int
-    widens_margin: bool = False
 
 
 # SLEPc holds several copies of the basis, so the smallest comes first. That is enough with multigrid, which gains a
 # digit a step, and mostly with an average over the seasons, which takes four steps for one. A drift needs more.
-_EFFORTS = (_Effort(3, 24), _Effort(10, 150), _Effort(10, 150, widens_margin=True))
+_EFFORTS = (_Effort(3, 24), _Effort(10, 150))
+# Where the level below has stalled, this one most likely will, and gets one short try.
+_AFTER_A_STALL = (_Effort(10, 50),)
 
 
 class _Task(NamedTuple):
@@ -70,11 +73,11 @@ class _Task(NamedTuple):
 
 @dataclass(frozen=True)
 class _Solved:
-    """A level's pair, the `response` that showed it to be dominant, and whether it took more than the least effort."""
+    """A level's pair, the `response` that showed it to be dominant, and the `efforts` that have not failed on it."""
 
     pair: Eigenpair
     response: np.ndarray | None = None
-    was_hard: bool = False
+    efforts: tuple[_Effort, ...] = _EFFORTS
 
 
 def nested_iteration(pencil: Pencil, tol: float, needs_left: bool = True) -> Eigenpair:
@@ -97,7 +100,8 @@ def _solved(pencil: Pencil, task: _Task) -> _Solved:
     if coarse.pair.error < _USELESS:
         with phase(f"Davidson on {pencil.M.size:,} unknowns"), suppress(_Unsafe, np.linalg.LinAlgError):
             return _Davidson(pencil, coarse, coarsening.prolongation, balancing, task).solve()
-    return _Solved(krylov_schur(pencil, task.tol, balancing, with_gap=not task.is_finest, guess=coarse.pair.value))
+    pair = krylov_schur(pencil, task.tol, balancing, with_gap=not task.is_finest, guess=coarse.pair.value)
+    return _Solved(pair, efforts=_AFTER_A_STALL)
 
 
 def _largest_diagonal_ratio(pencil: Pencil) -> float:
@@ -132,7 +136,7 @@ class _Davidson:
         self.prolongation = prolongation
         self.task = task
         # An effort that fails is lost, which only the smaller levels can afford.
-        self.is_hard = task.is_finest and below.was_hard
+        self.efforts = below.efforts if task.is_finest else _EFFORTS
         self.balancing = balancing
         self.margin = max(_SHIFT_SHARE_OF_GAP * self.coarse.gap, _LEAST_MARGIN)
         at_one_node = _largest_diagonal_ratio(pencil)
@@ -164,7 +168,7 @@ class _Davidson:
             pair = self._pair(right, self.coarse.left if is_coarse_mode else None, gap)
         if not pair.is_known or (self.task.is_finest and not pair.is_positive):
             raise _Unsafe
-        return _Solved(pair, response, self.is_hard)
+        return _Solved(pair, response, self.efforts)
 
     def _dominant(self, mode: _Mode) -> tuple[_Mode, np.ndarray | None, bool]:
         """This mode or a larger one, the response that shows it dominant, and whether it is still the first."""
@@ -189,7 +193,11 @@ class _Davidson:
     def _residual_for(self, gap: float) -> float:
         """With no gap to divide by, the eigenvalue's error may be as large as the residual."""
         budget = SolverBudget(self.task.tol)
-        return budget.davidson if gap > budget.davidson * _TIGHTENING else min(budget.davidson, self.task.tol / 2)
+        if gap > budget.davidson * _TIGHTENING:
+            return budget.davidson
+        # And a vector's may be far larger, which matters where fields or elasticities are wanted.
+        wants_vectors = self.task.is_finest and self.task.needs_left
+        return min(budget.davidson, self.task.tol / (_TIGHTENING if wants_vectors else 2))
 
     @cached_property
     def _residual_floor(self) -> float:
@@ -227,7 +235,11 @@ class _Davidson:
         vector = self.prolongation.apply(coarse_vector)
         # With seasons the preconditioner is only that of their average, and its step would do more harm than good.
         if self.pencil.time.steady:
-            vector -= self.preconditioner(self.pencil.shifted(self.coarse.value).apply(vector, transposed), transposed)
+            step = self.preconditioner(self.pencil.shifted(self.coarse.value).apply(vector, transposed), transposed)
+            comm = self.pencil.layout.comm
+            if not comm.norm(step) < _UNSTABLE * comm.norm(vector):
+                raise _Unsafe
+            vector -= step
         return vector
 
     def _tightened(self, mode: _Mode, residual: float) -> _Mode:
@@ -238,17 +250,16 @@ class _Davidson:
         residual = max(residual, self._residual_floor)
         pencil = self.pencil
         scaling = self.balancing.of_side(transposed)
-        for effort in _EFFORTS[1:] if self.is_hard else _EFFORTS:
-            if effort.widens_margin:
-                self._shift_to(self.shift * (1 + _WIDE_MARGIN))
-            target = _TARGET * self.shift
-            problem = PencilProblem(pencil.B, pencil.M, self.preconditioner, target, self.balancing, transposed)
+        problem = PencilProblem(
+            pencil.B, pencil.M, self.preconditioner, _TARGET * self.shift, self.balancing, transposed
+        )
+        for effort in self.efforts:
             iteration = Iteration(residual, basis_size(pencil.M, effort.basis), effort.steps)
             for value, vector in preconditioned_pairs(problem, scaling.scaled(start), iteration):
                 if not value.real > 0:
                     raise _Unsafe
                 return _Mode(value.real, oriented(scaling.unscaled(vector), self.pencil), residual)
-            self.is_hard = True
+            self.efforts = self.efforts[1:]
         if self.task.is_finest and suits_multigrid(self.pencil.M):
             notify("Multigrid stalled, so a slower solver took over. The result is as accurate.")
         raise _Unsafe

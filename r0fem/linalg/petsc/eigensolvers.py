@@ -61,6 +61,9 @@ def davidson(problem: PencilProblem, start: np.ndarray, iteration: Iteration) ->
     """See Romero and Roman, "A parallel implementation of Davidson methods for large-scale eigenvalue problems"."""
     comm = problem.layout.comm
     size_of_births = comm.norm(problem.action(problem.B.apply)(start)) / comm.norm(start)
+    if not 0 < size_of_births < np.inf:
+        # In a wide scaling, the start may overflow.
+        return []
     iteration = replace(iteration, basis=max(iteration.basis, _FEWEST_VECTORS + 2))
     with _Eigensolver("gd", problem.layout, iteration) as solver:
         eps = solver.eps
