@@ -134,13 +134,31 @@ class _Axis:
     def clipped(self, x: np.ndarray | float) -> np.ndarray:
         return np.clip(np.nan_to_num(x), self.knots[0], self.knots[-1])
 
+    @cached_property
+    def _widths(self) -> np.ndarray:
+        return np.diff(self.knots)
+
+    @cached_property
+    def _even_width(self) -> float | None:
+        """The spacing, if every knot is within a quarter of it of its place on an even grid, as a raster's are."""
+        even, width = np.linspace(self.knots[0], self.knots[-1], len(self.knots), retstep=True)
+        return float(width) if np.abs(self.knots - even).max() < width / 4 else None
+
+    def _left_knot(self, x: np.ndarray) -> np.ndarray:
+        """For x within the knots. On an even grid it is the nearest knot or the one before, which saves a search."""
+        last = len(self.knots) - 2
+        if self._even_width is None or self.period is not None:
+            return np.minimum(self.piece(x), last)
+        nearest = np.asarray((x - self.knots[0]) / self._even_width + 0.5).astype(np.intp)
+        return np.minimum(nearest - (x < self.knots.take(nearest)), last)
+
     def hats(self, x: np.ndarray, order: int) -> list[tuple[np.ndarray, np.ndarray]]:
         """The two knots round x, each with its hat function at x, or for order 1 with that function's slope."""
-        left = np.minimum(self.piece(x), len(self.knots) - 2)
-        width = self.knots[left + 1] - self.knots[left]
+        left = self._left_knot(x)
+        width = self._widths.take(left)
         if order:
             return [(left, -1 / width), (left + 1, 1 / width)]
-        fraction = (x - self.knots[left]) / width
+        fraction = (x - self.knots.take(left)) / width
         return [(left, 1 - fraction), (left + 1, fraction)]
 
 
