@@ -8,10 +8,11 @@ from rasterio.transform import Affine
 from series import Monodromy, host_vector, weather
 
 import r0fem
-from r0fem import Advection, Birth, Boundary, Box, Diffusion, Loss, Model, Supply, Table
+from r0fem import Advection, Birth, Boundary, Box, Diffusion, Loss, Model, ModelError, Supply, Table
 from r0fem.eigen import routes
 from r0fem.linalg import implicit, solvers
 from r0fem.model.breaks import find_breaks
+from r0fem.symbolic import breakpoints, crossings
 
 
 def daily(values, interpolation="step"):
@@ -38,13 +39,14 @@ def test_the_estimate_holds_where_the_weather_moves_a_kink(interpolation, seed, 
     assert_meets(host_vector(celsius, interpolation, "x"), exact, 1e-4, degree=4, fields=False)
 
 
-def test_the_other_questions_of_a_series():
+def test_the_other_questions_of_a_series(short_is_long):
     celsius = weather(12, 7)
     model = host_vector(celsius, "step", "x")
-    result = r0fem.solve(model, tol=1e-4, degree=4, method="root", growth_rate=True, elasticities=True)
-    assert result.growth_rate == pytest.approx(Monodromy(celsius, "step", modes=16).growth_rate(), rel=1e-4)
-    # R0 is the geometric mean of the two births.
-    assert result.elasticities["biting"] == pytest.approx(0.5, abs=1e-6)
+    for result in short_is_long(model, tol=1e-4, cells=10, degree=5, growth_rate=True, elasticities=True):
+        assert result.growth_rate == pytest.approx(Monodromy(celsius, "step", modes=16).growth_rate(), rel=1e-4)
+        # R0 is the geometric mean of the two births.
+        assert result.elasticities["biting"] == pytest.approx(0.5, abs=1e-6)
+    assert result.route == "period-map/subspace"
     coldest = np.argmin(celsius)
     assert celsius[coldest] < 17
     assert result.new_cases("v", x=0, t=coldest + 0.5) == 0 < result.new_cases("v", x=20, t=0.5)
@@ -170,3 +172,16 @@ def test_every_day_of_a_century_is_a_break():
     breaks = find_breaks(host_vector(celsius, "linear")._system)["t"]
     crossings = np.count_nonzero((celsius > 18) != np.roll(celsius > 18, 1))
     assert len(breaks) == 36_501 + crossings
+
+
+def test_breaks_in_time_are_all_found_or_refused(monkeypatch):
+    for module in (breakpoints, crossings):
+        monkeypatch.setattr(module, "MOST_CROSSINGS", 5000)
+    monkeypatch.setattr(breakpoints, "_MOST_BREAKS_IN_TIME", 25_000)
+
+    def breaks(days):
+        return find_breaks(Model(["u"], period=days, terms=[Loss("u", 1), Birth("u", "u", "floor(t)")])._system)["t"]
+
+    np.testing.assert_allclose(breaks(20_000), np.arange(20_001))
+    with pytest.raises(ModelError, match="over 25,000 times"):
+        breaks(1e12)

@@ -4,6 +4,7 @@ A solution exp(r t) u(t) turns the model into a pencil with a further loss r and
 exp(−r lag). Its R0 falls as r rises, and is 1 at the growth rate.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -15,6 +16,9 @@ from r0fem.analyses.reproduction import Reproduction
 from r0fem.analyses.study import Study
 from r0fem.assembly.discretisation import Discretisation
 from r0fem.assembly.pencil import Pencil
+from r0fem.eigen.reduction import ReducedPair
+from r0fem.eigen.root import floquet_exponent
+from r0fem.eigen.routes import REDUCED_FROM, is_long_period
 from r0fem.eigen.secant import Root, increasing_root
 from r0fem.messages import SolverError
 
@@ -100,6 +104,9 @@ class _RateSearch:
             return abs(step) <= shares.growth_rate_step * abs(rate) + _ROUND_OFF * typical_rate
 
         start = self.last_root or Root(0.0, 1 / typical_rate)
+        if self.last_root is None and previous is not None and self.has_births:
+            with suppress(np.linalg.LinAlgError):
+                start, solved = _from_period_map(previous, shares.eigenvalue_for_a_root) or (start, solved)
         root = increasing_root(shortfall, start.place, start.slope, is_close)
         if root is None or solved is None:
             raise np.linalg.LinAlgError("no growth rate was found")
@@ -107,6 +114,25 @@ class _RateSearch:
         generation_time = _generation_time(solved, root.place, padding, step)
         self.last_root = self.roots[discretisation] = Root(root.place, generation_time or root.slope)
         return solved
+
+
+def _from_period_map(solved: Approximation, tol: float) -> tuple[Root, Approximation] | None:
+    """A start for a long period, where each R0 is dear, and an approximation that says what R0 is there.
+
+    One period map gives the rate itself. The secant to the model's own R0 gives the slope.
+    """
+    pair = solved.pair
+    if not (is_long_period(pair.pencil) and pair.is_known and pair.method == "root"):
+        return None
+    pencil = pair.coordinates.pencil if isinstance(pair, ReducedPair) else pair.pencil
+    if pencil.layout.comm.size > 1 and pencil.layout.size <= REDUCED_FROM:
+        # Its steps would be all latency.
+        pencil = pencil.whole()
+    comm = pair.pencil.layout.comm
+    rate = comm.broadcast(floquet_exponent(pencil, tol))
+    if not rate * np.log(pair.value) > 0:
+        return None
+    return Root(rate, np.log(pair.value) / rate), replace(solved, pair=replace(pair, value=1.0))
 
 
 def _typical_rate(pencil: Pencil) -> float:

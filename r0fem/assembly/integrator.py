@@ -124,17 +124,13 @@ class Integrator:
             place = self.sample(_COMPARED_CELLS).place(self.system.axes)
             if same_switches(self._switches, lender._switches, place):
                 return lender.cell_rules
-        return self.cell_rules_at([], 0.0)
-
-    def cell_rules_at(self, moving: list[Expression], t: float) -> CellQuadrature | RoughQuadrature:
-        """As `cell_rules`, but also following some switches that move, where they are at the time t."""
-        switches = self._switches + [switch for switch in moving if not switch.is_rough]
         cells = self.dofmap.own_cells
+        axes = self.system.axes
         if self.projects_rough_data:
             return RoughQuadrature(
-                self.mesh, cells, self.degree, self.quality, self.system.axes, switches, t, self.unchecked
+                self.mesh, cells, self.degree, self.quality, axes, self._switches, unchecked=self.unchecked
             )
-        return CellQuadrature(self.mesh, cells, self.order, self.system.axes, switches, t)
+        return CellQuadrature(self.mesh, cells, self.order, axes, self._switches)
 
     @cached_property
     def projects_rough_data(self) -> bool:

@@ -51,6 +51,12 @@ def root_method(pencil: Pencil, tol: float, forecast: Forecast, guess: float | N
         return Eigenpair.of_nothing(pencil, Route(Eigensolver.PERIOD_MAP, "none"))
 
 
+def floquet_exponent(pencil: Pencil, tol: float) -> float:
+    """The growth rate with the births as they are, from the radius of the period map."""
+    search = _RootSearch(pencil, SolverBudget(tol), guess=1.0, slope=1.0)
+    return search.log_radius(birth_weight=1.0, tol=tol) / pencil.time.period
+
+
 def root_with_responses(
     pencil: Pencil, tol: float, guess: float, slope: float
 ) -> tuple[Eigenpair, float, list[np.ndarray]]:

@@ -59,7 +59,7 @@ class Request:
 def choose_route(request: Request) -> list[Eigensolver]:
     """The eigensolvers to try, in order. The next is tried only if one fails its checks."""
     pencil = request.pencil
-    is_long = _is_long(pencil)
+    is_long = is_long_period(pencil)
     if not pencil.time.steady:
         if request.method == "root":
             return [Eigensolver.PERIOD_MAP]
@@ -80,7 +80,7 @@ def choose_route(request: Request) -> list[Eigensolver]:
     return [direct, Eigensolver.PERIOD_MAP]
 
 
-def _is_long(pencil: Pencil) -> bool:
+def is_long_period(pencil: Pencil) -> bool:
     return not pencil.time.steady and (has_long_period(pencil.M) or has_long_period(pencil.B))
 
 
@@ -114,7 +114,7 @@ def _solve(request: Request, eigensolver: Eigensolver) -> Eigenpair:
     previous = request.previous
     guess = previous.value if previous and previous.error < _USEFUL_GUESS else None
     if eigensolver is Eigensolver.PERIOD_MAP:
-        if _is_long(pencil) and pencil.layout.size > REDUCED_FROM:
+        if is_long_period(pencil) and pencil.layout.size > REDUCED_FROM:
             reduced = reduced_root(
                 pencil, request.tol, max(request.tol, request.truncation), request.forecast, previous
             )

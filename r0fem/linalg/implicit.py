@@ -11,6 +11,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
+from weakref import proxy
 
 import numpy as np
 
@@ -37,6 +38,8 @@ _OWN_BYTES = 500e6
 _BYTES_PER_FACTOR_ENTRY = 18
 # Widths are alike within this share, which adds as much to the iteration's rate of convergence at most.
 _LIKE_WIDTHS = 0.1
+# Rates change more than this within most steps, so factors for weights this near are as good as new ones.
+_LIKE_WEIGHTS = 0.1
 # Diagonalising the stages loses about three digits, so this is the accuracy of a step with constant coefficients.
 _FROZEN_ACCURACY = 1e-12
 # An iteration whose corrections shrink by less than this has stalled, unless they are as small as round-off may be.
@@ -64,6 +67,7 @@ class ImplicitBlocks:
         rows = table.view(np.dtype((np.void, table.strides[0]))).ravel()
         _, self.examples, self.kind_of_step = np.unique(rows, return_index=True, return_inverse=True)
         self._spaces: dict[bytes, list[SpaceMatrix]] = {}
+        self._factors: _Factors | None = None
 
     def solvers(self, weights: Sequence[float], exact: MakeSolver, tol: float) -> list[Solver]:
         """One for each step, of the sum of the products with these weights, to the relative error `tol`."""
@@ -77,8 +81,9 @@ class ImplicitBlocks:
         elif self._suits_exact_factors(weights):
             by_kind = [exact(self.mean(steps, weights)) for steps in self.examples[:, None]]
         else:
-            factors = _Factors(self, weights)
-            by_kind = [_SimplifiedNewton(factors, steps, exact, tol) for steps in self.examples[:, None]]
+            if self._factors is None or not self._factors.serves(weights):
+                self._factors = _Factors(self, weights)
+            by_kind = [_SimplifiedNewton(self._factors, steps, weights, exact, tol) for steps in self.examples[:, None]]
         return [by_kind[kind] for kind in self.kind_of_step.tolist()]
 
     def _suits_exact_factors(self, weights: Sequence[float]) -> bool:
@@ -177,21 +182,37 @@ class _Factors:
     """Hands out the inverses of frozen steps, and keeps count of their memory."""
 
     def __init__(self, blocks: ImplicitBlocks, weights: Sequence[float]) -> None:
-        self.blocks = blocks
+        # Weakly, so that the factors go when the blocks do, and do not wait for the garbage collector.
+        self.blocks = proxy(blocks)
         self.weights = weights
+        self.exact_steps = 0
         self._bytes = 0.0
+        self._own: dict[int, Solver] = {}
         self._shared: dict[int, Solver] = {}
 
-    def has_room_for(self, step: Operator) -> bool:
-        return self._bytes < _OWN_BYTES and not suits_multigrid(step)
+    def serves(self, weights: Sequence[float]) -> bool:
+        """Whether these factors are worth keeping for other weights. Exact ones are worth making again."""
+        return 2 * self.exact_steps <= len(self._own) and np.allclose(weights, self.weights, rtol=_LIKE_WEIGHTS, atol=0)
 
-    def own(self, step: Operator) -> Solver:
+    def inverses(self, step: int, operator: Operator, exact: MakeSolver, tol: float) -> Iterator[tuple[Solver, bool]]:
+        """Ever closer and dearer inverses of a step's operator, and whether each needs no correction."""
+        if step in self._own:
+            yield self._own[step], False
+        elif self._bytes > _OWN_BYTES or suits_multigrid(operator):
+            yield self._shared_by(step), False
+        self._own[step] = self._frozen(operator)
+        is_exact = operator.is_autonomous and tol >= _FROZEN_ACCURACY
+        self.exact_steps += is_exact
+        yield self._own[step], is_exact
+        yield exact(operator), True
+
+    def _frozen(self, step: Operator) -> Solver:
         solver = averaged_inverse(step, multigrid=False)
         assert isinstance(solver, ByFrequency)
         self._bytes += _BYTES_PER_FACTOR_ENTRY * solver.entries / step.layout.comm.size
         return solver
 
-    def shared(self, step: int) -> Solver:
+    def _shared_by(self, step: int) -> Solver:
         classes = self.blocks.width_classes
         if classes[step] not in self._shared:
             mean = self.blocks.mean(np.flatnonzero(classes == classes[step]), self.weights)
@@ -202,10 +223,12 @@ class _Factors:
 class _SimplifiedNewton(Solver):
     """Defect correction for one step. Each time that it stalls it takes a closer inverse, and in the end the exact."""
 
-    def __init__(self, factors: _Factors, steps: np.ndarray, exact: MakeSolver, tol: float) -> None:
-        self.operator = factors.blocks.mean(steps, factors.weights)
+    def __init__(
+        self, factors: _Factors, steps: np.ndarray, weights: Sequence[float], exact: MakeSolver, tol: float
+    ) -> None:
+        self.operator = factors.blocks.mean(steps, weights)
         self.tol = tol
-        self._remaining = _inverses(self.operator, int(steps[0]), factors, exact, tol)
+        self._remaining = factors.inverses(int(steps[0]), self.operator, exact, tol)
         self._take_next_inverse()
 
     def _take_next_inverse(self) -> None:
@@ -238,13 +261,3 @@ class _SimplifiedNewton(Solver):
                 break
             last_change = change
         return solution
-
-
-def _inverses(
-    operator: Operator, step: int, factors: _Factors, exact: MakeSolver, tol: float
-) -> Iterator[tuple[Solver, bool]]:
-    """Ever closer and dearer inverses of a step's operator, and whether each needs no correction."""
-    if not factors.has_room_for(operator):
-        yield factors.shared(step), False
-    yield factors.own(operator), operator.is_autonomous and tol >= _FROZEN_ACCURACY
-    yield exact(operator), True

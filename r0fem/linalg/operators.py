@@ -60,6 +60,10 @@ class KroneckerProduct:
         return diagonal if diagonal.all() and self.time_entries == len(diagonal) else None
 
     @cached_property
+    def _is_identity_in_time(self) -> bool:
+        return self.time_diagonal is not None and bool(np.all(self.time_diagonal == 1))
+
+    @cached_property
     def _reached(self) -> tuple[np.ndarray | slice, TimeMatrix]:
         """The time nodes whose rows of T are not 0, and those rows. A rate that is sampled node by node has one."""
         reached = self.time.any(axis=1) if isinstance(self.time, np.ndarray) else np.diff(self.time.indptr) > 0
@@ -71,7 +75,7 @@ class KroneckerProduct:
         """Add (S ⊗ T) u, or its transpose's product, to `total`."""
         if self.time_diagonal is not None:
             image = self.space.apply(vectors, transposed)
-            if np.any(self.time_diagonal != 1):
+            if not self._is_identity_in_time:
                 image *= self.time_diagonal
             total += image
             return

@@ -181,8 +181,7 @@ class Subspace:
             merging @ (own.T[:, :, None] * mixing[:, None]).reshape(nodes, width)
             for own in self.by_compartment(coordinates)
         ]
-        inner = matrix.bases.tests if transposed else matrix.bases.trials
-        outer = matrix.bases.trials if transposed else matrix.bases.tests
+        inner, outer = matrix.bases.in_order(transposed)
         functions = inner.apply(self.functions)
         at_points = np.empty((len(functions), mixing.shape[1]))
         for target, source, run in self._runs(matrix.bases, width):

@@ -18,7 +18,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from r0fem.linalg.engines import sparse_matrix
-from r0fem.linalg.sparse import Bounded, Sparse
+from r0fem.linalg.sparse import Bounded, Sparse, with_values
 
 # A product holds the values at about this many points × time nodes at once, which keeps them in the cache.
 _VALUES_AT_ONCE = 250_000
@@ -34,11 +34,23 @@ class PointBases:
     trials: Sparse
     _projections: dict[Sparse, PointBases] = field(default_factory=dict)
 
+    def in_order(self, transposed: bool) -> tuple[Sparse, Sparse]:
+        """The one that leads to the points, and the one that leads back from them."""
+        return (self.tests, self.trials) if transposed else (self.trials, self.tests)
+
     def matrix(self, values: np.ndarray) -> Sparse:
         """Vᵀ diag(values) U"""
-        trials = self.trials
-        weighted = sparse_matrix(trials.rows, trials.columns, sp.csr_matrix(trials.csr.multiply(values[:, None])))
-        return self.tests.times(weighted, transposed=True)
+        rows = self.trials.csr
+        scaled = with_values(rows, rows.data * np.repeat(values, np.diff(rows.indptr)))
+        if self.tests.rows.comm.size > 1:
+            weighted = sparse_matrix(self.trials.rows, self.trials.columns, scaled)
+            return self.tests.times(weighted, transposed=True)
+        # Each time step asks for one, and SciPy's product has the smaller overhead.
+        return sparse_matrix(self.tests.columns, self.trials.columns, self._transposed_tests @ scaled)
+
+    @cached_property
+    def _transposed_tests(self) -> sp.csr_matrix:
+        return self.tests.csr.T.tocsr()
 
     @cached_property
     def entries(self) -> int:
@@ -129,7 +141,11 @@ class VaryingMatrix:
         return self.bases.tests.rows.comm.sum(self.values @ at_points.ravel())[self.index] * self.factors
 
     def apply(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
-        return self._product(vectors, transposed, in_magnitude=False)
+        if self.resampling or len(self.index) > _FEWEST_NODES:
+            return self._product(vectors, transposed, in_magnitude=False)
+        # Time steps make many such small products, for which the passes would take longer than the arithmetic.
+        inner, outer = self.bases.in_order(transposed)
+        return outer.apply(inner.apply(vectors) * self.coefficients(slice(None)), True)
 
     def magnitudes(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
         return self._product(vectors, transposed, in_magnitude=True)
@@ -138,8 +154,7 @@ class VaryingMatrix:
         return Bounded(self.apply(vectors, transposed=True), self.magnitudes(np.abs(vectors), transposed=True))
 
     def _product(self, vectors: np.ndarray, transposed: bool, in_magnitude: bool) -> np.ndarray:
-        inner = self.bases.tests if transposed else self.bases.trials
-        outer = self.bases.trials if transposed else self.bases.tests
+        inner, outer = self.bases.in_order(transposed)
         to_points = inner.magnitudes if in_magnitude else inner.apply
         from_points = outer.magnitudes if in_magnitude else outer.apply
         image = np.empty((outer.columns.local, vectors.shape[1]))

@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from r0fem.symbolic.crossings import crossings, jumps, labels
+from r0fem.messages import ModelError
+from r0fem.symbolic.crossings import MOST_CROSSINGS, crossings, jumps, labels
 from r0fem.symbolic.expression import Expression, Values
 
 # The interval of each variable.
@@ -19,6 +20,8 @@ _HALVINGS = 54
 # A node with more breaks than this in space is treated as rough: a mesh could not afford a node at each. In time every
 # break counts, since steps cost only in proportion to their number.
 _MOST_BREAKS = 5000
+# A century of hours. More steps than this would take hours and tens of gigabytes, even with no space.
+_MOST_BREAKS_IN_TIME = 1_000_000
 # Two breaks are one if they differ by this share of the coordinates, about a hundred units of round-off.
 _SAME_BREAK = 2e-14
 # The same for a jump seen on two lines.
@@ -87,6 +90,17 @@ def _changes(switch: Expression, name: str, samples: np.ndarray) -> np.ndarray:
         return labels([switch], {name: x}, x.shape)
 
     _, places = crossings(label, 1, samples, _HALVINGS)
+    if name != "t" or len(places) < MOST_CROSSINGS:
+        return places
+    # One search yields only so many, so each half of the time gets its own.
+    middle = (samples[0] + samples[-1]) / 2
+    halves = np.append(samples[samples < middle], middle), np.append(middle, samples[samples > middle])
+    places = np.concatenate([_changes(switch, name, half) for half in halves])
+    if len(places) > _MOST_BREAKS_IN_TIME:
+        raise ModelError(
+            f"A rate jumps or kinks over {_MOST_BREAKS_IN_TIME:,} times in the period, and each would take a time "
+            "step. Average it over longer times, or check the units of t."
+        )
     return places
 
 

@@ -13,7 +13,7 @@ Labelling = Callable[[np.ndarray, np.ndarray], np.ndarray]
 # Labels are combined as digits in this base: a prime, and more than the pieces of any one switch in practice.
 _LABEL_BASE = 1_000_003
 # Beyond this many brackets, one that holds several crossings yields only its first. This bounds the memory.
-_MOST_CROSSINGS = 200_000
+MOST_CROSSINGS = 200_000
 # A step is compared with this many neighbours on each side, so two jumps close together both still stand out.
 _NEIGHBOURS = 2
 # A step is suspect if it differs from the usual one by this many times the spread of its neighbours,
@@ -73,7 +73,7 @@ def _halves_that_change(label: Labelling, brackets: _Brackets) -> _Brackets:
     at_middle = label(line, middle[None])[0]
     in_lower = at_middle != at_low
     in_upper = at_middle != at_high
-    if len(line) >= _MOST_CROSSINGS:
+    if len(line) >= MOST_CROSSINGS:
         in_upper &= ~in_lower
     lower = _Brackets(line, low, middle, at_low, at_middle)
     upper = _Brackets(line, middle, high, at_middle, at_high)
