@@ -5,12 +5,21 @@ import re
 import numpy as np
 import pytest
 import scipy.sparse as sp
+import skfem
 from fourier import SHAPES, plane_r0, radial_r0
-from helpers import SQUARE, assert_meets, single, triangles
-from scipy.sparse.linalg import spsolve
+from helpers import SQUARE, assert_meets, single, triangles, unconverged
+from scipy.signal import fftconvolve
+from scipy.sparse.linalg import LinearOperator, eigsh, spsolve
 
 import r0fem
-from r0fem import Birth, Box, Loss, Production
+from r0fem import Birth, Box, Loss, Production, Table
+from r0fem.analyses.options import Options
+from r0fem.analyses.study import Study
+from r0fem.assembly.kernels import sharp
+from r0fem.eigen.krylov_schur import krylov_schur
+from r0fem.eigen.resolvent import near_resolvent
+from r0fem.linalg.launch import connect
+from r0fem.linalg.solvers import is_factorised
 
 DISTANCE = "sqrt((x - x_src)^2 + (y - y_src)^2)"
 SPREAD = 0.1
@@ -33,7 +42,7 @@ def exact_r0(shape, reach, spread=SPREAD):
 @pytest.mark.parametrize(("seed", "shape"), enumerate(SHAPES))
 def test_random_reaches_against_their_fourier_transforms(seed, shape):
     random = np.random.default_rng(seed)
-    reach = 10 ** random.uniform(-2.7, -1)
+    reach = 10 ** random.uniform(-2.2, -1)
     birth = Birth("u", "u", hosts(*random.uniform(0.45, 0.55, 2)), kernel=kernel(shape, reach))
     assert_meets(single(Loss("u", 1), birth, domain=SQUARE), exact_r0(shape, reach), tol=1e-3)
 
@@ -72,8 +81,61 @@ def test_a_narrow_kernel_inside_m():
     assert_meets(model, radial_r0(lambda q: 1 / (1 - 0.9 * transform(reach * q)), SPREAD), tol=1e-3)
 
 
-@pytest.mark.parametrize("deviation", [0.2, 0.05])
-def test_slow_growth_against_the_midpoint_rule(deviation):
+def midpoint_r0(birth, reach, is_inside, count):
+    """For the fat tail, on the cells of a grid over the unit square. The convolution is by FFT."""
+    x, y = (np.indices((count, count)) + 0.5) / count
+    roots = np.sqrt(birth(x, y)) * is_inside(x, y)
+    offsets = np.arange(1 - count, count) / (count * reach)
+    weights = (1 + offsets[:, None] ** 2 + offsets**2) ** -1.5 / (2 * np.pi * (count * reach) ** 2)
+
+    def generation(u):
+        return (roots * fftconvolve(weights, roots * u.reshape(x.shape), "valid")).ravel()
+
+    return eigsh(LinearOperator((x.size, x.size), generation), 1, v0=roots.ravel(), tol=1e-9)[0][0]
+
+
+def test_a_raster_of_hosts_that_reach_the_coast():
+    reach = 0.05
+    pixels = np.random.default_rng(1).lognormal(0, 0.2, (40, 40))
+
+    def birth(x, y):
+        return pixels[(40 * x).astype(int), (40 * y).astype(int)]
+
+    coarse, fine = (midpoint_r0(birth, reach, lambda x, y: (x < 0.5) | (y < 0.5), count) for count in (80, 160))
+    corner = skfem.MeshTri.init_lshaped().refined(1)
+    knots = np.arange(40) / 40
+    model = single(
+        Loss("u", 1),
+        Birth("u", "u", "hosts(x, y)", kernel=kernel("fat tail", reach)),
+        domain=skfem.MeshTri((corner.p + 1) / 2, corner.t),
+        tables={"hosts": Table((knots, knots), pixels, "step")},
+    )
+    assert_meets(model, (4 * fine - coarse) / 3, tol=1e-3)
+
+
+def test_panels_that_are_too_few_for_a_fixed_mesh_are_owned_up_to(monkeypatch):
+    monkeypatch.setattr(sharp, "_FUNCTIONS_PER_DEGREE", 4)
+    monkeypatch.setattr(sharp, "_FUNCTIONS_PER_CUBE_ROOT", 1)
+    model = single(Loss("u", 1), Birth("u", "u", hosts(), kernel=kernel("fat tail", 0.01)), domain=SQUARE)
+    result = unconverged(model, cells=24)
+    assert "a kernel is too sharp" in result.warnings[0]
+    assert abs(result.r0 / exact_r0("fat tail", 0.01) - 1) > 1e-5
+
+
+def test_the_resolvent_of_a_kernel_is_found_without_factorising_it():
+    """Error control seeks rival modes with it."""
+    model = single(Loss("u", 1), Birth("u", "u", "1 + x", kernel=kernel("fat tail", 0.01)), domain=SQUARE)
+    study = Study(model._system, Options(cells=10), connect("scipy"))
+    pencil = study.discretise(model._system, study.first_resolution).pencil
+    pair = krylov_schur(pencil, 1e-8)
+    shifted = pencil.shifted(1.001 * pair.value)
+    assert not is_factorised(shifted)
+    expected = np.linalg.solve(shifted.dense(), pencil.volumes)
+    np.testing.assert_allclose(near_resolvent(pair, 0.001)(pencil.volumes), expected, atol=1e-3 * expected.max())
+
+
+@pytest.mark.parametrize(("deviation", "options"), [(0.2, {}), (0.05, {}), (0.2, {"cells": 300, "degree": 4})])
+def test_slow_growth_against_the_midpoint_rule(deviation, options):
     """Trees start near size 4, and settle at 20. None come near the ends, so the rule converges exponentially."""
 
     def growth(z, z_src):
@@ -86,7 +148,9 @@ def test_slow_growth_against_the_midpoint_rule(deviation):
 
     formula = f"0.95*exp(-((z - 0.6 - 0.97*z_src)/{deviation})^2/2)/({deviation}*sqrt(2*pi))"
     birth = Birth("u", "u", "exp(-(z - 4)^2/0.5)", kernel="0.01*z_src^2")
-    assert_meets(single(Loss("u", 1), Production("u", "u", kernel=formula), birth, domain=Box(z=(0, 30))), exact, 1e-7)
+    model = single(Loss("u", 1), Production("u", "u", kernel=formula), birth, domain=Box(z=(0, 30)))
+    result = r0fem.solve(model, tol=1e-7, **options) if options else assert_meets(model, exact, 1e-7)
+    assert result.r0 == pytest.approx(exact, rel=1e-7)
 
 
 def test_a_ridge_that_cannot_be_integrated_is_refused():

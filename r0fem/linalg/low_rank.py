@@ -15,6 +15,8 @@ from r0fem.linalg.sparse import Bounded, Sparse
 
 # Above this share of non-zeros, a dense product (BLAS) is faster than a sparse one.
 _DENSE_FILL = 0.04
+# BLAS is near its full speed from this many rows on.
+_SLAB = 48
 # Bounds the temporary arrays.
 _VALUES_PER_BATCH = 500_000
 
@@ -44,6 +46,24 @@ class Kronecker:
         return Kronecker(self.rows.whole(), self.factors)
 
 
+class _Bands:
+    """Dense matrices with one band between them. A product takes a slab of rows at a time, and skips its zeros."""
+
+    def __init__(self, matrices: np.ndarray) -> None:
+        self.matrices = matrices
+        self.slabs = []
+        for start in range(0, matrices.shape[1], _SLAB):
+            rows = slice(start, start + _SLAB)
+            filled = np.flatnonzero(matrices[:, rows].any(axis=(0, 1)))
+            self.slabs.append((rows, slice(filled[0], filled[-1] + 1) if len(filled) else slice(0)))
+
+    def times(self, index: int, vectors: np.ndarray) -> np.ndarray:
+        image = np.empty(vectors.shape)
+        for rows, columns in self.slabs:
+            np.matmul(self.matrices[index, rows, columns], vectors[columns], out=image[rows])
+        return image
+
+
 @dataclass(frozen=True, eq=False)
 class KroneckerSum:
     """Σ_r first[r] ⊗ second[r], of small dense matrices. Every rank holds them all, and applies some of the terms.
@@ -61,18 +81,25 @@ class KroneckerSum:
         """How many entries are not 0."""
         return int(self.first.any(axis=0).sum() * self.second.any(axis=0).sum())
 
+    @cached_property
+    def _bands(self) -> list[_Bands]:
+        return [_Bands(self.first), _Bands(self.second)]
+
+    @cached_property
+    def _transposed_bands(self) -> list[_Bands]:
+        return [_Bands(matrices.transpose(0, 2, 1)) for matrices in (self.first, self.second)]
+
     def apply(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
         comm = self.rows.comm
         height = self.first.shape[1]
         width = self.second.shape[1]
-        # With the vectors in the middle, each factor acts in one matrix product.
+        first, second = self._transposed_bands if transposed else self._bands
+        # With the vectors in the middle, each factor acts on one end of the tensor.
         tensor = comm.concatenate(vectors).reshape(height, width, -1).transpose(0, 2, 1).reshape(height, -1)
-        total = np.zeros((tensor.size // width, width))
+        total = np.zeros((width, tensor.size // width))
         for term in comm.share(len(self.first)):
-            first = self.first[term].T if transposed else self.first[term]
-            second = self.second[term] if transposed else self.second[term].T
-            total += (first @ tensor).reshape(-1, width) @ second
-        image = comm.sum(total).reshape(height, -1, width).transpose(0, 2, 1)
+            total += second.times(term, first.times(term, tensor).reshape(-1, width).T)
+        image = comm.sum(total).reshape(width, height, -1).transpose(1, 0, 2)
         return image.reshape(-1, *vectors.shape[1:])[self.rows.own]
 
     def between(self, left: sp.csr_matrix, right: sp.csr_matrix) -> sp.csr_matrix:

@@ -83,12 +83,15 @@ class Panels:
     def panel_of(self, x: np.ndarray) -> np.ndarray:
         return interval_of(self.nodes, x)
 
+    def in_panels(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The number of the first function of each point's panel, and the values (points, degree + 1) of them all."""
+        panel = self.panel_of(x)
+        return panel * (self.degree + 1), gauss_basis(self.degree, (x - self.nodes[panel]) / self.widths[panel])
+
     def basis(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The numbers and the values, each (points, degree + 1), of the functions that do not vanish at x."""
-        panel = self.panel_of(x)
-        numbers = np.add.outer(panel * (self.degree + 1), np.arange(self.degree + 1))
-        values = gauss_basis(self.degree, (x - self.nodes[panel]) / self.widths[panel])
-        return numbers, values
+        first, values = self.in_panels(x)
+        return np.add.outer(first, np.arange(self.degree + 1)), values
 
     def evaluation(self, x: np.ndarray) -> sp.csr_matrix:
         """The matrix (points, size) that takes nodal values to values at x."""

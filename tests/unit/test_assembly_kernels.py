@@ -15,6 +15,7 @@ from r0fem.linalg.low_rank import Kronecker
 RECTANGLE = Box(x=(0, 1), y=(0, 2))
 ONE_TIME = np.array([0.5])
 GAUSSIAN = "exp(-((x - x_src)^2 + (y - y_src)^2)/0.1)"
+NARROW = "1e4*exp(-sqrt((x - x_src - 0.01)^2 + 2*(y - y_src)^2)/0.002)"
 
 
 class Assembled:
@@ -156,6 +157,16 @@ def test_a_kernel_of_short_reach_has_a_banded_core():
     assert assembled.form(np.ones_like, np.ones_like) == pytest.approx(exact, rel=1e-7)
 
 
+@pytest.mark.parametrize(("domain", "size"), [(RECTANGLE, {"cells": (7, 5)}), (triangles(1), {"refine": 0})])
+def test_a_narrow_kernel_in_the_plane_is_written_out_as_it_is_applied(domain, size):
+    ((matrix, _),) = Assembled(Birth("u", "u", "1 + x", kernel=NARROW), domain, tol=1e-3, degree=2, **size).matrices
+    assert matrix.is_sparse
+    vectors = np.random.default_rng(0).random((matrix.left.rows.size, 2))
+    for transposed in (False, True):
+        expected = matrix.apply(vectors, transposed)
+        np.testing.assert_allclose(matrix.explicit().apply(vectors, transposed), expected, atol=1e-10 * expected.max())
+
+
 def test_a_core_that_reaches_its_budget_says_so(monkeypatch):
     birth = Birth("u", "u", kernel="exp(-abs(x - x_src))")
     assert not Assembled(birth, cells=40).choice.limited
@@ -188,8 +199,9 @@ def test_seasons_take_as_few_matrices_as_they_can(rate, kernel, expected, count)
         ("(1 + x)*(abs(x - x_src - 0.1) < 0.2)", UNIT, {"cells": 3}),
         (GAUSSIAN, RECTANGLE, {"cells": 2}),
         ("1/(0.1 + (x - x_src)^2 + (y - y_src)^2)", triangles(0), {"refine": 0}),
+        (NARROW, triangles(0), {"refine": 0}),
     ],
-    ids=["line", "by axis", "triangles"],
+    ids=["line", "by axis", "triangles", "overlaps"],
 )
 def test_dispersal_conserves_mass_however_coarse_the_core(kernel, domain, size):
     assembled = Assembled(Dispersal("u", "1 + 5*x", kernel), domain, tol=1e-2, degree=2, **size)
@@ -197,4 +209,4 @@ def test_dispersal_conserves_mass_however_coarse_the_core(kernel, domain, size):
     ones = np.ones((leaving.rows.size, 1))
     assert gain == -loss
     np.testing.assert_allclose(arriving.apply(ones, True), leaving.apply(ones, True), rtol=1e-10, atol=1e-14)
-    assert leaving.apply(ones).sum() > 0.1
+    assert loss * leaving.apply(ones).sum() > 0.1

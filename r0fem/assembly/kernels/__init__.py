@@ -54,7 +54,7 @@ Only the eigenfunctions need to be resolved, and not c. The integrals are adapti
 where the formula says that they may be (ridges.py). In the plane c must be a product by axis, or *stationary*: a
 function of x − y alone (displacement.py). It is then a short sum of products by axis, and C a sum of Kronecker
 products. Triangles are intersected with the panels (overlaps.py). If few panels are within reach of each, the term
-counts as sparse, and solvers factorise it along with the local terms.
+counts as sparse, and solvers factorise it along with the local terms (banded.py).
 
 **Dispersal** (term.py). Those who arrive somewhere must leave their source, at the rate g(y) ∫ f(x) c(x, y) dx. This is
 not integrated afresh, but taken from the same expansion:

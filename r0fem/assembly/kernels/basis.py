@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from math import prod
 
 import numpy as np
@@ -43,21 +44,23 @@ class TensorBasis:
     def with_axis(self, axis: int, panels: Panels) -> TensorBasis:
         return TensorBasis((*self.axes[:axis], panels, *self.axes[axis + 1 :]))
 
+    @cached_property
+    def within_panel(self) -> np.ndarray:
+        """The numbers of a panel's functions, less that of its first."""
+        return np.ravel_multi_index(tuple(np.indices(self.panel_shape)), self.shape).ravel()
+
     def at(self, x: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """The numbers and the values, both (points, functions_per_panel), of the functions that live at the points.
+        """For each point, the number of its panel's first function, and the values (functions_per_panel) of them all.
 
         `x` holds a flat array of coordinates for each axis.
         """
-        numbers, values = self.axes[0].basis(x[0])
-        # These are the largest arrays in assembly, and a core's budget is far below 2³¹ functions.
-        numbers = numbers.astype(np.int32)
+        first, values = self.axes[0].in_panels(x[0])
         for panels, along in zip(self.axes[1:], x[1:], strict=True):
-            axis_numbers, axis_values = panels.basis(along)
-            numbers = numbers[:, :, None] * panels.size + axis_numbers[:, None].astype(np.int32)
-            flat = (len(along), prod(numbers.shape[1:]))
-            numbers = numbers.reshape(flat)
-            values = (values[:, :, None] * axis_values[:, None]).reshape(flat)
-        return numbers, values
+            axis_first, axis_values = panels.in_panels(along)
+            first = first * panels.size + axis_first
+            values = np.einsum("pa,pb->pab", values, axis_values)
+            values = values.reshape(len(along), prod(values.shape[1:]))
+        return first, values
 
 
 @dataclass(frozen=True, eq=False)

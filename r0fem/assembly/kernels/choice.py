@@ -32,7 +32,7 @@ _ROUGH_CHECK_DEGREE = -2
 # A stationary core is made and applied faster than an interpolated one with more functions than this at each end.
 _STATIONARY_FROM = 1600
 # A few rounds of refinement take a grid's cells, and so its panels, down to this share of an axis.
-_SOON_REACHED = 1 / 32
+_SOON_REACHED = 1 / 16
 
 
 @dataclass(frozen=True, eq=False)

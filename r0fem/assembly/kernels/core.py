@@ -25,9 +25,6 @@ from r0fem.symbolic.breakpoints import scatter
 _MOST_ENTRIES = 25e6
 # That of each factor of a Kronecker core, about 150,000. Its vectors are as long as the product of the factors' sides.
 _MOST_FACTOR_ENTRIES = _MOST_ENTRIES**0.7
-# A banded core has at most this many panels within reach of each, on average, and a factorisation of about 300 MB.
-_MOST_IN_BAND = 16
-_MOST_BANDED_ENTRIES = 12e6
 
 # The anchor's place along each axis: near the middle, but off it, since a symmetric kernel may vanish there.
 _ANCHOR_FRACTION = 0.47
@@ -125,14 +122,6 @@ class KroneckerCore:
 
     def _scale(self, coupling: Coupling) -> float:
         return float(coupling.values(*self.anchor)) ** (len(self.anchor.target) - 1)
-
-
-def is_banded(core: Core, expansion: Expansion) -> bool:
-    """Whether few panels are within reach of each, so that the whole matrix can be afforded."""
-    if isinstance(core, Kronecker):
-        return False
-    within_reach = core.entries / (expansion.targets.size * expansion.sources.functions_per_panel)
-    return within_reach <= _MOST_IN_BAND and core.entries <= _MOST_BANDED_ENTRIES
 
 
 def core_format(coupling: Coupling, bounds: np.ndarray, times: np.ndarray) -> SparseCore | KroneckerCore:

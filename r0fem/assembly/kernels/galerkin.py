@@ -13,7 +13,7 @@ c(d) = Σ_r p_r(d_1) q_r(d_2), and so C = Σ_r P_r ⊗ Q_r, with the cores P_r a
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -41,9 +41,9 @@ def line_core(coupling: PairFunction, expansion: Expansion) -> sp.csr_matrix:
         return sp.csr_matrix(inverse_mass @ moments @ inverse_mass)
 
     basis, moments = displaced.projected([panels.widths.min()], expansion.accuracy, expansion.richer)
-    rows, columns, (blocks,) = _convolutions(panels, basis.axes[0], moments)
-    starts = np.searchsorted(rows, np.arange(panels.count + 1))
-    return sp.bsr_matrix((blocks, columns, starts), shape=(panels.size, panels.size)).tocsr()
+    cores = _convolutions(panels, basis.axes[0], moments)
+    starts = np.searchsorted(cores.rows, np.arange(panels.count + 1))
+    return sp.bsr_matrix((cores.blocks[0], cores.columns, starts), shape=(panels.size, panels.size)).tocsr()
 
 
 def plane_factors(coupling: PairFunction, expansion: Expansion) -> tuple[np.ndarray, np.ndarray]:
@@ -53,10 +53,37 @@ def plane_factors(coupling: PairFunction, expansion: Expansion) -> tuple[np.ndar
     scales = [panels.widths.min() for panels in axes]
     basis, moments = displaced.projected(scales, expansion.accuracy, expansion.richer)
     first, second = (
-        _dense_convolutions(panels, in_d, profiles)
+        _convolutions(panels, in_d, profiles)
         for panels, in_d, profiles in zip(axes, basis.axes, _separated(moments, expansion.accuracy), strict=True)
     )
-    return _recompressed(first, second, axes, expansion.accuracy * np.abs(moments).sum())
+    first, second = _recompressed(first, second, expansion.accuracy * np.abs(moments).sum())
+    return first.dense(), second.dense()
+
+
+@dataclass(frozen=True, eq=False)
+class _Cores:
+    """Cores on one axis, as `blocks` (terms, pairs, a, b) for the pairs of a target's and a source's panel in reach."""
+
+    panels: Panels
+    rows: np.ndarray
+    columns: np.ndarray
+    blocks: np.ndarray
+
+    def triangular_factor(self) -> np.ndarray:
+        """R of the QR decomposition that has a column for each term, with its entries in orthonormal bases."""
+        norms = np.sqrt(self.panels.weights).reshape(self.panels.count, -1)
+        orthonormal = self.blocks * (norms[self.rows, :, None] * norms[self.columns, None])
+        return np.linalg.qr(orthonormal.reshape(len(orthonormal), -1).T, mode="r")
+
+    def mixed(self, weights: np.ndarray) -> _Cores:
+        return replace(self, blocks=np.tensordot(weights, self.blocks, 1))
+
+    def dense(self) -> np.ndarray:
+        panels = self.panels
+        terms, _, per_panel, _ = self.blocks.shape
+        cores = np.zeros((terms, panels.count, per_panel, panels.count, per_panel))
+        cores[:, self.rows, :, self.columns] = self.blocks.transpose(1, 0, 2, 3)
+        return cores.reshape(terms, panels.size, panels.size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,39 +131,21 @@ def _terms_needed(norms: np.ndarray, allowed: float) -> int:
     return max(1, int(np.count_nonzero(tails > allowed)))
 
 
-def _recompressed(
-    first: np.ndarray, second: np.ndarray, axes: tuple[Panels, ...], allowed: float
-) -> tuple[np.ndarray, np.ndarray]:
+def _recompressed(first: _Cores, second: _Cores, allowed: float) -> tuple[_Cores, _Cores]:
     """The same sum in fewer terms, since the panels cannot tell apart details of c that are far finer than they are."""
-    scales = [np.sqrt(np.outer(panels.weights, panels.weights)) for panels in axes]
-    triangles = [
-        np.linalg.qr((factors * scale).reshape(len(factors), -1).T, mode="r")
-        for factors, scale in zip((first, second), scales, strict=True)
-    ]
-    left, values, right = np.linalg.svd(triangles[0] @ triangles[1].T, full_matrices=False)
+    first_factor = first.triangular_factor()
+    second_factor = second.triangular_factor()
+    left, values, right = np.linalg.svd(first_factor @ second_factor.T, full_matrices=False)
     # These are Frobenius norms in orthonormal bases, and so bound the norms of the terms as operators.
     terms = _terms_needed(values, allowed)
-    if terms == len(first) or not values[0]:
+    if terms == len(first.blocks) or not values[0]:
         return first, second
     roots = np.sqrt(values[:terms, None])
-    mixed_first = np.tensordot(right[:terms] @ triangles[1] / roots, first, 1)
-    mixed_second = np.tensordot(left.T[:terms] @ triangles[0] / roots, second, 1)
-    return mixed_first, mixed_second
+    return first.mixed(right[:terms] @ second_factor / roots), second.mixed(left.T[:terms] @ first_factor / roots)
 
 
-def _dense_convolutions(panels: Panels, in_d: Panels, moments: np.ndarray) -> np.ndarray:
-    rows, columns, blocks = _convolutions(panels, in_d, moments)
-    per_panel = panels.degree + 1
-    cores = np.zeros((len(blocks), panels.count, per_panel, panels.count, per_panel))
-    cores[:, rows, :, columns] = blocks.transpose(1, 0, 2, 3)
-    return cores.reshape(len(blocks), panels.size, panels.size)
-
-
-def _convolutions(panels: Panels, in_d: Panels, moments: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The cores of some polynomials on the panels `in_d`, which have the `moments` (functions, terms).
-
-    Returns the target's and the source's panel of each pair within reach, and the blocks (terms, pairs, a, b).
-    """
+def _convolutions(panels: Panels, in_d: Panels, moments: np.ndarray) -> _Cores:
+    """The cores of some polynomials on the panels `in_d`, which have the `moments` (functions, terms)."""
     terms = moments.shape[1]
     per_panel = panels.degree + 1
     profiles = moments / in_d.weights[:, None]
@@ -158,7 +167,7 @@ def _convolutions(panels: Panels, in_d: Panels, moments: np.ndarray) -> tuple[np
         shape = (len(pairs) * per_panel**2, in_d.size)
         to_blocks = sp.bsr_matrix((by_piece, panel, np.append(starts, len(pair))), shape=shape)
         blocks[pairs] += (to_blocks @ profiles).reshape(len(pairs), -1, terms)
-    return rows, columns, blocks.transpose(2, 0, 1).reshape(terms, len(rows), per_panel, per_panel)
+    return _Cores(panels, rows, columns, blocks.transpose(2, 0, 1).reshape(terms, len(rows), per_panel, per_panel))
 
 
 def _pieces(panels: Panels, in_d: Panels, is_live: np.ndarray) -> tuple[np.ndarray, np.ndarray, Intervals]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ from r0fem.spaces.dofmap import DofMap
 from r0fem.spaces.points import Points
 
 # Bounds the values of the panels' basis that are held at once.
-_VALUES_PER_BATCH = 2_000_000
+_VALUES_PER_BATCH = 500_000
 
 
 class Moments(NamedTuple):
@@ -54,16 +54,18 @@ class End:
         totals = np.zeros(self.basis.size)
         with comm.together():
             for points in self.rules:
-                for batch in self._batches(points, t):
-                    batch.add_to(matrix)
+                for blocks in self._blocks(points, t):
+                    matrix.add_blocks(*blocks)
                     if with_totals:
-                        totals += batch.totals(len(totals))
+                        # The v_i of a cell add up to 1, with those that a boundary condition holds at 0.
+                        totals += np.bincount(blocks.numbers.ravel(), blocks.values.sum(axis=1).ravel(), len(totals))
         return Moments(matrix.matrix(), comm.sum(totals))
 
     def times_factor(self, coefficients: np.ndarray, points: Points, t: float) -> np.ndarray:
         """The function f Σ_a coefficients[a] ψ_a, as (points, cells)."""
-        numbers, values = self.basis.at([np.broadcast_to(x, points.shape).ravel() for x in points.x])
-        expanded = (coefficients[numbers] * values).sum(axis=1).reshape(points.shape)
+        first, values = self.basis.at([np.broadcast_to(x, points.shape).ravel() for x in points.x])
+        expanded = (coefficients[np.add.outer(first, self.basis.within_panel)] * values).sum(axis=1)
+        expanded = expanded.reshape(points.shape)
         if self.overlaps:
             cell, overlap = self.overlaps.of_cells(points.cells)
             local = self.overlaps.projections[overlap] @ coefficients[self.overlaps.numbers[overlap]][:, :, None]
@@ -71,78 +73,52 @@ class End:
             expanded[:, cut] = (self.overlaps.functions(points)[cut] @ np.add.reduceat(local, starts))[..., 0].T
         return expanded * self.setting.evaluate(self.factor, points, t)
 
-    def _batches(self, points: Points, t: float) -> Iterable[_Batch | _Blocks]:
+    def _blocks(self, points: Points, t: float) -> Iterator[_Blocks]:
         count, cells = points.shape
         dofs = self.dofmap.of_cells(self.compartment, points.cells)
         functions = points.table(self.dofmap.degree, False)[0]
         functions = np.broadcast_to(functions, (dofs.shape[1], count, cells)).transpose(2, 0, 1)
         weights = self.setting.evaluate(self.factor, points, t) * points.measure * points.rule
-        weights = np.broadcast_to(weights, points.shape).T
+        weights = np.broadcast_to(weights, points.shape).T[:, None]
         coordinates = [np.broadcast_to(x, points.shape).T for x in points.x]
 
-        whole = np.arange(cells)
+        sampled = np.arange(cells)
         if self.overlaps:
             cell, overlap = self.overlaps.of_cells(points.cells)
             cut, index = np.unique(cell, return_inverse=True)
-            whole = np.setdiff1d(whole, cut)
-            weighted = self.overlaps.functions(points)[cut] * weights[cut, :, None]
-            in_cells = functions[cut] @ weighted
-            totals = weighted.sum(axis=1, keepdims=True)
+            sampled = np.setdiff1d(sampled, cut)
+            in_cells = functions[cut] @ (self.overlaps.functions(points)[cut] * weights[cut].transpose(0, 2, 1))
             for part in slices(len(cell), _VALUES_PER_BATCH // (dofs.shape[1] * self.basis.functions_per_panel)):
-                projections = self.overlaps.projections[overlap[part]]
-                numbers = self.overlaps.numbers[overlap[part]]
-                blocks = in_cells[index[part]] @ projections
-                yield _Blocks(dofs[cell[part]], numbers, blocks, totals[index[part]] @ projections)
+                values = in_cells[index[part]] @ self.overlaps.projections[overlap[part]]
+                yield _Blocks(dofs[cell[part]], self.overlaps.numbers[overlap[part]], values)
 
-        for part in slices(len(whole), _VALUES_PER_BATCH // (count * self.basis.functions_per_panel)):
-            batch = whole[part]
-            numbers, values = self.basis.at([x[batch].ravel() for x in coordinates])
-            values *= weights[batch].reshape(-1, 1)
-            by_cell = (-1, count, self.basis.functions_per_panel)
-            yield _Batch(dofs[batch], functions[batch], numbers.reshape(by_cell), values.reshape(by_cell))
+        for part in slices(len(sampled), _VALUES_PER_BATCH // (count * self.basis.functions_per_panel)):
+            batch = sampled[part]
+            yield from self._sampled(dofs[batch], functions[batch] * weights[batch], [x[batch] for x in coordinates])
+
+    def _sampled(self, dofs: np.ndarray, weighted: np.ndarray, x: list[np.ndarray]) -> Iterator[_Blocks]:
+        """From f v_i times the weights (cells, i, points), at the places x (cells, points).
+
+        A triangle may reach into several panels. Each round takes one of them, for every cell that has one left.
+        """
+        first, values = self.basis.at([along.ravel() for along in x])
+        first = first.reshape(x[0].shape)
+        values = values.reshape(*first.shape, -1)
+        pending = np.ones(first.shape, bool)
+        while True:
+            taken = first[np.arange(len(first)), pending.argmax(axis=1), None]
+            inside = first == taken
+            yield _Blocks(dofs, taken + self.basis.within_panel, (weighted * inside[:, None]) @ values)
+            pending &= ~inside
+            left = pending.any(axis=1)
+            if not left.any():
+                return
+            dofs, weighted, first, values, pending = (item[left] for item in (dofs, weighted, first, values, pending))
 
 
-@dataclass(frozen=True, eq=False)
-class _Blocks:
-    """Finished `blocks` (overlaps, i, a) with their rows and columns, and the integrals ∫ f ψ_a over each overlap."""
+class _Blocks(NamedTuple):
+    """For pairs of a cell and a panel: the numbers of the v_i and of the ψ_a, and the moments (pairs, i, a)."""
 
     dofs: np.ndarray
     numbers: np.ndarray
-    blocks: np.ndarray
-    integrals: np.ndarray
-
-    def add_to(self, matrix: RowSum) -> None:
-        matrix.add_blocks(self.dofs, self.numbers, self.blocks)
-
-    def totals(self, size: int) -> np.ndarray:
-        return np.bincount(self.numbers.ravel(), self.integrals.ravel(), size)
-
-
-@dataclass(frozen=True, eq=False)
-class _Batch:
-    """Both bases at the quadrature points of some cells.
-
-    The mesh's has the numbers `dofs` (cells, i) and the values `functions` (cells, i, points). That on the panels has
-    the `numbers` (cells, points, a) and, times f and the quadrature's weights, the values `weighted`.
-    """
-
-    dofs: np.ndarray
-    functions: np.ndarray
-    numbers: np.ndarray
-    weighted: np.ndarray
-
-    def totals(self, size: int) -> np.ndarray:
-        return np.bincount(self.numbers.ravel(), self.weighted.ravel(), size)
-
-    def add_to(self, matrix: RowSum) -> None:
-        """A triangle may reach into several panels. Each round takes one of them, for every cell that has one left."""
-        # A panel is known by the number of its first function.
-        panel = self.numbers[:, :, 0]
-        pending = np.ones(panel.shape, bool)
-        while pending.any():
-            cells = np.flatnonzero(pending.any(axis=1))
-            columns = self.numbers[cells, pending[cells].argmax(axis=1)]
-            inside = panel[cells] == columns[:, :1]
-            blocks = (self.functions[cells] * inside[:, None]) @ self.weighted[cells]
-            matrix.add_blocks(self.dofs[cells], columns, blocks)
-            pending[cells] &= ~inside
+    values: np.ndarray

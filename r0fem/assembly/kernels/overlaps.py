@@ -63,8 +63,8 @@ class Overlaps:
         for batch in slices(len(met), _POINTS_PER_BATCH // order**2):
             present, index = np.unique(cells[triangle[batch]], return_inverse=True)
             moments[batch] = np.linalg.inv(_masses(mesh, present, degree))[index] @ moments[batch]
-        numbers, _ = basis.at(list(boxes.mean(axis=1)))
-        return cls(degree, cells[triangle], numbers, moments)
+        first, _ = basis.at(list(boxes.mean(axis=1)))
+        return cls(degree, cells[triangle], np.add.outer(first, basis.within_panel), moments)
 
     def of_cells(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each overlap of some cells, which of them it belongs to, and its number."""

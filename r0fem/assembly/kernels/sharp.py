@@ -11,15 +11,17 @@ from r0fem.assembly.intervals import ranges
 from r0fem.spaces.panels import Panels
 from r0fem.spaces.points import in_cells
 
-# In the plane a product with the core costs the cube of the functions along an axis. They may be this many for each
-# function along the axis of a cell, since a low degree needs few digits, or this share of a large mesh's own.
+# In the plane, the functions along an axis may be this many for each along the axis of a cell, since a low degree
+# needs few digits. A product with the core costs their cube, so a large mesh adds to them by the cube root of its
+# unknowns, times the second number. The third keeps a core within about 200 MB.
 _FUNCTIONS_PER_DEGREE = 64
-_SHARE_OF_MESH = 0.25
+_FUNCTIONS_PER_CUBE_ROOT = 3
 _MOST_FUNCTIONS = 520
 # On a line, where each pair of panels within reach is integrated.
 _MOST_PANELS_ON_A_LINE = 256
-# The degree on panels that are not cells. A cell's own rule integrates it well if a panel holds this many cells.
+# The degree on panels that are not cells. A large fixed mesh saves memory, with no more than two above its own.
 _FREE_DEGREE = 5
+# A cell's own rule integrates that degree well if a panel holds this many cells.
 _CELLS_FOR_FREE_DEGREE = 4
 # On triangles: the panels across a typical triangle, across the domain for each √triangles, and at least and at most.
 _PANELS_PER_TRIANGLE = 1.5
@@ -45,23 +47,25 @@ class CellPanels:
         cells = len(candidate_nodes(integrator, axis)) - 1
         # The highest degree whose mass matrix the cells' rule gets right. Any higher one could amplify a function.
         degree = integrator.order - 1
-        most = _most_functions(cells, integrator.degree) if in_plane else _MOST_PANELS_ON_A_LINE * (degree + 1)
+        most = _most_functions(integrator) if in_plane else _MOST_PANELS_ON_A_LINE * (degree + 1)
         if cells * (degree + 1) <= most:
             return cls(np.arange(cells + 1), degree, limited=False)
         count = most // (degree + 1)
-        if degree < _FREE_DEGREE:
-            degree = _FREE_DEGREE
+        if degree < _free_degree(integrator):
+            degree = _free_degree(integrator)
             count = min(most // (degree + 1), cells // _CELLS_FOR_FREE_DEGREE)
         return cls(np.linspace(0, cells, count + 1).round().astype(int), degree, limited=True)
 
     def panels(self, integrator: Integrator, axis: int) -> Panels:
-        """The check has the degree that its richer rule allows, or else half as many panels."""
-        places = candidate_nodes(integrator, axis)[self.nodes]
+        """The check has the degree that its richer rule allows, or else twice as many panels, or else half as many."""
+        places = candidate_nodes(integrator, axis)
         if not integrator.quality.richer_in_space:
-            return Panels(places, self.degree)
-        if self.limited:
-            return Panels(_every_other(places), self.degree)
-        return Panels(places, integrator.order - 1)
+            return Panels(places[self.nodes], self.degree)
+        if not self.limited:
+            return Panels(places[self.nodes], integrator.order - 1)
+        middles = (self.nodes[:-1] + self.nodes[1:]) // 2
+        finer = Panels(places[np.union1d(self.nodes, middles)], self.degree)
+        return finer if finer.size <= _MOST_FUNCTIONS else Panels(_every_other(places[self.nodes]), self.degree)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,8 +91,7 @@ class FreePanels:
         passed = np.append(0, np.cumsum(np.maximum(density, _FEWEST_PANELS))) / _SLICES
 
         wanted = max(min(passed[-1], _PANELS_PER_ROOT * np.sqrt(mesh.count)), _FEWEST_PANELS)
-        most = _most_functions(int(np.sqrt(mesh.count)), integrator.degree) // (_FREE_DEGREE + 1)
-        most = min(most, _MOST_PANELS)
+        most = min(_most_functions(integrator) // (_free_degree(integrator) + 1), _MOST_PANELS)
         count = 2 * round(min(wanted, most) / 2)
         shares = np.interp(np.linspace(0, passed[-1], count + 1), passed, slices.nodes)
         return cls(shares, limited=bool(wanted > most))
@@ -97,7 +100,7 @@ class FreePanels:
         """A coast cuts through panels, and the error may then fall only as their width. So the check doubles that."""
         low, high = integrator.system.bounds[axis]
         places = low + (high - low) * self.shares
-        return Panels(_every_other(places) if integrator.quality.richer_in_space else places, _FREE_DEGREE)
+        return Panels(_every_other(places) if integrator.quality.richer_in_space else places, _free_degree(integrator))
 
 
 def candidate_nodes(integrator: Integrator, axis: int) -> np.ndarray:
@@ -106,8 +109,14 @@ def candidate_nodes(integrator: Integrator, axis: int) -> np.ndarray:
     return integrator.mesh.panel_nodes(axis, breaks)
 
 
-def _most_functions(cells: int, degree: int) -> int:
-    return int(min((degree + 1) * max(_FUNCTIONS_PER_DEGREE, _SHARE_OF_MESH * cells), _MOST_FUNCTIONS))
+def _most_functions(integrator: Integrator) -> int:
+    unknowns = integrator.mesh.count * integrator.degree**2
+    wanted = max(_FUNCTIONS_PER_DEGREE * (integrator.degree + 1), _FUNCTIONS_PER_CUBE_ROOT * np.cbrt(unknowns))
+    return min(round(wanted), _MOST_FUNCTIONS)
+
+
+def _free_degree(integrator: Integrator) -> int:
+    return min(integrator.degree + 2, _FREE_DEGREE) if integrator.quality.lean else _FREE_DEGREE
 
 
 def _every_other(nodes: np.ndarray) -> np.ndarray:

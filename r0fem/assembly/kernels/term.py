@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from r0fem.assembly.integrator import Integrator
+from r0fem.assembly.kernels.banded import is_banded
 from r0fem.assembly.kernels.basis import Expansion
 from r0fem.assembly.kernels.choice import PanelChoice, choose_panels
-from r0fem.assembly.kernels.core import is_banded
 from r0fem.assembly.kernels.coupling import Coupling
 from r0fem.assembly.kernels.cubature import TooNarrow
 from r0fem.assembly.kernels.factors import sorted_factors
@@ -83,26 +83,13 @@ class Kernel:
         return choices[self.flow.place]
 
     def _is_sparse(self, core: Core, expansion: Expansion) -> bool:
-        """Whether solvers should factorise the term with the local ones. The first core on a mesh settles that.
-
-        A narrow kernel nearly balances a loss, for every smooth function alike. Iterations would then crawl.
-        """
+        """The first core on a mesh settles this, so that those which check it share out their errors alike."""
         choices = self.integrator.panel_choices
         choice = choices[self.flow.place]
         if choice.is_sparse is None:
-            on_cells = expansion.projected and not choice.limited
-            is_sparse = on_cells and self._may_be_sparse and is_banded(core, expansion)
-            choice = choices[self.flow.place] = replace(choice, is_sparse=is_sparse)
+            choice = replace(choice, is_sparse=is_banded(self.flow, core, expansion, choice.limited, self.integrator))
+            choices[self.flow.place] = choice
         return bool(choice.is_sparse)
-
-    @property
-    def _may_be_sparse(self) -> bool:
-        integrator = self.integrator
-        # The estimate for rough data tells a dispersal's arrivals from local losses by their not being sparse.
-        if self.flow.role == "passage" and integrator.projects_rough_data:
-            return False
-        # Seasons take a factorisation for each step or frequency.
-        return integrator.time.steady or integrator.mesh.dim == 1
 
     def _overlaps(self, expansion: Expansion) -> Overlaps | None:
         integrator = self.integrator
