@@ -15,6 +15,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from r0fem.linalg.layout import Layout
+from r0fem.linalg.petsc.borders import border_factors
 from r0fem.linalg.petsc.objects import mpi_of, owned, release
 from r0fem.linalg.sparse import Sparse
 
@@ -119,7 +120,9 @@ class PetscSparse(Sparse):
         is_own = columns.owns(csr.indices)
         others = np.flatnonzero(~is_own)
         others_before_row = np.searchsorted(others, csr.indptr).astype(csr.indptr.dtype)
-        own_arrays = csr.data[is_own], csr.indices[is_own] - columns.start, csr.indptr - others_before_row
+        own_columns = csr.indices[is_own]
+        own_columns -= columns.start
+        own_arrays = csr.data[is_own], own_columns, csr.indptr - others_before_row
         other_arrays = csr.data[others], csr.indices[others], others_before_row
         own = sp.csr_matrix(own_arrays, (csr.shape[0], columns.local))
         return [own, sp.csr_matrix(other_arrays, csr.shape)]
@@ -137,6 +140,11 @@ class PetscSparse(Sparse):
             return own
         arrays = own.data, own.indices + self.columns.start, own.indptr
         return sp.csr_matrix(arrays, others[0].shape) + others[0]
+
+    def own_block(self) -> Self:
+        """The rows and columns that this rank owns, as a matrix of this rank alone."""
+        alone = self.rows.comm.alone
+        return type(self)(Layout(alone, [0, self.rows.local]), Layout(alone, [0, self.columns.local]), self.blocks[:1])
 
     @cached_property
     def mat(self) -> PETSc.Mat:
@@ -196,6 +204,25 @@ class PetscSparse(Sparse):
             return self.from_petsc(self.columns, self.rows, transpose)
 
     def _galerkin_products(self, matrices: Sequence[Self]) -> list[Self]:
+        """Under MPI, each rank multiplies its own blocks, and the borders are added: see `borders.py`."""
+        if len(self.blocks) == 1:
+            return self._serial_products(matrices)
+        coarse = self.columns
+        inner = [sp.csr_matrix((coarse.local, coarse.local))] * len(matrices)
+        with coarse.comm.together():
+            if self.blocks[0].nnz:
+                products = self.own_block()._serial_products([matrix.own_block() for matrix in matrices])
+                inner = [product.csr for product in products]
+        found = []
+        for matrix, block in zip(matrices, inner, strict=True):
+            left, right = border_factors(matrix, self, self.mat)
+            rows = Layout.of_parts(coarse.comm, left.shape[0])
+            borders = self.from_rows(rows, coarse, left).times(self.from_rows(rows, coarse, right), transposed=True)
+            own, others = borders.blocks
+            found.append(type(self)(coarse, coarse, [block + own, others]))
+        return found
+
+    def _serial_products(self, matrices: Sequence[Self]) -> list[Self]:
         """Most of the work is to find the product's pattern, so the next matrix reuses that if it can."""
         found = []
         with owned(PETSc.Mat()) as product:
