@@ -53,6 +53,13 @@ class Layout:
         """The layout with `count` consecutive rows in place of each."""
         return self if count == 1 else Layout(self.comm, self.offsets * count)
 
+    def gathered(self) -> Layout:
+        """For a coarse level: the same rows, with those of neighbouring ranks joined until each has enough or none."""
+        busy = max(1, self.size // LEAST_COARSE_SHARE)
+        group = -(-self.comm.size // busy)
+        first_of_next_group = -(-np.arange(self.comm.size + 1) // group) * group
+        return Layout(self.comm, self.offsets[np.minimum(first_of_next_group, self.comm.size)])
+
     def whole(self) -> Layout:
         """The layout of a full copy on this rank."""
         return Layout(self.comm.alone, [0, self.size])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
 import os
 import platform
@@ -74,6 +75,12 @@ def _taken_at_first(counter: str) -> int:
             if line.startswith(f"{counter}:"):
                 return int(line.split()[1]) * _KILOBYTE
     return 0
+
+
+def return_freed_memory() -> None:
+    """The GNU C library keeps what arrays of under 32 MB have freed, until it is told to give it back."""
+    with suppress(AttributeError, OSError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 @cache

@@ -5,6 +5,7 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from r0fem.linalg.petsc import eigensolvers, objects, solvers
+from r0fem.linalg.petsc.aggregation import aggregation
 from r0fem.linalg.petsc.matrices import PetscSparse
 
 
@@ -15,7 +16,7 @@ class SlepcEngine:
     smooths_by_incomplete_lu = True
     factorise = solvers.Factorisation
     multigrid = solvers.Multigrid
-    aggregation = staticmethod(solvers.aggregation)
+    aggregation = staticmethod(aggregation)
     gmres = staticmethod(solvers.gmres)
     krylov_schur = staticmethod(eigensolvers.krylov_schur)
     krylov_schur_on_pencil = staticmethod(eigensolvers.krylov_schur_on_pencil)

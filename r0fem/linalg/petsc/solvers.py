@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
-from r0fem.linalg.layout import LEAST_COARSE_SHARE, Layout
-from r0fem.linalg.petsc.matrices import PetscSparse, mat_of, through_vectors
+from r0fem.linalg.layout import Layout
+from r0fem.linalg.petsc.matrices import mat_of, through_vectors
 from r0fem.linalg.petsc.objects import PREFIX, Shell, default_options, failing_as, mpi_of, owned, release, vector_on
 from r0fem.linalg.problems import Level, Map, Singular, Solver
 from r0fem.linalg.sparse import Sparse
@@ -33,13 +33,6 @@ _EXACT = 1e-13
 # ILU(0) on each rank's block. A step is no dearer than one of symmetric Gauss–Seidel, and unlike that it follows drift,
 # anisotropy and the couplings within a cell. See Wesseling, "An introduction to multigrid methods".
 _SMOOTHER = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": "1", "mg_levels_pc_type": "bjacobi"}
-# Only the prolongations are wanted, down to a size that is quick to factorise, so no smoother is set up.
-_AGGREGATION = {
-    "pc_gamg_coarse_eq_limit": "2000",
-    "pc_gamg_process_eq_limit": str(LEAST_COARSE_SHARE),
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_pc_type": "none",
-}
 # A last level that has gathered onto one rank is factorised there alone. By default every rank would get a copy.
 _ON_ONE_RANK = {"mg_coarse_pc_type": "bjacobi", "mg_coarse_sub_pc_type": "lu"}
 
@@ -167,37 +160,6 @@ class Multigrid(KspSolver):
             ksp.setFromOptions()
             ksp.setUp()
         return ksp
-
-
-def aggregation(matrix: Sparse) -> list[Sparse]:
-    """The prolongations of GAMG's smoothed aggregation. Its options have the prefix r0fem_aggregation_."""
-    prefix = PREFIX + "aggregation_"
-    comm = matrix.rows.comm
-    with owned(PETSc.PC().create(mpi_of(comm))) as pc, default_options(prefix, _AGGREGATION):
-        pc.setOptionsPrefix(prefix)
-        pc.setOperators(mat_of(matrix))
-        pc.setType("gamg")
-        pc.setFromOptions()
-        pc.setUp()
-        prolongations: list[Sparse] = []
-        rows = matrix.rows
-        signs = np.ones(rows.local)
-        for number in range(pc.getMGLevels() - 1, 0, -1):
-            with owned(pc.getMGInterpolation(number)) as interpolation:
-                columns = Layout.of_parts(comm, interpolation.getLocalSize()[1])
-                signs = _make_positive(interpolation, signs, rows, columns)
-                prolongations.append(PetscSparse.from_petsc(rows, columns, interpolation))
-            rows = columns
-    return prolongations
-
-
-def _make_positive(interpolation: PETSc.Mat, row_signs: np.ndarray, rows: Layout, columns: Layout) -> np.ndarray:
-    """GAMG's columns come with either sign, and a positive density should stay positive. Returns their signs."""
-    sums = through_vectors(interpolation.multTranspose, row_signs, rows, columns)
-    column_signs = np.where(sums < 0, -1.0, 1.0)
-    with owned(vector_on(row_signs, rows)) as left, owned(vector_on(column_signs, columns)) as right:
-        interpolation.diagonalScale(left, right)
-    return column_signs
 
 
 def gmres(apply: Map, load: np.ndarray, layout: Layout, tol: float, basis: int, limit: int) -> np.ndarray | None:
