@@ -26,6 +26,7 @@ from r0fem.eigen.eigenpair import UNKNOWN, Eigenpair
 from r0fem.eigen.routes import Request, dominant_pair
 from r0fem.eigen.survival import Persists
 from r0fem.linalg.communicator import Communicator
+from r0fem.linalg.resources import return_freed_memory
 from r0fem.messages import ModelError, notify, phase
 from r0fem.model.system import Movement, System
 from r0fem.spaces.resolution import Resolution
@@ -77,7 +78,10 @@ class Study:
             # Refinement needs the whole mesh, and so do fields, which every rank can evaluate anywhere.
             if self.in_space or self.options.fields:
                 return resolution
-            return held_by_rank(resolution, self.system, self.comm, make)
+            resolution = held_by_rank(resolution, self.system, self.comm, make)
+        if self.comm.size > 1:
+            return_freed_memory()
+        return resolution
 
     def is_retained(self, movement: Movement, axis: int, direction: int) -> bool:
         """Whether a closed edge can hold back a drift along an axis."""
