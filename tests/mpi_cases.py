@@ -165,6 +165,10 @@ SUBMESHES = {
     "curved submeshes": lambda: on_submeshes(ON_DISC, growth_rate=True),
     "moving nodes": lambda: on_submeshes(ON_DISC, whole_again=True, elasticities=True),
     "seasons on submeshes": lambda: on_submeshes(single(*SEASONS, domain=triangles(3), period=1)),
+    # The second level has gathered onto one rank, and is smoothed there.
+    "gathered seasons": lambda: solved(
+        single(*SEASONS, domain=SQUARE, period=1), "davidson/multigrid", cells=160, degree=1, steps=2
+    ),
     "adaptive hosts": lambda: solved(single(*HOSTS, domain=triangles(1), background=["S"]), tol=1e-4),
 }
 

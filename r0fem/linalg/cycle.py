@@ -90,5 +90,6 @@ class VCycle(Solver):
         for root in roots:
             correction = self._residual(solution, load, transposed)
             correction *= self.jacobi
-            # One pass over memory, for solution += correction / root.
-            daxpy(correction.view(float).ravel(), solution.view(float).ravel(), a=1 / root)
+            # One pass over memory, for solution += correction / root. SciPy's BLAS refuses a rank with no rows.
+            if solution.size:
+                daxpy(correction.view(float).ravel(), solution.view(float).ravel(), a=1 / root)
