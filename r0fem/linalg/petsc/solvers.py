@@ -24,6 +24,9 @@ _BROKEN = ("superlu_dist",) if PETSc.Sys.getVersion() < (3, 19) else ()
 _SOLVE_TRANSPOSES = ("mumps", "petsc")
 # Pivoting in transport problems outgrows the default work space of MUMPS, so it gets 100% more.
 _MUMPS_OPTIONS = {"mat_mumps_icntl_14": "100"}
+# Up to this many unknowns, ordering by approximate minimum fill saves more time than nested dissection saves in fill.
+_MINIMUM_FILL_UP_TO = 100_000
+_MINIMUM_FILL = {"mat_mumps_icntl_7": "2"}
 # The values of INFOG(1) for a matrix that is singular by its pattern, and by its values.
 _MUMPS_SINGULAR = (-6, -10)
 # And for an allocation that failed, in the analysis and in the factorisation.
@@ -104,7 +107,8 @@ def _factorised(matrix: Sparse) -> PETSc.KSP:
     pc.setType("lu" if package or matrix.rows.comm.size == 1 else "redundant")
     if package:
         pc.setFactorSolverType(package)
-    with default_options(PREFIX, _MUMPS_OPTIONS), failing_as("the factorisation"):
+    ordering = _MINIMUM_FILL if matrix.rows.size <= _MINIMUM_FILL_UP_TO else {}
+    with default_options(PREFIX, _MUMPS_OPTIONS | ordering), failing_as("the factorisation"):
         ksp.setFromOptions()
         if pc.getType() == "lu" and pc.getFactorSolverType() in _BROKEN:
             raise ModelError("PETSC_OPTIONS: SuperLU_DIST crashes in this PETSc. Choose another package, or upgrade.")
