@@ -58,7 +58,9 @@ def plane() -> None:
     small = solved(365, square, "--cells", 32)
     report("a year on 32² cells", small)
     report("a year on 100² cells", solved(365, square, "--cells", 100), small, "of 32² cells")
-    report("ten years on 32² cells", solved(3650, square, "--cells", 32), small, "of a year")
+    year = solved(365, square, "--cells", 16)
+    report("a year on 16² cells", year)
+    report("ten years on 16² cells", solved(3650, square, "--cells", 16), year, "of a year")
 
 
 KINDS = {kind.__name__: kind for kind in (line, days, plane)}
