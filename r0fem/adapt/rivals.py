@@ -43,7 +43,9 @@ def rival_cells(pair: Eigenpair, estimator: SpaceEstimator, margin: float) -> In
 
     load = np.abs(pencil.B.apply(even_right)) / pair.value + np.abs(pencil.M.apply(even_right))
     response = estimator.by_cell(np.abs(left) * load)
-    is_close = response > _LARGE_RESPONSE * estimator.by_cell(even_left * load)
+    # Its peak counts, since a mode may fill only a small part of a cell.
+    amplification = np.abs(left) / np.where(even_left > 0, even_left, np.inf)
+    is_close = dofmap.in_cells(amplification).max(axis=(0, 2, 3)) > _LARGE_RESPONSE
 
     # A mode's error is a share of its births, z·B u.
     births = _births(pair, estimator, left, right)
