@@ -40,12 +40,13 @@ def _unchanged(pencil: Pencil) -> Pencil:
 
 @dataclass(frozen=True, eq=False)
 class Approximation:
-    """`recast` turns the discretisation's pencil into the one that was solved, as for a growth rate."""
+    """`recast` turns the discretisation's pencil into the one that was solved, as for a `growth_rate`."""
 
     discretisation: Discretisation
     pair: Eigenpair
     background: Background | None = None
     recast: Callable[[Pencil], Pencil] = _unchanged
+    growth_rate: float = 0.0
 
     @property
     def resolution(self) -> Resolution:

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from r0fem.adapt.approximation import Approximation
+from r0fem.adapt.hot_spots import at_sharp_peaks, in_rough_data
 from r0fem.adapt.indicators import Estimator, Indicators, TimeEstimator, likely_effect
 from r0fem.adapt.oscillation import Oscillation, Unchecked
 from r0fem.adapt.rivals import rival_cells
@@ -120,7 +121,14 @@ class ModelAssessment(Assessment):
         return Oscillation(self.approximation, self.estimator.space)
 
     def hot_spots(self, margin: float) -> Indicators | None:
-        return self._oscillation.hot_spots(margin) if self._oscillation else None
+        if self._oscillation is None:
+            return None
+        return in_rough_data(self.approximation, self._oscillation.estimator, self._oscillation.batches, margin)
+
+    def rivals(self, margin: float) -> Indicators | None:
+        if self.estimator.space is None or not self.pair.value:
+            return super().rivals(margin)
+        return at_sharp_peaks(self.approximation, self.estimator.space, margin) or super().rivals(margin)
 
     def _change_to(self, other: Discretisation) -> np.ndarray:
         return self.approximation.residual_contributions(other.pencil) - self._own_contributions

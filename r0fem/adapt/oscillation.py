@@ -1,6 +1,6 @@
 """What rough data can do below the scale that a mesh resolves. The eigenfunctions' surpluses say nothing of that.
 
-**Data oscillation.** Let σ be the part of a rate that a cell's polynomials cannot follow. It drives detail in the
+Let σ be the part of a rate that a cell's polynomials cannot follow: the data oscillation. It drives detail in the
 right eigenfunction, of the size σ u / d, where d is the damping of the finest resolved waves; finer ones are damped
 more. By second-order perturbation, the mesh therefore misses a change in ln λ of at most
 
@@ -9,9 +9,6 @@ more. By second-order perturbation, the mesh therefore misses a change in ln λ 
 where r sums σ |u| over the flows that reach the compartment, and r* sums σ |z| over those that start from it. Rough
 movement adds k σ |grad u| and the like. See Morin, Nochetto and Siebert, "Data oscillation and convergence of adaptive
 FEM".
-
-**Hot spots.** A mode that is narrower than the mesh resolves can exceed λ only where the highest gains in a cell
-outweigh that damping. Such cells are refined, wherever the present eigenfunctions may be.
 """
 
 from __future__ import annotations
@@ -23,13 +20,11 @@ from typing import NamedTuple
 import numpy as np
 
 from r0fem.adapt.approximation import Approximation
+from r0fem.adapt.cell_rates import Cells, Damping, Rate
 from r0fem.adapt.indicators import Indicators, SpaceEstimator
-from r0fem.adapt.rough_rates import Cells, Damping, Rate
 from r0fem.assembly.rough_quadrature import RoughQuadrature
 from r0fem.model.system import Flow
 
-# A cell of no more fragments than this holds about one piece of the data along each axis, and so hides none.
-_FEW_PIECES = 8
 # Polynomials follow waves up to about twice the wave number k = degree / width, so what they miss is finer.
 _MISSED_WAVES = 2.0
 # Even one point in each piece leaves an error of well below this share of a rate's range in the cell.
@@ -64,7 +59,7 @@ class Oscillation:
         self.flows = [flow for flow in self.discretisation.population.flows if not flow.is_zero]
         quadrature = self.discretisation.cell_rules
         assert isinstance(quadrature, RoughQuadrature)
-        self.batches = [Cells(self.discretisation, quadrature, points) for points in quadrature]
+        self.batches = [Cells(self.discretisation, points, quadrature) for points in quadrature]
 
     def _indicators(self, by_batch: list[np.ndarray]) -> Indicators:
         by_cell = np.concatenate([np.zeros(0), *by_batch])
@@ -156,28 +151,6 @@ class Oscillation:
             drift = sigma(cells.total(entry for term in movement.velocity for entry in term.values()))[:, None]
             loads[index] += drift * (sizes.slopes[index] if is_left else k * sizes.values[index])
         return loads
-
-    def hot_spots(self, margin: float) -> Indicators | None:
-        """Indicators that are positive on the cells that may hide a mode above λ (1 + margin), or None."""
-        with self.discretisation.comm.together():
-            by_batch = [self._may_hide_a_mode(cells, margin).astype(float) for cells in self.batches]
-        found = self._indicators(by_batch)
-        return found if found.total else None
-
-    def _may_hide_a_mode(self, cells: Cells, margin: float) -> np.ndarray:
-        """Whether the matrix of the highest local gains, over the least damping, has a spectral radius above 1."""
-        count = len(self.names)
-        gains = np.zeros((len(cells.numbers), count, count))
-        for flow in self.flows:
-            if flow.target and not flow.kernel:
-                weight = self._weight(flow) / (1 + margin) if flow.role == "birth" else 1.0
-                target = self.names.index(flow.target)
-                gains[:, target, self.names.index(flow.source)] += weight * cells.rate(flow.rate).high
-        damping = np.transpose([Damping.of(name, cells).least for name in self.names])
-        # Where nothing damps a compartment, any gain outweighs that.
-        floor = np.finfo(float).eps * np.maximum(np.abs(gains).max(axis=(1, 2)), _TINY)
-        ratios = gains / np.maximum(damping, floor[:, None])[..., None]
-        return (np.abs(np.linalg.eigvals(ratios)).max(axis=1) > 1) & (cells.pieces > _FEW_PIECES)
 
 
 class _Sizes:

@@ -30,7 +30,9 @@ def rival_cells(pair: Eigenpair, estimator: SpaceEstimator, margin: float) -> In
     """Indicators that are positive on the cells to refine, or None. The resolvent is taken at λ (1 + margin)."""
     pencil = pair.pencil
     dofmap = estimator.dofmap
-    if pencil.M.size > _MOST_UNKNOWNS or not pencil.scaling.is_identity or not _has_blind_cells(pair, dofmap):
+    if pencil.M.size > _MOST_UNKNOWNS or not pencil.scaling.is_identity:
+        return None
+    if not dofmap.comm.any(blind_cells(pair, dofmap)):
         return None
     resolvent = near_resolvent(pair, margin)
     if resolvent is None:
@@ -71,10 +73,11 @@ def _births(pair: Eigenpair, estimator: SpaceEstimator, left: np.ndarray, right:
     return estimator.by_cell(both_ends) / (2 * pair.value)
 
 
-def _has_blind_cells(pair: Eigenpair, dofmap: DofMap) -> bool:
+def blind_cells(pair: Eigenpair, dofmap: DofMap) -> np.ndarray:
+    """In which of this rank's cells the eigenfunctions are too small for the error indicators to see anything."""
     # From (compartments, cells, nodes, time nodes) to cells.
     density = np.abs(dofmap.in_cells(pair.right * pair.left)).sum(axis=(0, 3)).mean(axis=1)
-    return dofmap.comm.any(density < _BLIND * dofmap.comm.max(density))
+    return density < _BLIND * dofmap.comm.max(density)
 
 
 def _even(vector: np.ndarray, dofmap: DofMap, time_weights: np.ndarray) -> np.ndarray:

@@ -97,7 +97,7 @@ class _RateSearch:
             pair = self.study.eigenpair(discretisation.resolution, recast(pencil), solved, shares.eigenvalue_for_a_root)
             if pair.value and pair.error > _USELESS:
                 raise np.linalg.LinAlgError("the eigenvalue makes no sense")
-            solved = Approximation(discretisation, pair, recast=recast)
+            solved = Approximation(discretisation, pair, recast=recast, growth_rate=rate)
             return float(-np.log(max(pair.value, np.finfo(float).tiny)))
 
         def is_close(rate: float, step: float) -> bool:

@@ -43,9 +43,14 @@ class Rate(NamedTuple):
 
 
 class Cells:
-    """One batch of a rough quadrature. `pieces` counts the most fragments that a cell has been seen to have."""
+    """One batch of a rough `quadrature`. Without one, all rates are only sampled, at the `points`.
 
-    def __init__(self, discretisation: Discretisation, quadrature: RoughQuadrature, points: Points) -> None:
+    `pieces` counts the most fragments that a cell has been seen to have.
+    """
+
+    def __init__(
+        self, discretisation: Discretisation, points: Points, quadrature: RoughQuadrature | None = None
+    ) -> None:
         self.discretisation = discretisation
         self.quadrature = quadrature
         self.points = points
@@ -57,7 +62,7 @@ class Cells:
 
     @cached_property
     def sample(self) -> Points:
-        return in_cells(self.points.mesh, self.numbers, _SMOOTH_ORDER)
+        return in_cells(self.points.mesh, self.numbers, _SMOOTH_ORDER) if self.quadrature else self.points
 
     @cached_property
     def wave_numbers(self) -> list[np.ndarray]:
@@ -115,7 +120,7 @@ class Cells:
         return detail, peak
 
     def _own_rate(self, coefficient: Coefficient) -> Rate:
-        if not coefficient.formula.is_rough:
+        if self.quadrature is None or not coefficient.formula.is_rough:
             values = self.discretisation.setting.evaluate(coefficient, self.sample, self._times)
             values = np.broadcast_to(values, np.broadcast_shapes(np.shape(values), (1, *self.sample.shape)))
             size = np.sqrt((values**2).mean(axis=(0, 1)))
@@ -123,13 +128,13 @@ class Cells:
         axes = self.discretisation.system.axes
         products = None if is_of_place(coefficient.formula, axes) else separated(coefficient.formula, axes)
         if products is None:
-            return self._rough_rate(coefficient)
+            return self._rough_rate(coefficient, self.quadrature)
         terms = [[self._own_rate(coefficient.part(factor)) for factor in term] for term in products]
         return Rate(*np.sum([of_place.times(rest) for of_place, rest in terms], axis=0))
 
-    def _rough_rate(self, coefficient: Coefficient) -> Rate:
+    def _rough_rate(self, coefficient: Coefficient, quadrature: RoughQuadrature) -> Rate:
         evaluate = partial(self.discretisation.setting.evaluate, t=self._times)
-        summary = self.quadrature.summary(self.points, coefficient, evaluate)
+        summary = quadrature.summary(self.points, coefficient, evaluate)
         self.pieces = np.maximum(self.pieces, summary.pieces[0])
         volume = self.points.rule.sum()
         followed = ((self._orthonormal_basis.T @ (np.sqrt(self.points.rule) * summary.values)) ** 2).sum(axis=1)

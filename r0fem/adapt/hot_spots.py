@@ -1,0 +1,98 @@
+"""Finds the cells that may hide a mode above λ, too narrow for the mesh to show.
+
+Such a mode is finer than the waves that the mesh resolves, and is damped at least as fast. So it can grow only where
+the highest gains in a cell, with births divided by λ, outweigh that damping. Those cells are refined until the mesh
+comes near enough to the mode for `rivals.py` to take over.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from operator import attrgetter
+
+import numpy as np
+
+from r0fem.adapt.approximation import Approximation
+from r0fem.adapt.cell_rates import Cells, Damping, Rate
+from r0fem.adapt.indicators import Indicators, SpaceEstimator
+from r0fem.adapt.rivals import blind_cells
+from r0fem.assembly.intervals import slices
+from r0fem.spaces.points import in_cells
+
+# A cell of no more fragments than this holds about one piece of the data along each axis, and so hides none.
+_FEW_PIECES = 8
+# The search for rivals sees a mode whose births fall short of λ by this factor, with some room to spare.
+_SEEN_AS_RIVAL = 1.2
+# Peaks are sought at about so many points in all. A cell gets at most those that `peaks.py` has fitted to its rates.
+_SAMPLES = 200_000
+_MOST_ALONG_AXIS = 28
+
+
+def in_rough_data(
+    approximation: Approximation, estimator: SpaceEstimator, batches: Iterable[Cells], margin: float
+) -> Indicators | None:
+    """Among the pieces of rough data, whose extremes are known, wherever the present eigenfunctions may be."""
+    found = [np.zeros(0, int)]
+    with estimator.dofmap.comm.together():
+        for cells in batches:
+            may_grow = _may_grow(approximation, cells, margin)
+            found.append(cells.numbers[may_grow & (cells.pieces > _FEW_PIECES)])
+    return _marking(np.concatenate(found), approximation, estimator)
+
+
+def at_sharp_peaks(approximation: Approximation, estimator: SpaceEstimator, margin: float) -> Indicators | None:
+    """Where the eigenfunctions vanish, and a cell's highest rates stand far above its typical ones."""
+    discretisation = approximation.discretisation
+    mesh = discretisation.mesh
+    blind = estimator.dofmap.own_cells[blind_cells(approximation.pair, estimator.dofmap)]
+    affordable = int((_SAMPLES / mesh.count) ** (1 / mesh.dim))
+    order = max(discretisation.degree + 1, min(affordable, _MOST_ALONG_AXIS))
+    found = [np.zeros(0, int)]
+    with estimator.dofmap.comm.together():
+        for batch in slices(len(blind), _SAMPLES // order**mesh.dim):
+            cells = Cells(discretisation, in_cells(mesh, blind[batch], order))
+            is_hidden = _may_grow(approximation, cells, margin) & ~_is_seen(approximation, cells)
+            found.append(cells.numbers[is_hidden])
+    return _marking(np.concatenate(found), approximation, estimator)
+
+
+def _may_grow(approximation: Approximation, cells: Cells, margin: float) -> np.ndarray:
+    """Whether a mode finer than the mesh might exceed λ (1 + margin)."""
+    least = [Damping.of(name, cells).least for name in cells.discretisation.dofmap.spaces]
+    return _grows(approximation, cells, attrgetter("high"), least, boost=1 / (1 + margin))
+
+
+def _is_seen(approximation: Approximation, cells: Cells) -> np.ndarray:
+    """Whether the cell's typical rates, which the mesh does see, come near to holding such a mode."""
+    typical = [Damping.of(name, cells).typical for name in cells.discretisation.dofmap.spaces]
+    return _grows(approximation, cells, attrgetter("size"), typical, boost=_SEEN_AS_RIVAL)
+
+
+def _grows(
+    approximation: Approximation,
+    cells: Cells,
+    measure: Callable[[Rate], np.ndarray],
+    damping: list[np.ndarray],
+    boost: float,
+) -> np.ndarray:
+    """Whether the spectral abscissa of gains − damping exceeds the growth rate, with births times boost/λ."""
+    names = list(cells.discretisation.dofmap.spaces)
+    rates = -np.transpose(damping)[..., None] * np.eye(len(names))
+    has_births = np.zeros(len(cells.numbers), bool)
+    for flow in cells.discretisation.population.flows:
+        if flow.target and not flow.kernel:
+            gain = measure(cells.rate(flow.rate))
+            if flow.role == "birth":
+                gain = gain * boost / approximation.pair.value
+                has_births |= gain > 0
+            rates[:, names.index(flow.target), names.index(flow.source)] += gain
+    return has_births & (np.linalg.eigvals(rates).real.max(axis=1) > approximation.growth_rate)
+
+
+def _marking(cells: np.ndarray, approximation: Approximation, estimator: SpaceEstimator) -> Indicators | None:
+    """Indicators that are positive on these cells of this rank, or None if no rank has any."""
+    dofmap = estimator.dofmap
+    is_marked = np.isin(dofmap.own_cells, cells).astype(float)
+    by_factor = estimator.by_factor([is_marked] * len(dofmap.mesh.factors))
+    found = Indicators(by_factor, np.zeros(approximation.discretisation.time.count))
+    return found if found.total else None
