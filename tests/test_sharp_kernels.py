@@ -81,6 +81,14 @@ def test_a_narrow_kernel_inside_m():
     assert_meets(model, radial_r0(lambda q: 1 / (1 - 0.9 * transform(reach * q)), SPREAD), tol=1e-3)
 
 
+def test_an_edge_that_moves_a_little_from_place_to_place_shows_in_the_estimate():
+    """The radius is 0.08 where the hosts are. No sample falls between its least and its greatest value."""
+    birth = Birth("u", "u", hosts(x=0.4), kernel=kernel("disc", "(0.08 + 5e-5*(x_src - 0.4))"))
+    result = assert_meets(single(Loss("u", 1), birth, domain=SQUARE), exact_r0("disc", 0.08), tol=5e-3)
+    # The disc's area changes by 6e-4 from the middle to either side.
+    assert result.error > 6e-4 * result.r0
+
+
 def midpoint_r0(birth, reach, is_inside, count):
     """For the fat tail, on the cells of a grid over the unit square. The convolution is by FFT."""
     x, y = (np.indices((count, count)) + 0.5) / count

@@ -167,6 +167,13 @@ def test_a_narrow_kernel_in_the_plane_is_written_out_as_it_is_applied(domain, si
         np.testing.assert_allclose(matrix.explicit().apply(vectors, transposed), expected, atol=1e-10 * expected.max())
 
 
+def test_a_sharp_kernel_that_differs_in_a_small_patch():
+    """The reach doubles for sources within 1e-5 of 0.3."""
+    kernel = "exp(-abs(x - x_src)/(0.002*(1 + (0.29999 < x_src < 0.30001))))"
+    found = Assembled(Birth("u", "u", kernel=kernel), cells=6).form(np.ones_like, np.ones_like)
+    assert found == pytest.approx(2 * 0.002 * (1 - 0.002 + 2e-5), rel=1e-7)
+
+
 def test_a_core_that_reaches_its_budget_says_so(monkeypatch):
     birth = Birth("u", "u", kernel="exp(-abs(x - x_src))")
     assert not Assembled(birth, cells=40).choice.limited

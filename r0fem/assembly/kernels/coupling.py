@@ -15,10 +15,11 @@ from r0fem.model.declarations import SOURCE
 from r0fem.spaces.points import located
 from r0fem.spaces.product import ProductMesh
 from r0fem.symbolic.crossings import labels
-from r0fem.symbolic.expression import ADD, SUBTRACT, Expression
+from r0fem.symbolic.expression import ADD, DIVIDE, MULTIPLY, NEGATE, SUBTRACT, Expression
 
 # The suffix that a variable has at the target, as SOURCE is that at the source.
 TARGET = ""
+_ARITHMETIC = (ADD, SUBTRACT, MULTIPLY, DIVIDE, NEGATE)
 
 # Some places: an array of coordinates for each axis. The arrays of both ends broadcast against each other.
 Places = Sequence[np.ndarray]
@@ -37,6 +38,10 @@ class PairFunction(Protocol):
     @property
     def has_kinks(self) -> bool:
         """Whether it has jumps or kinks that do not lie along the panels' sides."""
+
+    @property
+    def has_landmarks(self) -> bool:
+        """Whether it takes a function of one end alone, which may set apart a patch too small for any sample."""
 
     @property
     def identity(self) -> Hashable | None:
@@ -77,6 +82,12 @@ class Coupling:
     @property
     def has_kinks(self) -> bool:
         return bool(self._switches)
+
+    @property
+    def has_landmarks(self) -> bool:
+        nodes = self.coefficient.formula.nodes
+        functions = [node for node in nodes if node.operation and node.operation not in _ARITHMETIC]
+        return any(len({name.endswith(SOURCE) for name in node.variables - {"t"}}) == 1 for node in functions)
 
     @property
     def identity(self) -> Hashable | None:
@@ -151,6 +162,10 @@ class Section:
     @property
     def has_kinks(self) -> bool:
         return self.coupling.has_kinks
+
+    @property
+    def has_landmarks(self) -> bool:
+        return self.coupling.has_landmarks
 
     @property
     def identity(self) -> Hashable | None:

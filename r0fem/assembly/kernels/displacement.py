@@ -32,6 +32,9 @@ _NARROWEST = 1 / 12
 _TESTED_PAIRS = 4000
 _NEAREST = 1e-6
 _ROUND_OFF = 1e-8
+# Where a pair of ends is put along each axis, as a share of the room that it has.
+_POSITION = (0.5, 0.5)
+_RICHER_POSITION = (0.05, 0.17)
 # Peaks are sought from this many targets.
 _TARGETS = 8
 # Peaks that agree to this many digits of the domain are one.
@@ -43,10 +46,15 @@ _latest_moments: dict[Hashable, np.ndarray] = {}
 
 @dataclass(frozen=True, eq=False)
 class Displaced:
-    """A coupling as a function of d, with its ends on either side of the middle of the `bounds` (axes, 2)."""
+    """A coupling as a function of d, with its ends on either side of the middle of the `bounds` (axes, 2).
+
+    The `richer` rules put them elsewhere. An edge that moves a little from place to place can pass the test of
+    stationarity, and then shows in the error estimate.
+    """
 
     coupling: PairFunction
     bounds: np.ndarray
+    richer: bool = False
 
     @property
     def has_kinks(self) -> bool:
@@ -62,9 +70,13 @@ class Displaced:
         return self.coupling.sums(*self._ends(d))
 
     def _ends(self, d: Places) -> tuple[Places, Places]:
-        middles = self.bounds.mean(axis=1)
-        target = [middle + along / 2 for middle, along in zip(middles, d, strict=True)]
-        source = [middle - along / 2 for middle, along in zip(middles, d, strict=True)]
+        shares = _RICHER_POSITION if self.richer else _POSITION
+        target = []
+        source = []
+        for (low, high), along, share in zip(self.bounds, d, shares, strict=False):
+            lower_end = low + share * (high - low - np.abs(along))
+            target.append(lower_end + np.maximum(along, 0))
+            source.append(lower_end - np.minimum(along, 0))
         return target, source
 
     @property
@@ -82,6 +94,8 @@ class Displaced:
 
     def is_stationary(self) -> bool:
         """Whether pairs of places, at all distances from each peak, keep their value when they are moved together."""
+        if self.coupling.has_landmarks:
+            return False
         dim = len(self.bounds)
         lengths = self.lengths[:, None]
         centres = self.centres()
@@ -97,10 +111,10 @@ class Displaced:
         volumes = way**dim
         return bool((np.abs(elsewhere - in_middle) @ volumes) <= _ROUND_OFF * (np.abs(in_middle) @ volumes))
 
-    def projected(self, scales: list[float], accuracy: float, richer: bool) -> tuple[TensorBasis, np.ndarray]:
+    def projected(self, scales: list[float], accuracy: float) -> tuple[TensorBasis, np.ndarray]:
         """Panels in d, and the moments ∫ c ψ on them. `scales` holds the width of W's narrowest panel on each axis."""
         centres = self.centres()
-        degree = _RICHER_DEGREE if richer else _DEGREE
+        degree = _RICHER_DEGREE if self.richer else _DEGREE
         basis = TensorBasis(tuple(Panels(self._first_nodes(axis, centres), degree) for axis in range(len(centres))))
         while True:
             unresolved = self._unresolved(basis, accuracy)
@@ -109,16 +123,16 @@ class Displaced:
                 for failed, panels, along, scale in zip(unresolved, basis.axes, centres, scales, strict=True)
             ]
             if not any(marked.any() for marked in marks):
-                return basis, self._moments(basis, accuracy, richer)
+                return basis, self._moments(basis, accuracy)
             basis = TensorBasis(tuple(panels.refined(marked) for panels, marked in zip(basis.axes, marks, strict=True)))
 
-    def _moments(self, basis: TensorBasis, accuracy: float, richer: bool) -> np.ndarray:
+    def _moments(self, basis: TensorBasis, accuracy: float) -> np.ndarray:
         if self.coupling.identity is None:
-            return adaptive_moments(self, basis, accuracy, richer).toarray()
-        key = (self.coupling.identity, accuracy, richer, *(panels.nodes.tobytes() for panels in basis.axes))
+            return adaptive_moments(self, basis, accuracy, self.richer).toarray()
+        key = (self.coupling.identity, accuracy, self.richer, *(panels.nodes.tobytes() for panels in basis.axes))
         moments = _latest_moments.pop(key, None)
         if moments is None:
-            moments = adaptive_moments(self, basis, accuracy, richer).toarray()
+            moments = adaptive_moments(self, basis, accuracy, self.richer).toarray()
         _latest_moments[key] = moments
         if len(_latest_moments) > _MOST_KEPT:
             del _latest_moments[next(iter(_latest_moments))]

@@ -33,14 +33,14 @@ _POINTS_PER_BATCH = 100_000
 def line_core(coupling: PairFunction, expansion: Expansion) -> sp.csr_matrix:
     """The core of a coupling on one axis."""
     (panels,) = expansion.targets.axes
-    displaced = Displaced(coupling, panels.nodes[None, [0, -1]])
-    if not displaced.is_stationary():
+    bounds = panels.nodes[None, [0, -1]]
+    if not Displaced(coupling, bounds).is_stationary():
         basis = TensorBasis((panels, panels))
         moments = adaptive_moments(_OnSquare(coupling), basis, expansion.accuracy, expansion.richer)
         inverse_mass = sp.diags(1 / panels.weights)
         return sp.csr_matrix(inverse_mass @ moments @ inverse_mass)
 
-    basis, moments = displaced.projected([panels.widths.min()], expansion.accuracy, expansion.richer)
+    basis, moments = Displaced(coupling, bounds, expansion.richer).projected([panels.widths.min()], expansion.accuracy)
     cores = _convolutions(panels, basis.axes[0], moments)
     starts = np.searchsorted(cores.rows, np.arange(panels.count + 1))
     return sp.bsr_matrix((cores.blocks[0], cores.columns, starts), shape=(panels.size, panels.size)).tocsr()
@@ -49,9 +49,9 @@ def line_core(coupling: PairFunction, expansion: Expansion) -> sp.csr_matrix:
 def plane_factors(coupling: PairFunction, expansion: Expansion) -> tuple[np.ndarray, np.ndarray]:
     """The matrices P_r and Q_r, as (terms, functions, functions), of a stationary coupling in the plane."""
     axes = expansion.targets.axes
-    displaced = Displaced(coupling, np.array([panels.nodes[[0, -1]] for panels in axes]))
+    displaced = Displaced(coupling, np.array([panels.nodes[[0, -1]] for panels in axes]), expansion.richer)
     scales = [panels.widths.min() for panels in axes]
-    basis, moments = displaced.projected(scales, expansion.accuracy, expansion.richer)
+    basis, moments = displaced.projected(scales, expansion.accuracy)
     first, second = (
         _convolutions(panels, in_d, profiles)
         for panels, in_d, profiles in zip(axes, basis.axes, _separated(moments, expansion.accuracy), strict=True)
