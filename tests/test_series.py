@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import rasterio
-from helpers import assert_meets, single
+from helpers import ROOT, assert_meets, run, single
 from rasterio.transform import Affine
 from series import Monodromy, host_vector, weather
 
@@ -102,6 +102,18 @@ def test_a_subspace_holds_the_eigenfunctions_in_the_plane(short_is_long):
     assert result.elasticities["biting"] == pytest.approx(0.5, abs=1e-5)
     place = {"x": 15, "y": 5, "t": 3.5}
     assert result.eigenfunction("h", **place) == pytest.approx(whole.eigenfunction("h", **place), rel=1e-2)
+
+
+def test_a_subspace_on_two_ranks():
+    program = (
+        "import r0fem; from series import host_vector, weather; "
+        "result = r0fem.solve(host_vector(weather(55, 3), 'step', 'xy'), cells=10, tol=1e-4, fields=False); "
+        "assert (result.route, result.ranks) == ('period-map/subspace', 2); print(f' {result.r0} ')"
+    )
+    done = run("python", "-m", "mpi4py", "-c", program, ranks=2, cwd=ROOT / "tests")
+    assert done.returncode == 0, done.stderr
+    exact = Monodromy(weather(55, 3), "step", modes=16).r0()
+    assert [float(word) for word in done.stdout.split()] == pytest.approx([exact, exact], rel=1e-4)
 
 
 def test_a_subspace_finds_a_patch_that_only_the_seasons_favour(short_is_long):

@@ -87,7 +87,9 @@ def is_long_period(pencil: Pencil) -> bool:
 def dominant_pair(request: Request) -> Eigenpair:
     """R0 with its two eigenvectors. Collective. Raises Persists unless the population dies out without births."""
     layout = request.pencil.layout
-    if not request.pencil.time.steady and layout.comm.size > 1 and layout.size <= _ONE_RANK_UP_TO:
+    # A long period goes there whenever it is too small for a subspace, since it has so many steps.
+    most = REDUCED_FROM if is_long_period(request.pencil) else _ONE_RANK_UP_TO
+    if not request.pencil.time.steady and layout.comm.size > 1 and layout.size <= most:
         return _on_one_rank(request)
 
     doubtful = []
