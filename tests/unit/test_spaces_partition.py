@@ -12,6 +12,7 @@ from r0fem.data.meshdata.swap import swapped_out
 from r0fem.linalg import partitioning
 from r0fem.linalg.communicator import Communicator
 from r0fem.linalg.launch import connect
+from r0fem.linalg.layout import Layout
 from r0fem.spaces.dofmap import DofMap
 from r0fem.spaces.interval import Interval
 from r0fem.spaces.partition import Division, Partition, grid_of_blocks
@@ -73,6 +74,14 @@ def test_coarse_levels_gather_onto_fewer_ranks():
         dofmap = dofmap.coarser({"u": square_space(cells)})
         busy.append(np.count_nonzero(np.diff(dofmap.layout.offsets)))
     assert busy == [16, 4, 1]
+
+
+@pytest.mark.parametrize(
+    ("share", "gathered"), [(4000, [4000] * 5), (1300, [3900, 0, 0, 2600, 0]), (90, [450, 0, 0, 0, 0])]
+)
+def test_aggregates_gather_onto_the_first_of_some_neighbouring_ranks(share, gathered):
+    layout = Layout.even(Communicator("scipy", rank=0, size=5), 5 * share)
+    assert np.diff(layout.gathered().offsets).tolist() == gathered
 
 
 def ring():
