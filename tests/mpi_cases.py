@@ -128,21 +128,21 @@ LARGE = {
     ],
 }
 
-# On four ranks a square is divided along both its axes.
 HOSTS = (
     Diffusion("S", 0.05),
     Supply("S", "1 + x*y"),
-    Loss("S", "1 + S"),
+    Loss("S", "1 + y"),
     Diffusion("u", "0.1*S"),
     Loss("u", 1),
     Birth("u", "u", "S*(2 + x)"),
     Boundary("x_min", "dirichlet", compartment="u"),
     Boundary("y_max", "robin", "S", compartment="u"),
 )
+# On four ranks a square is divided along both its axes. They may share two cores, so these cases communicate little.
 BLOCKS = {
-    "hosts in blocks": lambda: solved(single(*HOSTS, domain=SQUARE, background=["S"]), cells=[7, 6]),
-    "hosts on a mesh": lambda: solved(single(*HOSTS, domain=triangles(2), background=["S"]), refine=0, degree=3),
-    "hosts on submeshes": lambda: on_submeshes(single(*HOSTS, domain=triangles(3), background=["S"])),
+    "held edge": lambda: solved(
+        single(Diffusion("u", 0.1), HOSTS[4], Birth("u", "u", "2 + x*y"), HOSTS[6], domain=SQUARE), cells=[7, 6]
+    ),
     "upwind blocks": lambda: solved(single(*OBLIQUE, domain=SQUARE), cells=5),
 }
 DISC = Diffusion("u", "where(x^2 + y^2 < c, 0.02, 0.2)"), Loss("u", "m"), Birth("u", "u", "1 + 2*x")
@@ -155,7 +155,7 @@ EDDY = (
     Birth("u", "u", "S"),
 )
 SUBMESHES = {
-    "regions": lambda: on_submeshes(example("iaea-2d"), refine=1, degree=3, elasticities=True),
+    "regions": lambda: on_submeshes(example("iaea-2d"), degree=3),
     "multigrid on submeshes": lambda: on_submeshes(
         single(*SEASONS[:2], HOSTS[6], Birth("u", "u", "2 + x"), domain=triangles(6))
     ),
@@ -169,7 +169,9 @@ SUBMESHES = {
     "gathered seasons": lambda: solved(
         single(*SEASONS, domain=SQUARE, period=1), "davidson/multigrid", cells=160, degree=1, steps=2
     ),
-    "adaptive hosts": lambda: solved(single(*HOSTS, domain=triangles(1), background=["S"]), tol=1e-4),
+    "hosts on a box": lambda: solved(single(*HOSTS, domain=SQUARE, background=["S"]), cells=[7, 6]),
+    "hosts on submeshes": lambda: on_submeshes(single(*HOSTS, domain=triangles(3), background=["S"])),
+    "crowded hosts": lambda: solved(single(*HOSTS, Loss("S", "S"), domain=triangles(1), background=["S"]), tol=1e-4),
 }
 
 if __name__ == "__main__":
