@@ -18,6 +18,7 @@ from r0fem.adapt.marking import DoerflerMarking, Marks, either, everywhere, wher
 from r0fem.adapt.stagnation import StagnationTest
 from r0fem.eigen.eigenpair import UNKNOWN, Eigenpair
 from r0fem.eigen.survival import Persists
+from r0fem.linalg.problems import TooLarge
 from r0fem.messages import SolverError, logger, phase
 from r0fem.spaces.resolution import Resolution
 from r0fem.tolerances import ErrorBudget
@@ -106,6 +107,11 @@ def control(
         try:
             solved = solve(resolution, last.solved if last else None)
             last = _Round(solved, assess(solved), goal, last)
+        except TooLarge as failure:
+            if best is None:
+                raise SolverError(f"There is no result: {failure}. Use a coarser mesh, or more memory.") from None
+            obstacle = f"it stopped at its budget of memory: {failure}"
+            break
         except (np.linalg.LinAlgError, Persists) as failure:
             cause = _breakdown(failure, has_result=best is not None)
             marks: Marks | None = everywhere(resolution, goal.in_space, goal.in_time)

@@ -21,6 +21,10 @@ class Singular(np.linalg.LinAlgError):
     """A factorisation met a pivot of 0."""
 
 
+class TooLarge(np.linalg.LinAlgError):
+    """A factorisation ran out of memory, and every rank knows it."""
+
+
 class Solver(ABC):
     """A⁻¹, or an approximation to it. Making one, and calling it, raise LinAlgError where they fail."""
 

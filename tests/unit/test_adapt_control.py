@@ -18,6 +18,7 @@ from r0fem.analyses.options import Options
 from r0fem.analyses.study import Study
 from r0fem.eigen.eigenpair import UNKNOWN
 from r0fem.linalg.launch import connect
+from r0fem.linalg.problems import TooLarge
 from r0fem.tolerances import ErrorBudget, SolverBudget
 
 
@@ -95,6 +96,22 @@ def test_a_breakdown_refines_everywhere_and_a_budget_stops():
     counts.clear()
     with pytest.raises(SolverError, match="budget"):
         control(solve, assessed, first, Goal(1e-12, True, False, lambda resolution: "cells"))
+
+
+def test_a_factorisation_that_is_too_large_ends_refinement():
+    model = example("sis-1d")
+    first = solved(model, cells=1, degree=4)
+    counts = []
+
+    def solve(resolution, previous):
+        counts.append(resolution.mesh.count)
+        if previous:
+            raise TooLarge("MUMPS ran out of memory")
+        return first
+
+    outcome = control(solve, assessed, first.resolution, Goal(1e-12, True, False, lambda resolution: ""))
+    assert (counts, outcome.solved) == ([1, 2], first)
+    assert "budget of memory" in outcome.obstacle
 
 
 @given(st.floats(1e-9, 1e-2))

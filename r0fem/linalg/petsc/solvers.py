@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from r0fem.linalg.layout import Layout
 from r0fem.linalg.petsc.matrices import mat_of, through_vectors
 from r0fem.linalg.petsc.objects import PREFIX, Shell, default_options, failing_as, mpi_of, owned, release, vector_on
-from r0fem.linalg.problems import Level, Map, Singular, Solver
+from r0fem.linalg.problems import Level, Map, Singular, Solver, TooLarge
 from r0fem.linalg.sparse import Sparse
 from r0fem.messages import ModelError
 
@@ -116,8 +116,8 @@ def _factorised(matrix: Sparse) -> PETSc.KSP:
     if pc.getType() == "lu" and pc.getFactorSolverType() == "mumps":
         status = pc.getFactorMatrix().getMumpsInfog(1)
         if status in _MUMPS_OUT_OF_MEMORY:
-            # Every rank knows of it, so another route can be tried, and a coarser result is kept.
-            raise np.linalg.LinAlgError("MUMPS ran out of memory")
+            # No MemoryError, since another route can still be tried, and a coarser result be kept.
+            raise TooLarge("MUMPS ran out of memory")
         if status < 0:
             kind = Singular if status in _MUMPS_SINGULAR else np.linalg.LinAlgError
             raise kind(f"MUMPS failed with {status}")
