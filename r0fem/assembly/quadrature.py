@@ -33,7 +33,6 @@ def labelling(
     cells: np.ndarray,
     axes: Sequence[str],
     switches: Sequence[Expression],
-    t: float = 0.0,
     keeps_clear: bool = False,
 ) -> Labelling:
     """The labels that `switches` give to some cells, each seen as an image of the unit cube.
@@ -46,7 +45,7 @@ def labelling(
         if keeps_clear and not mesh.is_tensor_grid:
             reference = reference + _blurred_share(mesh, cells[items]) * (_CENTRE - reference)
         points = at_reference(mesh, cells[items], reference)
-        return labels(switches, points.place(axes) | {"t": t}, points.shape)
+        return labels(switches, points.place(axes), points.shape)
 
     return label
 
@@ -80,14 +79,13 @@ class CellQuadrature:
         order: int,
         axes: Sequence[str],
         switches: list[Expression],
-        t: float = 0.0,
     ) -> None:
         self.mesh = mesh
         self.order = order
         self.whole = cells
         self.cut: list[_CutCells] = []
         if switches and len(cells):
-            label = partial(labelling, mesh, cells, axes, switches, t)
+            label = partial(labelling, mesh, cells, axes, switches)
             self._cut(cells, label(), label(keeps_clear=True))
 
     def __iter__(self) -> Iterator[Points]:

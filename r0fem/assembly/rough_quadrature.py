@@ -53,7 +53,7 @@ _CORNER = np.full((2, 1, 1), 1e-6)
 class RoughQuadrature:
     """Batches of points in `cells`, at which a coefficient that is not smooth takes the values of its projection.
 
-    `switches` are those that may cut cells at the time t, apart from the rough data. A richer rule is not spent on the
+    `switches` are those that may cut cells, apart from the rough data. A richer rule is not spent on the
     `unchecked` cells.
     """
 
@@ -63,7 +63,6 @@ class RoughQuadrature:
     quality: Quality
     axes: tuple[str, ...]
     switches: list[Expression]
-    t: float = 0.0
     unchecked: np.ndarray | None = None
 
     @property
@@ -125,7 +124,7 @@ class RoughQuadrature:
     def _where_cut(self, points: Points, values: np.ndarray, evaluate: Evaluator) -> np.ndarray:
         """A coefficient's values, with those of its projection in the cells that a switch runs through."""
         order = self.quality.points(self.degree)
-        rules = CellQuadrature(self.mesh, points.cells, order, self.axes, self.switches, self.t)
+        rules = CellQuadrature(self.mesh, points.cells, order, self.axes, self.switches)
         is_cut = ~np.isin(points.cells, rules.whole)
         if not is_cut.any():
             return values
