@@ -26,8 +26,12 @@ def test_every_rank_gets_the_serial_numbers(cases, ranks, tmp_path):
         done = run("python", "-m", "mpi4py", HERE / "mpi_cases.py", cases, tmp_path, ranks=count)
         assert done.returncode == 0, done.stderr
     serial, *parallel = (json.loads(path.read_text()) for path in sorted(tmp_path.iterdir()))
-    assert len(parallel) == ranks and all(found == parallel[0] for found in parallel)
+    assert len(parallel) == ranks
     for name, expected in serial.items():
+        for found in parallel:
+            assert found[name][0] == parallel[0][name][0], name
+            # Each rank works out the fields by itself, and may add up a raster's pixels in another order.
+            assert found[name] == pytest.approx(parallel[0][name], rel=1e-12), name
         assert parallel[0][name][0] == pytest.approx(expected[0], rel=1e-8), name
         assert parallel[0][name] == pytest.approx(expected, rel=1e-5, abs=1e-7), name
 

@@ -64,7 +64,8 @@ def test_coefficients_are_separated_into_as_few_products_as_they_need():
 
 def test_a_jump_that_moves_is_integrated_where_it_is():
     discretisation = discretised(single(Loss("u", 1), Birth("u", "u", "x < t"), period=1), cells=3, steps=2)
-    found = totals(term for term in discretisation.pencil.terms if term.role == "birth")
+    births = discretisation.pencil.B
+    found = births.apply(np.ones(births.shape)).sum(axis=0)
     np.testing.assert_allclose(found, discretisation.time.points, rtol=1e-9)
 
 
