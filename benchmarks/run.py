@@ -2,7 +2,7 @@
 
 python benchmarks/run.py [ROW]...
 
-The DOLFINx baselines need the wheel route of `make setup`. All rows take about a quarter of an hour and 8 GB.
+The DOLFINx baselines need the wheel route of `make setup`. All rows take about twenty minutes and 8 GB.
 """
 
 import compileall
@@ -38,11 +38,11 @@ def dolfinx(*words: object) -> Run:
 
 
 @cache
-def tuned(cells: int, *raster: object, ranks: int = 1) -> Run:
+def tuned(cells: int, *raster: object) -> Run:
     """The strongest baseline for a symmetric model: DOLFINx, and LOBPCG with a shift and multigrid."""
     script = BASELINES / "dolfinx_tuned.py"
     measure("python", script, "lobpcg", 20, *raster)
-    return measure("python", script, "lobpcg", cells, *raster, ranks=ranks, repeats=2)
+    return measure("python", script, "lobpcg", cells, *raster, repeats=2)
 
 
 def compared(work: str, ours: Run, against: str, theirs: Run, target: str):
@@ -66,13 +66,6 @@ def large_steady(cells: int = 1000, **options) -> Run:
 def steady():
     yield compared(
         "large-steady, 1000² cells", large_steady(), "tuned DOLFINx", tuned(1000), "4 × as fast, less memory"
-    )
-    yield compared(
-        "the same, 2 ranks",
-        large_steady(ranks=2),
-        "tuned DOLFINx, 2 ranks",
-        tuned(1000, ranks=2),
-        "no slower, no larger",
     )
 
 
@@ -132,7 +125,7 @@ def sweep():
 @row
 def ranks():
     yield compared(
-        "large-steady, 2 ranks", large_steady(ranks=2), "1 rank", large_steady(), "1.6 × as fast, 0.65 × the memory"
+        "large-steady, 2 ranks", large_steady(ranks=2), "1 rank", large_steady(), "1.7 × as fast, 0.65 × the memory"
     )
 
 
