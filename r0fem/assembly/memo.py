@@ -7,6 +7,7 @@ the table that they are made from, and so go when it does.
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
+from itertools import islice
 
 import numpy as np
 
@@ -15,10 +16,10 @@ from r0fem.model.rough import table_of
 from r0fem.spaces.product import ProductMesh
 from r0fem.symbolic.expression import Expression
 
-# A table keeps the integrals of so many formulas and rules, and drops those that it used longest ago,
+# A table keeps the integrals of so many formulas and rules, and drops those that it used longest ago.
 _MOST_KEPT = 12
-# and for each of those, so many cells: about 100 MB in all, at the default degree.
-_MOST_CELLS = 6000
+# They share so many cells: about 100 MB at the default degree, and several times the default budget's mesh.
+_MOST_CELLS = 70_000
 # A cell of fewer pieces is integrated about as fast as it is looked up.
 _FEWEST_PIECES = 6
 
@@ -42,9 +43,16 @@ def remembered(
     summary = Summary(np.transpose(np.array(rows))[None])
     for position in np.flatnonzero(summary.pieces[0] >= _FEWEST_PIECES).tolist():
         kept[keys[position]] = rows[position]
-    for key in list(kept)[:-_MOST_CELLS]:
-        del kept[key]
+    _forget_oldest(table_of(formula.rough_nodes[0]).lookup.memo)
     return summary
+
+
+def _forget_oldest(memo: dict[Hashable, dict[bytes, np.ndarray | None]]) -> None:
+    excess = sum(map(len, memo.values())) - _MOST_CELLS
+    for kept in memo.values():
+        for key in list(islice(kept, max(excess, 0))):
+            del kept[key]
+            excess -= 1
 
 
 def _kept_for(formula: Expression, rule: Hashable) -> dict[bytes, np.ndarray | None]:
