@@ -25,6 +25,8 @@ _MOST_STEPS_PER_PIECE = 16
 # Measured bytes for each matrix entry: with multigrid or a banded solve, and with a factorisation that fills in.
 _BYTES_PER_ENTRY_WITHOUT_FILL = 55
 _BYTES_PER_ENTRY_WITH_FILL = 130
+# And for each unknown in space: the vectors of multigrid, Davidson's method and the test of dominance.
+_BYTES_PER_UNKNOWN = 230
 # Multigrid's point smoother works up to this degree.
 _MULTIGRID_DEGREE = 2
 # How many vectors over the whole period each method holds at once.
@@ -100,7 +102,8 @@ class Budget:
         fills_in = dim > 1 and degree > _MULTIGRID_DEGREE
         bytes_per_entry = _BYTES_PER_ENTRY_WITH_FILL if fills_in else _BYTES_PER_ENTRY_WITHOUT_FILL
         columns = _USUAL_SHAPES if nodes > LONG_PERIOD and not self.needs_whole_vectors else nodes
-        return entries * bytes_per_entry + _BYTES_PER_NUMBER * unknowns * columns * _VECTORS[method]
+        in_space = entries * bytes_per_entry + unknowns * _BYTES_PER_UNKNOWN
+        return in_space + _BYTES_PER_NUMBER * unknowns * columns * _VECTORS[method]
 
     def _bytes_for(self, resolution: Resolution, method: str) -> float:
         return self.bytes(self.unknowns(resolution), resolution.degree, resolution.time.size, method)
