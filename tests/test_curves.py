@@ -203,3 +203,9 @@ def test_two_lines_that_come_apart_give_a_kink():
     model = single(diffusion, *RATES, domain=triangles(1), parameters={"c": 0.8})
     with pytest.warns(UserWarning, match="undefined: it is 0.08.* just below its value"):
         assert np.isnan(r0fem.solve(model, refine=0, degree=4, elasticities=True).elasticities["c"])
+
+
+def test_where_nothing_moves_the_highest_rate_may_lie_on_the_curve():
+    births = Birth("u", "u", "where((x - 0.5)^2 + (y - 0.5)^2 < 0.25^2, 2 + 3*(x - 0.5) + 4*(y - 0.5), 1)")
+    with pytest.warns(UserWarning, match="Nothing moves"):
+        assert_meets(single(Loss("u", 1), births, domain=SQUARE), 2 + 5 * 0.25, tol=1e-3, fields=False)
