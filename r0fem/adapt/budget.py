@@ -31,6 +31,7 @@ _BYTES_PER_UNKNOWN = 230
 _MULTIGRID_DEGREE = 2
 # How many vectors over the whole period each method holds at once.
 _VECTORS = {"direct": 18, "root": VECTORS_OF_ROOT}
+# A long period is reckoned to take this many shapes in space: half of what a subspace may hold.
 _USUAL_SHAPES = 50
 _BYTES_PER_NUMBER = 8
 _GIGABYTE = 1e9
@@ -114,12 +115,11 @@ class Budget:
             return "root"
         return method
 
-    def fits(self, resolution: Resolution, limited: bool = True) -> bool:
-        """Whether error control may go on to a resolution. Unless it is `limited`, only memory and steps count."""
-        return not self.exceeded(resolution, limited)
-
     def exceeded(self, resolution: Resolution, limited: bool = True) -> str:
-        """The budget that a resolution would exceed, with the way to raise it. Empty if there is none."""
+        """The budget that a resolution would exceed, with the way to raise it. Empty if there is none.
+
+        Unless it is `limited`, only memory and steps count.
+        """
         needed = self._bytes_for(resolution, "root")
         if needed >= self.memory:
             return (

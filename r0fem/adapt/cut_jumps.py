@@ -41,11 +41,6 @@ class _Jumps(NamedTuple):
     values: np.ndarray
 
 
-def is_opaque(coefficient: Coefficient) -> bool:
-    """Whether it calls a Python function."""
-    return any(node.operation and node.operation.opaque for node in coefficient.formula.nodes)
-
-
 def with_cut_jumps(mesh: ProductMesh, cells: np.ndarray, system: System) -> list[Coefficient]:
     """The coefficients that cost the elements their order, by a jump inside some of the cells.
 
@@ -82,7 +77,7 @@ def _suspects(system: System) -> dict[int, Coefficient]:
         if not coefficient.variables <= local or coefficient.variables.isdisjoint(system.axes):
             continue
         switches = [switch for switch in coefficient.formula.switches if not switch.variables.isdisjoint(system.axes)]
-        if is_opaque(coefficient) or (switches and coefficient in movement):
+        if coefficient.formula.is_opaque or (switches and coefficient in movement):
             suspects[index] = coefficient
     return suspects
 

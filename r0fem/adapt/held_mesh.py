@@ -24,9 +24,8 @@ def held_by_rank(
 
     `remake` must give the same resolution again, on one rank alone.
     """
-    has_kernels = any(flow.kernel for flow in (*system.infected.flows, *system.background.flows))
     # A grid stores nothing cell by cell, and a kernel looks at all the cells.
-    if comm.size == 1 or resolution.mesh.is_tensor_grid or has_kernels:
+    if comm.size == 1 or resolution.mesh.is_tensor_grid or system.has_kernels:
         return resolution
 
     def whole() -> Triangulation:

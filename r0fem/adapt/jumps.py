@@ -48,8 +48,7 @@ def calls_for_triangles(system: System, most_unknowns: float = np.inf) -> bool:
 
     A grid is far cheaper for kernels, and does more with few unknowns. Then only diffusion and velocity count.
     """
-    has_kernels = any(flow.kernel for flow in (*system.infected.flows, *system.background.flows))
-    prefers_grid = has_kernels or most_unknowns < _ROOM_FOR_CURVES
+    prefers_grid = system.has_kernels or most_unknowns < _ROOM_FOR_CURVES
     coefficients = movement_coefficients(system) if prefers_grid else system.coefficients()
     return any(len(level_set.levels) for level_set in of_switches(system, coefficients))
 

@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 
 from r0fem.adapt.approximation import Approximation
-from r0fem.adapt.cut_jumps import is_opaque, with_moved_cut_jumps
+from r0fem.adapt.cut_jumps import with_moved_cut_jumps
 from r0fem.adapt.moving_jumps import following
 from r0fem.analyses.differences import FiniteDifference, is_jump, is_kink, varied
 from r0fem.assembly.pencil import KroneckerTerm, Pencil
@@ -187,7 +187,7 @@ class _Perturbation:
         cells = self.discretisation.dofmap.own_cells
         with comm.together():
             cut = with_moved_cut_jumps(resolution.mesh, cells, own, systems[0], name)
-        self._cut[name] = list(chain(*comm.allgather([is_opaque(coefficient) for coefficient in cut])))
+        self._cut[name] = list(chain(*comm.allgather([coefficient.formula.is_opaque for coefficient in cut])))
         moved = following(resolution, own, systems, name)
         if moved is None:
             raise _CannotFollow

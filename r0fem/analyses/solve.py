@@ -11,7 +11,7 @@ import numpy as np
 from r0fem.adapt.approximation import Approximation
 from r0fem.adapt.box_triangles import suits_triangles
 from r0fem.adapt.control import Outcome
-from r0fem.adapt.cut_jumps import is_opaque, with_cut_jumps
+from r0fem.adapt.cut_jumps import with_cut_jumps
 from r0fem.analyses import sensitivity
 from r0fem.analyses.findings import Findings, described
 from r0fem.analyses.growth import growth_rate
@@ -111,7 +111,7 @@ def _warn_of_cut_jumps(study: Study, solved: Approximation) -> None:
         coefficients = with_cut_jumps(mesh, solved.discretisation.dofmap.own_cells, study.system)
     for coefficient in coefficients:
         remedy = ""
-        if is_opaque(coefficient):
+        if coefficient.formula.is_opaque:
             remedy = " Write it as an expression, and not as a Python function."
         elif study.options.cells and suits_triangles(study.system) and "t" not in coefficient.variables:
             remedy = " Without the option cells, the mesh follows the jump."

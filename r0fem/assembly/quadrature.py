@@ -15,7 +15,7 @@ from r0fem.symbolic.crossings import Labelling, labels
 from r0fem.symbolic.expression import Expression
 
 # Cuts are sought this share of a cell beyond it, so that a curve that only grazes the cell is found.
-_MARGIN = 0.05
+GRAZING_MARGIN = 0.05
 # On a mesh of more cells than this a curve is nearly straight within each, and a search would outweigh the assembly.
 _FINE_MESH = 100_000
 _FINE_MESH_SAMPLES = 3
@@ -26,6 +26,11 @@ _QUARTERED_FROM_ORDER = 5
 _CENTRE = 1 / 3
 # A point that was put on a curve may miss it by this share of its coordinates.
 _ROUND_OFF = 1e-14
+
+
+def quarterings(order: int) -> int:
+    """How often a cut cell may be quartered, for rules of so many points along an axis."""
+    return _QUARTERINGS if order >= _QUARTERED_FROM_ORDER else 0
 
 
 def labelling(
@@ -104,8 +109,8 @@ class CellQuadrature:
             depth = 0
         else:
             samples = order + 1
-            depth = _QUARTERINGS if self.order >= _QUARTERED_FROM_ORDER else 0
-        is_cut, rules = cut_rules(label, len(cells), self.mesh.dim, order, samples, _MARGIN, depth, inner_label)
+            depth = quarterings(self.order)
+        is_cut, rules = cut_rules(label, len(cells), self.mesh.dim, order, samples, GRAZING_MARGIN, depth, inner_label)
         self.whole = cells[~is_cut]
         for rule in rules:
             reference, determinant = self.mesh.shape.from_cube(rule.points)

@@ -15,6 +15,7 @@ from r0fem.spaces.points import Points, in_cells
 
 # Bounds the temporary arrays of a formula that is evaluated at many times, to 8 MB each.
 _VALUES_AT_ONCE = 1_000_000
+# A cell with more values than this, over all its points and times, is worth trying alone.
 _DEAR_CELL = 20_000
 
 

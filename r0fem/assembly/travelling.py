@@ -14,6 +14,7 @@ import numpy as np
 from r0fem.assembly.cutting import cut_rules
 from r0fem.assembly.integrator import Integrator
 from r0fem.assembly.projection import Moments, projection_rule
+from r0fem.assembly.quadrature import GRAZING_MARGIN, quarterings
 from r0fem.assembly.regions import Batch, InCells, Region, cells_at_once
 from r0fem.model.coefficient import Coefficient
 from r0fem.model.features import moving_switches, spatial_switches
@@ -21,11 +22,6 @@ from r0fem.spaces.points import Points, at_reference
 from r0fem.symbolic.crossings import labels
 from r0fem.symbolic.expression import Expression
 
-# Cuts are sought this share of a cell beyond it, so that a curve that only grazes the cell is found.
-_MARGIN = 0.05
-# Cells with corners or tangents are quartered this often, if the rules' order is high enough to gain by it.
-_QUARTERINGS = 3
-_QUARTERED_FROM_ORDER = 5
 # In a lean discretisation a curve is nearly straight within each cell, and its corners and middle show it.
 _LEAN_SAMPLES = 3
 
@@ -108,8 +104,8 @@ class _Projection:
         # One point more than in a whole cell, since the limits of a cut cell's inner integrals vary too.
         order = integrator.order + 1
         samples = _LEAN_SAMPLES if integrator.quality.lean else order + 1
-        depth = _QUARTERINGS if integrator.order >= _QUARTERED_FROM_ORDER else 0
-        is_cut, rules = cut_rules(label, len(self.times) * len(cells), mesh.dim, order, samples, _MARGIN, depth)
+        depth = quarterings(integrator.order)
+        is_cut, rules = cut_rules(label, len(self.times) * len(cells), mesh.dim, order, samples, GRAZING_MARGIN, depth)
         cut = np.flatnonzero(is_cut)
         if not len(cut):
             return

@@ -219,5 +219,9 @@ class System:
     shaping: frozenset[str]
     warnings: list[str]
 
+    @property
+    def has_kernels(self) -> bool:
+        return any(flow.kernel for flow in (*self.infected.flows, *self.background.flows))
+
     def coefficients(self) -> list[Coefficient]:
         return [*self.infected.coefficients(), *self.background.coefficients(), *self.initial.values()]

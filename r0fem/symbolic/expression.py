@@ -157,6 +157,11 @@ class Expression:
         """Whether it reads rough data."""
         return bool(self.rough_nodes)
 
+    @property
+    def is_opaque(self) -> bool:
+        """Whether it calls a Python function."""
+        return any(node.operation and node.operation.opaque for node in self.nodes)
+
     def factors(self) -> list[Expression]:
         """Expressions whose product is this one."""
         found: list[Expression] = []

@@ -93,7 +93,7 @@ class Coupling:
     def identity(self) -> Hashable | None:
         formula = self.coefficient.formula
         # A Python function may read anything, and so change between two solves.
-        if self.reads_fields or any(node.operation and node.operation.opaque for node in formula.nodes):
+        if self.reads_fields or formula.is_opaque:
             return None
         return formula.structure, self.setting.axes, self.t if self.reads_time else None
 
