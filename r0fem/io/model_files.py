@@ -126,6 +126,8 @@ def _tables(entries: object, folder: Path) -> dict[str, Table]:
 def _domain(stated: object, folder: Path) -> Box | Mesh | Outline:
     entry = check_keys(stated, "[domain]", "domain")
     kinds = [kind for kind in DOMAIN_KINDS if kind in entry]
+    if not kinds and "groups" in entry:
+        return Box(groups=entry["groups"])
     if len(kinds) != 1:
         raise ModelError("domain: give exactly one of axes, mesh and outline.")
     (kind,) = kinds
@@ -142,7 +144,7 @@ def _domain(stated: object, folder: Path) -> Box | Mesh | Outline:
         return Outline(_path(folder, entry["outline"], "domain, outline"), **options)
     if not isinstance(entry["axes"], dict):
         raise ModelError("domain, axes: name each axis, as in axes = { x = [0, 1] }.")
-    return Box(**entry["axes"])
+    return Box(**entry["axes"], **{key: entry[key] for key in ("groups",) if key in entry})
 
 
 def _path(folder: Path, name: object, place: str) -> Path:

@@ -22,7 +22,7 @@ DOMAIN_KINDS = ("axes", "mesh", "outline")
 DOMAIN_OPTIONS = {"crs": "mesh", "regions": "outline", "rows": "outline", "layer": "outline", "sliver": "outline"}
 KEYS_UNDER: dict[str, Collection[str]] = {
     TOP: ("format", "domain", "tables", *PLAIN_KEYS, *FILE_TERMS),
-    "[domain]": (*DOMAIN_KINDS, *DOMAIN_OPTIONS),
+    "[domain]": (*DOMAIN_KINDS, *DOMAIN_OPTIONS, "groups"),
     "[tables.NAME]": [field.name for field in fields(Table)],
     **{f"[[{name}]]": [field.name for field in fields(kind)] for name, kind in FILE_TERMS.items()},
 }

@@ -23,11 +23,12 @@ class Binder:
         self.scope = scope
         self.geometry = declared.geometry
         self.axes = declared.geometry.axes
+        self.groups = declared.geometry.group_names
         self.infected = tuple(declared.infected)
         self.background = tuple(declared.background)
         self.compartments = self.infected + self.background
         self.time = frozenset({"t"} if declared.periodic else ())
-        self.local = self.time | {*self.axes, ZONE, *self.background}
+        self.local = self.time | {*self.axes, *self.groups, ZONE, *self.background}
         self.movements = {name: Movement(name) for name in self.compartments}
         self.inflows: list[Inflow] = []
         self._couplings: list[Flow | Form] = []

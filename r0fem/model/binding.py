@@ -45,6 +45,7 @@ def bind(
         axes=binder.axes,
         bounds=bounds,
         mesh=declared.geometry.mesh,
+        groups=declared.geometry.groups,
         period=cycle,
         breaks={name: shape.breaks(name, stated, ranges) for name, stated in breaks.items()},
         infected=binder.population(binder.infected),
@@ -95,7 +96,8 @@ def _bind_terms(terms: Sequence[Term], binder: Binder) -> None:
 
 def _initial(name: str, stated: Value, scope: Scope) -> Coefficient:
     choice(name, scope.declared.background, "initial", "background compartment")
-    return scope.coefficient(stated, f"initial {name}", {*scope.declared.geometry.axes, ZONE})
+    geometry = scope.declared.geometry
+    return scope.coefficient(stated, f"initial {name}", {*geometry.axes, *geometry.group_names, ZONE})
 
 
 def _in_declared_order(constants: Mapping[str, float], parameters: Sequence[str]) -> dict[str, float]:

@@ -25,13 +25,14 @@ class Declarations:
     @property
     def value_names(self) -> list[str]:
         """The names that stand for a value, as opposed to a function."""
-        coordinates = [*self.geometry.axes, *self.geometry.degrees]
+        coordinates = [*self.geometry.axes, *self.geometry.degrees, *self.geometry.group_names]
         return [*self.parameters, *coordinates, *self.background, *self.infected, "t", "pi"]
 
     @property
     def _by_kind(self) -> dict[str, Iterable[str]]:
         return {
             "axis": self.geometry.axes,
+            "set of groups": self.geometry.group_names,
             "compartment": self.infected,
             "background compartment": self.background,
             "parameter": self.parameters,

@@ -17,6 +17,7 @@ from r0fem.data.meshdata import MeshData
 from r0fem.messages import ModelError, collecting_notices, quoted
 from r0fem.model.checks import is_list
 from r0fem.model.coefficient import Value
+from r0fem.model.groups import Group
 from r0fem.model.immutable import Immutable
 
 Interval = tuple[float, float]
@@ -32,7 +33,7 @@ _SHORTEST_SHARE = 1e-9
 
 @dataclass(frozen=True)
 class Geometry:
-    """What a domain gives to a model: the names of its axes, and its edges.
+    """What a domain gives to a model: the names of its axes, its edges, and its groups.
 
     `edges` gives the axis that each edge lies across, if there is one. By default there is no space.
     """
@@ -40,6 +41,11 @@ class Geometry:
     axes: tuple[str, ...] = ()
     edges: Mapping[str, str | None] = field(default_factory=dict)
     mesh: MeshData | None = None
+    groups: tuple[Group, ...] = ()
+
+    @property
+    def group_names(self) -> tuple[str, ...]:
+        return tuple(group.name for group in self.groups)
 
     @property
     def degrees(self) -> tuple[str, ...]:
@@ -63,16 +69,22 @@ class Box(Domain):
     """An interval or a rectangle, as `Box(a=(0, 100), x=(0, "L"))`. Its edges are a_min, a_max, and so on."""
 
     axes: Mapping[str, Sequence[Value]]
+    groups: Mapping[str, Any]
 
-    def __init__(self, /, **axes: Sequence[Value]) -> None:
+    def __init__(self, /, **axes: Any) -> None:
+        # An axis may be called "groups" too.
+        groups = axes.pop("groups") if isinstance(axes.get("groups"), Mapping) else {}
+        object.__setattr__(self, "groups", groups)
         object.__setattr__(self, "axes", axes)
         self._freeze()
 
     def _geometry(self) -> Geometry:
-        return Geometry(tuple(self.axes), {f"{axis}_{end}": axis for axis in self.axes for end in ("min", "max")})
+        edges = {f"{axis}_{end}": axis for axis in self.axes for end in ("min", "max")}
+        groups = tuple(Group.of(name, stated) for name, stated in self.groups.items())
+        return Geometry(tuple(self.axes), edges, groups=groups)
 
     def _bounds(self, evaluate: Evaluator) -> tuple[Interval, ...]:
-        if len(self.axes) not in (1, 2):
+        if len(self.axes) > 2 or not (self.axes or self.groups):
             raise ModelError(f"domain: there are {len(self.axes)} axes. Give one or two, or leave the domain out.")
         return tuple(_interval(ends, f"axis {axis}", evaluate) for axis, ends in self.axes.items())
 

@@ -231,7 +231,7 @@ class _Names:
             self.scope.named.add(name)
             self.uses.add(parameter.uses)
             return parameter.formula
-        if name in declared.geometry.axes or name in declared.background:
+        if name in (*declared.geometry.axes, *declared.geometry.group_names, *declared.background):
             return variable(name + self.suffix)
         if name in declared.geometry.degrees:
             return self.scope.degree(name, self.suffix)

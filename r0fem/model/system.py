@@ -21,6 +21,7 @@ from typing import Any, Literal
 
 from r0fem.data.meshdata import MeshData
 from r0fem.model.coefficient import Coefficient
+from r0fem.model.groups import Group
 from r0fem.model.pickling import picklable_form
 
 Role = Literal["birth", "production", "passage"]
@@ -84,8 +85,9 @@ class Delay:
 class Flow:
     """rate × source enters `target`, which a loss has none of. In a passage it also leaves the source.
 
-    With a `kernel`, kernel × source is first integrated along the axes whose numbers are `over`. With `on`, the flow
-    enters through that edge. A passage with a kernel is a dispersal, and its rate is read at the source.
+    With a `kernel`, kernel × source is first integrated along the axes whose numbers are `over`, and summed over
+    the sets of groups whose numbers are `among`. With `on`, the flow enters through that edge. A passage with a kernel
+    is a dispersal, and its rate is read at the source.
     `name` is the user's, for targets and shares.
     """
 
@@ -99,6 +101,7 @@ class Flow:
     over: tuple[int, ...] = ()
     on: str | None = None
     delay: Delay | None = None
+    among: tuple[int, ...] = ()
 
     @property
     def coefficients(self) -> list[Coefficient]:
@@ -154,11 +157,16 @@ class Population:
     """Compartments and their terms: the infected ones, or the background.
 
     `parts` holds a Movement for each compartment, and then the flows and forms in the order of the terms.
+
+    The `algebraic` compartments of a background have no derivative in time: their gains and losses balance at each
+    moment. They are no densities, may have either sign, and are not the user's. Each stands for something that a
+    coefficient reads from elsewhere, such as N = ∫ S da, which is a loss at the rate 1 and a production with a kernel.
     """
 
     compartments: tuple[str, ...]
     parts: tuple[Part, ...]
     inflows: tuple[Inflow, ...] = ()
+    algebraic: frozenset[str] = frozenset()
 
     @property
     def movements(self) -> list[Movement]:
@@ -195,6 +203,7 @@ class System:
     |---|---|
     | `axes`, `bounds` | the name and the two ends of each axis; on a mesh, its bounding box |
     | `mesh` | the user's cells, or None for a box or no space |
+    | `groups` | the discrete axes |
     | `period` | None if nothing depends on t |
     | `breaks` | the nodes that the user asks for, by axis or under "t" |
     | `initial` | starting densities, by background compartment |
@@ -208,6 +217,7 @@ class System:
     axes: tuple[str, ...]
     bounds: tuple[tuple[float, float], ...]
     mesh: MeshData | None
+    groups: tuple[Group, ...]
     period: float | None
     breaks: dict[str, list[float]]
     infected: Population
