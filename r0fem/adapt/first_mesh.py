@@ -33,8 +33,14 @@ def first_mesh(
     """The model's own mesh, or else a grid with so many `cells` along each axis. Both have nodes at the breaks.
 
     A rectangle that is to be refined `in_patches` is cut into triangles. Unless the mesh `is_adaptive`, only the
-    jumps that need it most get further cells.
+    jumps that need it most get further cells. All the groups share these cells.
     """
+    return _places(system, breaks, cells, in_patches, is_adaptive).with_groups(system.groups)
+
+
+def _places(
+    system: System, breaks: dict[str, np.ndarray], cells: Sequence[int], in_patches: bool, is_adaptive: bool
+) -> ProductMesh:
     if in_patches:
         triangulation = box_triangles(system, breaks, min(cells))
         return ProductMesh((Triangles(fitted_to_jumps(triangulation, system, breaks, is_adaptive)),))

@@ -31,14 +31,14 @@ def held_by_rank(
     def whole() -> Triangulation:
         return _triangles(remake()).triangulation
 
-    samples = sample_points(resolution.mesh, _SAMPLED_CELLS).cells
+    samples = sample_points(resolution.mesh.places, _SAMPLED_CELLS).cells
     submesh: Triangles = Submesh(_triangles(resolution), comm, samples, whole)
     if system.mesh:
         system.mesh.set_aside()
-    return replace(resolution, mesh=ProductMesh((submesh,)))
+    return replace(resolution, mesh=ProductMesh((submesh,)).with_groups(system.groups))
 
 
 def _triangles(resolution: Resolution) -> Triangles:
-    (triangles,) = resolution.mesh.factors
+    (triangles,) = resolution.mesh.places.factors
     assert isinstance(triangles, Triangles)
     return triangles

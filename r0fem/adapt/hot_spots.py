@@ -93,6 +93,5 @@ def _marking(cells: np.ndarray, approximation: Approximation, estimator: SpaceEs
     """Indicators that are positive on these cells of this rank, or None if no rank has any."""
     dofmap = estimator.dofmap
     is_marked = np.isin(dofmap.own_cells, cells).astype(float)
-    by_factor = estimator.by_factor([is_marked] * len(dofmap.mesh.factors))
-    found = Indicators(by_factor, np.zeros(approximation.discretisation.time.count))
+    found = Indicators(estimator.shared(is_marked), np.zeros(approximation.discretisation.time.count))
     return found if found.total else None

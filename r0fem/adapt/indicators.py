@@ -57,16 +57,16 @@ class Indicators:
 
 @dataclass(frozen=True)
 class SpaceEstimator:
-    """Compares with `drop` degrees less, along each factor of the mesh in turn."""
+    """Compares with `drop` degrees less, along each factor of the mesh in turn. Groups have no error."""
 
     dofmap: DofMap
     drop: int
 
     def surpluses(self, vector: np.ndarray) -> list[np.ndarray]:
-        """u − I u, for each factor."""
+        """u − I u, for each factor that has an axis."""
         dofmap = self.dofmap
         values = dofmap.in_cells(vector)
-        lowerings = dofmap.mesh.shape.lowerings(dofmap.degree, dofmap.degree - self.drop)
+        lowerings = dofmap.mesh.places.shape.lowerings(dofmap.degree, dofmap.degree - self.drop)
         return [dofmap.from_cells(values - lowering @ values) for lowering in lowerings]
 
     def by_cell(self, contributions: np.ndarray) -> np.ndarray:
@@ -74,17 +74,23 @@ class SpaceEstimator:
         return np.abs(self.dofmap.cell_sums(contributions)).sum(axis=0)
 
     def by_factor(self, by_cell: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """From each factor's values on this rank's cells, their sums over the cells of that factor."""
-        sums = self.dofmap.mesh.sum_by_factor(self.dofmap.own_cells, list(by_cell))
-        return [self.dofmap.comm.sum(part.astype(float)) for part in sums]
+        """From values on this rank's cells for each factor with an axis, their sums over the cells of that factor."""
+        mesh = self.dofmap.mesh
+        sums = mesh.places.sum_by_factor(self.dofmap.own_cells // mesh.combinations, list(by_cell))
+        of_groups = [np.zeros(group.count) for group in mesh.groups]
+        return [self.dofmap.comm.sum(part.astype(float)) for part in sums] + of_groups
+
+    def shared(self, by_cell: np.ndarray) -> list[np.ndarray]:
+        """`by_factor`, for values that no factor can be blamed for more than another."""
+        factors = len(self.dofmap.mesh.places.factors)
+        return self.by_factor([by_cell / factors] * factors)
 
     def of_change(self, contributions: np.ndarray) -> list[np.ndarray]:
-        """For a change that no factor can be blamed for more than another."""
+        """For a change in the contributions to z·A u."""
         by_cell = self.by_cell(contributions)
         total = self.dofmap.comm.sum(by_cell.sum())
-        factors = len(self.dofmap.mesh.factors)
-        weight = likely_effect(contributions, self.dofmap) / total / factors if total else 0.0
-        return self.by_factor([weight * by_cell] * factors)
+        weight = likely_effect(contributions, self.dofmap) / total if total else 0.0
+        return self.shared(weight * by_cell)
 
 
 @dataclass(frozen=True)

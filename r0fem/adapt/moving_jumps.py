@@ -85,7 +85,7 @@ def _following(resolution: Resolution, own: System, other: System, name: str) ->
     if set(moved) <= {"t"} and _have_same_switches(own, other):
         return stretched
 
-    (triangles,) = resolution.mesh.factors
+    (triangles,) = resolution.mesh.places.factors
     assert isinstance(triangles, Triangles)
     old = of_breaks(own, resolution.breaks) + of_switches(own, own.coefficients())
     new = of_breaks(other, breaks) + of_switches(other, other.coefficients())
@@ -93,5 +93,5 @@ def _following(resolution: Resolution, own: System, other: System, name: str) ->
     if triangulation is None:
         return None
     if triangulation is not triangles.triangulation:
-        return replace(stretched, mesh=ProductMesh((Triangles(triangulation),)))
+        return replace(stretched, mesh=ProductMesh((Triangles(triangulation),)).with_groups(resolution.mesh.groups))
     return replace(stretched, mesh=resolution.mesh) if moved else resolution

@@ -63,10 +63,7 @@ class Oscillation:
 
     def _indicators(self, by_batch: list[np.ndarray]) -> Indicators:
         by_cell = np.concatenate([np.zeros(0), *by_batch])
-        factors = len(self.discretisation.mesh.factors)
-        return Indicators(
-            self.estimator.by_factor([by_cell / factors] * factors), np.zeros(self.pair.pencil.time.count)
-        )
+        return Indicators(self.estimator.shared(by_cell), np.zeros(self.pair.pencil.time.count))
 
     def _weight(self, flow: Flow) -> float:
         return 1 / self.pair.value if flow.role == "birth" else 1.0

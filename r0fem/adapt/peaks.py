@@ -54,7 +54,10 @@ def resolve_peaks_in_space(
     if not system.axes:
         return Bisection(mesh, resolved=True)
     scan = _Scan.of(system, system.axes, mesh.is_tensor_grid, tol)
-    return bisect_until_resolved(mesh, scan.unresolved, affordable)
+    places, resolved = bisect_until_resolved(
+        mesh.places, scan.unresolved, lambda finer: affordable(finer.with_groups(mesh.groups))
+    )
+    return Bisection(mesh if places is mesh.places else places.with_groups(mesh.groups), resolved)
 
 
 def resolve_peaks_in_time(

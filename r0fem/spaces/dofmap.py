@@ -15,7 +15,6 @@ from r0fem.linalg.layout import LEAST_COARSE_SHARE, Layout
 from r0fem.linalg.sparse import Sparse
 from r0fem.spaces.factor import ABSENT
 from r0fem.spaces.panels import rows_matrix
-from r0fem.spaces.partition import grid_of_blocks
 from r0fem.spaces.product import ProductMesh, ProductSpace
 
 
@@ -34,7 +33,7 @@ class DofMap:
         first = next(iter(spaces.values()))
         self.mesh: ProductMesh = first.mesh
         self.degree = first.degree
-        self.cells = self.mesh.partition(grid or grid_of_blocks(self.mesh.counts, comm.size), comm)
+        self.cells = self.mesh.partition(grid or self.mesh.grid(comm.size), comm)
         self._dofs = {name: space.partition(self.cells) for name, space in spaces.items()}
         # Both are (compartments, ranks): how long each block is, and the number that it starts at.
         sizes = np.array([dofs.sizes(comm.size) for dofs in self._dofs.values()])
@@ -50,7 +49,7 @@ class DofMap:
         ranks = max(1, sum(space.size for space in spaces.values()) // LEAST_COARSE_SHARE)
         if mesh is self.mesh or ranks >= prod(self.cells.grid):
             return DofMap(spaces, self.comm, self.cells.grid)
-        return DofMap(spaces, self.comm, grid_of_blocks(mesh.counts, ranks))
+        return DofMap(spaces, self.comm, mesh.grid(ranks))
 
     @cached_property
     def own_cells(self) -> np.ndarray:
@@ -66,6 +65,10 @@ class DofMap:
         """Where a compartment stands in this rank's part of a vector."""
         start = self._starts[name][self.comm.rank] - self.layout.start
         return slice(start, start + self._own_sizes[name])
+
+    def own_dofs(self, name: str) -> np.ndarray:
+        """The dofs of a compartment that this rank owns, in the order of `own`."""
+        return self._dofs[name].members(self.comm.rank)
 
     def numbers(self, name: str, dofs: np.ndarray) -> np.ndarray:
         """The numbers of a compartment's dofs; ABSENT stays ABSENT."""

@@ -237,7 +237,7 @@ class ProductCell:
 
     def to_cube(self, points: np.ndarray) -> np.ndarray:
         parts = [factor.to_cube(points[axes]) for factor, axes in zip(self.factors, self.axis_slices, strict=True)]
-        return np.concatenate(parts)
+        return np.concatenate(parts) if parts else points
 
     def nodes(self, degree: int) -> np.ndarray:
         return _combinations([factor.nodes(degree) for factor in self.factors])

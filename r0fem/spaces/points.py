@@ -62,9 +62,11 @@ class Points:
         return self._tables[degree, derivatives]
 
     def place(self, axes: Sequence[str], suffix: str = "") -> dict[str, np.ndarray]:
-        """The variables that say where the points are."""
+        """The variables that say where the points are, and in which groups."""
         variables = {axis + suffix: x for axis, x in zip(axes, self.x, strict=True)}
         variables[ZONE + suffix] = self.mesh.zone(self.cells)[None]
+        for group, index in zip(self.mesh.groups, self.mesh.group_indices(self.cells), strict=True):
+            variables[group.name + suffix] = group.values[index][None]
         return variables
 
 
@@ -76,9 +78,15 @@ def at_reference(
     return Points(mesh, cells, reference, rule, x, inverse, determinant)
 
 
-def located(mesh: ProductMesh, x: np.ndarray) -> tuple[Points, np.ndarray]:
-    """The points nearest to x (dim, n), as one point in each of n cells, and which of x are in the domain."""
+def located(mesh: ProductMesh, x: np.ndarray, combination: np.ndarray | int | None = None) -> tuple[Points, np.ndarray]:
+    """The points nearest to x (dim, n), as one point in each of n cells, and which of x are in the domain.
+
+    If the mesh has groups, `combination` must say in which the points lie, for each or for all.
+    """
     cells, reference, inside = mesh.locate(x)
+    if mesh.groups:
+        assert combination is not None
+        cells = cells + combination
     return at_reference(mesh, cells, reference[:, None]), inside
 
 

@@ -2,6 +2,9 @@
 
 Cells and degrees of freedom are numbered in mixed radix, with a digit for each factor and the last running
 fastest. So nothing is stored cell by cell, and a matrix that acts factor by factor is a Kronecker product.
+
+The sets of groups stand last. With G combinations of labels, cell or degree of freedom number n thus lies at place
+n // G, in *combination* n % G.
 """
 
 from __future__ import annotations
@@ -15,9 +18,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from r0fem.linalg.communicator import Communicator
+from r0fem.model.groups import Group
+from r0fem.spaces.discrete import Discrete
 from r0fem.spaces.elements import ProductCell
 from r0fem.spaces.factor import ABSENT, Breaks, Facets, FactorSpace, Geometry, Location, Neighbours, SpaceFactor
-from r0fem.spaces.partition import Partition
+from r0fem.spaces.partition import Partition, grid_of_blocks
 
 # One step of coarsening merges this many cells along an axis, which takes fewer levels than halving does.
 _CELLS_MERGED = 3
@@ -25,6 +30,8 @@ _CELLS_MERGED = 3
 _COARSEST_COUNT = 4
 # Semi-coarsening: a point smoother works only along short cells, so a factor with cells this much longer must wait.
 _ELONGATION = 2.5
+# With more groups than this for each cell, they are towns rather than ages, and are better divided than the cells.
+_GROUPS_PER_PLACE = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +62,42 @@ class ProductMesh:
 
     @property
     def summary(self) -> list[int]:
-        """The counts of cells, as a result reports them."""
-        return list(self.counts)
+        """The counts of cells along the axes, as a result reports them."""
+        return list(self.places.counts)
+
+    @cached_property
+    def groups(self) -> tuple[Group, ...]:
+        return tuple(factor.group for factor in self.factors if isinstance(factor, Discrete))
+
+    @cached_property
+    def combinations(self) -> int:
+        """How many ways there are to take one label from each set of groups."""
+        return prod(group.count for group in self.groups)
+
+    @property
+    def places(self) -> ProductMesh:
+        """The mesh without its groups."""
+        return self._without_groups if self.groups else self
+
+    @cached_property
+    def _without_groups(self) -> ProductMesh:
+        return ProductMesh(self.factors[: -len(self.groups)])
+
+    def with_groups(self, groups: Sequence[Group]) -> ProductMesh:
+        """The same places, in each of these groups."""
+        if tuple(groups) == self.groups:
+            return self
+        return ProductMesh((*self.places.factors, *map(Discrete, groups)))
+
+    def group_indices(self, items: np.ndarray) -> list[np.ndarray]:
+        """For each set of groups, the position of the label that these cells or degrees of freedom have."""
+        if not self.groups:
+            return []
+        return list(np.unravel_index(items % self.combinations, [group.count for group in self.groups]))
+
+    def in_all_groups(self, places: np.ndarray) -> np.ndarray:
+        """The cells that lie at these cells of `places`."""
+        return np.add.outer(places * self.combinations, np.arange(self.combinations)).ravel()
 
     @property
     def is_tensor_grid(self) -> bool:
@@ -88,6 +129,8 @@ class ProductMesh:
         """The Jacobian has a block for each factor."""
         if not self.factors:
             return Geometry([], [], np.ones((1, len(cells))))
+        if self.groups:
+            return self.places.geometry(cells // self.combinations, reference)
         if len(self.factors) == 1:
             return self.factors[0].geometry(cells, reference)
         x = []
@@ -106,6 +149,7 @@ class ProductMesh:
         return self._factor_of_axis[axis].nudge(height)
 
     def locate(self, x: np.ndarray) -> Location:
+        """The cells are those of the first combination of groups."""
         cells = np.zeros(x.shape[1], int)
         reference = np.empty(x.shape)
         inside = np.ones(x.shape[1], bool)
@@ -206,6 +250,16 @@ class ProductMesh:
     def _with_factors(self, factors: Sequence[SpaceFactor]) -> ProductMesh:
         unchanged = all(new is old for new, old in zip(factors, self.factors, strict=True))
         return self if unchanged else ProductMesh(tuple(factors))
+
+    def grid(self, ranks: int) -> tuple[int, ...]:
+        """Into how many parts to divide each factor.
+
+        Groups may be coupled densely at each place, so they stay together unless they far outnumber the places.
+        """
+        places = self.places
+        if places.count >= ranks and places.count * _GROUPS_PER_PLACE >= self.combinations:
+            return grid_of_blocks(places.counts, ranks) + (1,) * len(self.groups)
+        return grid_of_blocks(self.counts, ranks)
 
     def partition(self, grid: Sequence[int], comm: Communicator) -> Partition:
         """The cells in blocks, with so many parts of each factor. Collective."""
