@@ -1,8 +1,9 @@
 """Gaps in a table: bridging those that are declared, and noticing the codes of those that are not."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from r0fem.data.records import Records
 from r0fem.messages import ModelError, notify
 
 _NINES = [float("9" * digits + decimals) for digits in range(2, 10) for decimals in ("", ".9", ".99", ".999")]
@@ -17,9 +18,8 @@ _FEWEST_ORDINARY = 3
 _FEWEST_BESIDE_A_PERCENTAGE = 6
 
 
-def warn_of_codes(records: Records) -> None:
+def warn_of_codes(values: np.ndarray, source: str, where: Callable[[int], str]) -> None:
     """Warn of a value such as 999.9 or -9999 that stands far apart from all the others."""
-    values = records.values
     is_code = np.isin(values, _CODES)
     is_ordinary = ~is_code & ~np.isnan(values)
     if not is_code.any() or is_ordinary.sum() < _FEWEST_ORDINARY:
@@ -29,7 +29,7 @@ def warn_of_codes(records: Records) -> None:
         if _stands_apart(code, ordinary):
             places = np.flatnonzero(values == code)
             notify(
-                f"{records.source}, {records.where(places[0])}: {code:.12g} looks like a code for a missing value, "
+                f"{source}, {where(places[0])}: {code:.12g} looks like a code for a missing value, "
                 f"but is used as a number ({len(places)} of {len(values)} values; the others lie between "
                 f"{ordinary[0]:g} and {ordinary[-1]:g}). If it marks a gap, give the table missing = {code:.12g}."
             )

@@ -93,7 +93,7 @@ class Lookup(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class _Axis:
+class Axis:
     """The sorted knots of one input of a grid, with the kind of interpolation between them."""
 
     knots: np.ndarray
@@ -170,13 +170,13 @@ class Gridded(Lookup):
 
     def __init__(self, knots: list[np.ndarray], values: np.ndarray, kind: str, period: float | None = None) -> None:
         if period is not None:
-            knots, values = _closed(knots[0], values, period)
+            knots, values = closed(knots[0], values, period)
         if kind in ("linear", "cubic") and min(map(len, knots)) < 2:
             raise ModelError(f"{kind} interpolation needs two knots or more. Add rows.")
         self.inputs = len(knots)
         self.kind = kind
         self.period = period
-        self._axes = [_Axis(along, kind, period) for along in knots]
+        self._axes = [Axis(along, kind, period) for along in knots]
         self._values = values
         if kind == "cubic":
             self._spline = _spline(knots, values, "natural" if period is None else "periodic")
@@ -254,7 +254,7 @@ def _stacked(point: Sequence[np.ndarray | float]) -> np.ndarray:
     return np.stack(np.broadcast_arrays(*point), axis=-1)
 
 
-def _closed(knots: np.ndarray, values: np.ndarray, period: float) -> tuple[list[np.ndarray], np.ndarray]:
+def closed(knots: np.ndarray, values: np.ndarray, period: float) -> tuple[list[np.ndarray], np.ndarray]:
     """End a periodic table with its first row, one period on. A last row that is there already must agree."""
     excess = (knots[-1] - knots[0]) / period - 1
     ends_meet = excess > -_SLACK

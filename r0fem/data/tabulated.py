@@ -1,5 +1,7 @@
 """From a table's records to a function."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from r0fem.data.gaps import bridged, warn_of_codes
@@ -27,9 +29,9 @@ def interpolant(records: Records, interpolation: str, period: float | None) -> L
         raise ModelError(f"{records.source}: only a table of one input can have a period. Remove it.")
     kinds = [knots.kind for knots in records.inputs]
     points, values = records.sorted()
-    warn_of_codes(records)
+    warn_of_codes(records.values, records.source, records.where)
     if period is not None and kinds[0] in _YEAR:
-        kept = _within_period(points[0], values, kinds[0], period, records.source)
+        kept = within_period(points[0], values, kinds[0], period, records.source)
         points = points[:, kept]
         values = values[kept]
     points, values = bridged(points, values, period, records.source)
@@ -41,16 +43,20 @@ def interpolant(records: Records, interpolation: str, period: float | None) -> L
         lookup = _Labelled(knots, values.reshape(shape), interpolation, period)
     except ModelError as error:
         raise ModelError(f"{records.source}: {error}") from None
-    if "bands" in kinds and interpolation != "step":
-        notify(
-            f"{records.source}: each band's value is placed at its lower end, and {interpolation} interpolation "
-            'changes it within the band. If it holds for the whole band, give the table interpolation = "step".'
-        )
+    warn_of_bands(kinds, interpolation, records.source)
     lookup.advice = _advice(knots, set(kinds), interpolation)
     return lookup
 
 
-def _within_period(knots: np.ndarray, values: np.ndarray, unit: str, period: float, source: str) -> np.ndarray:
+def warn_of_bands(kinds: Sequence[str], interpolation: str, source: str) -> None:
+    if "bands" in kinds and interpolation != "step":
+        notify(
+            f"{source}: each band's value is placed at its lower end, and {interpolation} interpolation "
+            'changes it within the band. If it holds for the whole band, give the table interpolation = "step".'
+        )
+
+
+def within_period(knots: np.ndarray, values: np.ndarray, unit: str, period: float, source: str) -> np.ndarray:
     """Which of the sorted dates to keep. Their unit is set by how they are written, and the period must be in it."""
     elapsed = knots - knots[0]
     is_within = elapsed < period

@@ -20,6 +20,7 @@ from r0fem.io.model_keys import (
 from r0fem.io.toml_text import BACKSLASH_IN_PATH, parsed
 from r0fem.messages import ModelError, quoted
 from r0fem.model.domains import Box, Mesh, Outline
+from r0fem.model.groups import check_sets
 from r0fem.model.model import Model
 from r0fem.model.tables import Table
 from r0fem.model.terms import FILE_TERMS, Term
@@ -126,11 +127,10 @@ def _tables(entries: object, folder: Path) -> dict[str, Table]:
 def _domain(stated: object, folder: Path) -> Box | Mesh | Outline:
     entry = check_keys(stated, "[domain]", "domain")
     kinds = [kind for kind in DOMAIN_KINDS if kind in entry]
-    if not kinds and "groups" in entry:
-        return Box(groups=entry["groups"])
-    if len(kinds) != 1:
-        raise ModelError("domain: give exactly one of axes, mesh and outline.")
-    (kind,) = kinds
+    groups: dict[str, Any] = {"groups": check_sets(entry["groups"])} if "groups" in entry else {}
+    if len(kinds) > 1 or not (kinds or groups):
+        raise ModelError("domain: give exactly one of axes, mesh and outline, or groups, or one of them with groups.")
+    (kind,) = kinds or ["groups"]
     options = {key: entry[key] for key in DOMAIN_OPTIONS if key in entry}
     for key in options:
         if DOMAIN_OPTIONS[key] != kind:
@@ -139,12 +139,15 @@ def _domain(stated: object, folder: Path) -> Box | Mesh | Outline:
                 "gives. Remove it if that is the domain as you mean it."
             )
     if kind == "mesh":
-        return Mesh(_path(folder, entry["mesh"], "domain, mesh"), **options)
+        return Mesh(_path(folder, entry["mesh"], "domain, mesh"), **options, **groups)
     if kind == "outline":
-        return Outline(_path(folder, entry["outline"], "domain, outline"), **options)
-    if not isinstance(entry["axes"], dict):
-        raise ModelError("domain, axes: name each axis, as in axes = { x = [0, 1] }.")
-    return Box(**entry["axes"], **{key: entry[key] for key in ("groups",) if key in entry})
+        return Outline(_path(folder, entry["outline"], "domain, outline"), **options, **groups)
+    axes = entry.get("axes", {})
+    if not isinstance(axes, dict) or isinstance(axes.get("groups"), dict):
+        raise ModelError("domain, axes: name each axis, as in axes = { x = [0, 1] }. Groups have a key of their own.")
+    if groups and "groups" in axes:
+        raise ModelError("domain, axes: beside `groups`, no axis can have that name. Rename the axis.")
+    return Box(**axes, **groups)
 
 
 def _path(folder: Path, name: object, place: str) -> Path:

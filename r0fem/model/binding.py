@@ -64,8 +64,8 @@ def _readers_warnings(declared: Declarations) -> list[str]:
     mesh = declared.geometry.mesh
     warnings = [f"domain: {warning}" for warning in mesh.warnings] if mesh else []
     for name, table in declared.tables.items():
-        warnings += [f"table {name}: {warning}" for warning in table.lookup.warnings]
-    return warnings
+        warnings += [f"table {name}: {warning}" for warning in table._warnings]
+    return warnings + list(declared.geometry.warnings)
 
 
 def _keys_among_parameters(binder: Binder) -> list[str]:

@@ -52,7 +52,7 @@ class Declarations:
                     raise ModelError(f"{kind} {quoted(name)}: the name is taken by a {taken[name]}. {remedy}")
                 taken[name] = kind
         for name, table in self.tables.items():
-            _check_table(name, table)
+            _check_table(name, table, bool(self.geometry.groups))
 
     def look_alikes(self) -> list[str]:
         """A warning for each name that only looks like an earlier one, so that changing one leaves the other."""
@@ -90,10 +90,10 @@ def _check_name(name: str, kind: str) -> None:
         raise ModelError(f"{kind} {quoted(name)}: the name is reserved. Rename it, both here and wherever it is used.")
 
 
-def _check_table(name: str, table: Table) -> None:
+def _check_table(name: str, table: Table, with_groups: bool) -> None:
     if not isinstance(table, Table):
         raise ModelError(f"table {name}: this is no Table. Give Table(knots, values).")
     try:
-        table.lookup  # noqa: B018  (reads and checks the data)
+        table._check(with_groups)
     except ModelError as error:
         raise ModelError(f"table {name}: {error}") from None

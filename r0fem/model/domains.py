@@ -14,11 +14,12 @@ from typing import Any
 import numpy as np
 
 from r0fem.data.meshdata import MeshData
-from r0fem.messages import ModelError, collecting_notices, quoted
+from r0fem.messages import ModelError, collecting_notices, quoted, suggestion
 from r0fem.model.checks import is_list
-from r0fem.model.coefficient import Value
-from r0fem.model.groups import Group
+from r0fem.model.coefficient import SOURCE, Value
+from r0fem.model.groups import Group, check_sets, check_size
 from r0fem.model.immutable import Immutable
+from r0fem.model.tables import Table
 
 Interval = tuple[float, float]
 # Gives the number that a value stands for: (the value, its place in the model) -> number.
@@ -36,16 +37,23 @@ class Geometry:
     """What a domain gives to a model: the names of its axes, its edges, and its groups.
 
     `edges` gives the axis that each edge lies across, if there is one. By default there is no space.
+    `warnings` are about the tables that list groups.
     """
 
     axes: tuple[str, ...] = ()
     edges: Mapping[str, str | None] = field(default_factory=dict)
     mesh: MeshData | None = None
     groups: tuple[Group, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     @property
     def group_names(self) -> tuple[str, ...]:
         return tuple(group.name for group in self.groups)
+
+    @property
+    def groups_by_variable(self) -> dict[str, Group]:
+        """The set of groups of each variable that stands for one, at a target or at a source."""
+        return {group.name + suffix: group for group in self.groups for suffix in ("", SOURCE)}
 
     @property
     def degrees(self) -> tuple[str, ...]:
@@ -54,34 +62,76 @@ class Geometry:
 
 
 class Domain(Immutable, ABC):
-    """What each kind of domain tells a model."""
+    """What each kind of domain tells a model. Each may have `groups` beside its places."""
+
+    groups: Mapping[str, Any] | None = None
+
+    def _geometry(self, tables: Mapping[str, Table]) -> Geometry:
+        places = self._places()
+        if self.groups is None:
+            return places
+        groups = []
+        warnings = []
+        for name, stated in check_sets(self.groups).items():
+            if not isinstance(stated, str):
+                groups.append(self._stated_groups[name])
+                continue
+            with collecting_notices() as notices:
+                groups.append(_listed_group(name, stated, tables))
+            warnings += [f"table {stated}: {notice}" for notice in notices]
+        check_size(tuple(groups))
+        return replace(places, groups=tuple(groups), warnings=tuple(warnings))
+
+    @cached_property
+    def _stated_groups(self) -> dict[str, Group]:
+        """They are kept, so that tables need not be matched with them again for other parameters."""
+        sets = check_sets(self.groups)
+        return {name: Group.of(name, stated) for name, stated in sets.items() if not isinstance(stated, str)}
 
     @abstractmethod
-    def _geometry(self) -> Geometry: ...
+    def _places(self) -> Geometry:
+        """The geometry without groups."""
 
     @abstractmethod
     def _bounds(self, evaluate: Evaluator) -> tuple[Interval, ...]:
         """The two ends of each axis."""
 
 
+def _listed_group(name: str, table: str, tables: Mapping[str, Table]) -> Group:
+    if not isinstance(tables.get(table), Table):
+        raise ModelError(
+            f"domain, groups {name}: there is no table {quoted(table)}. {suggestion(table, tables)} "
+            "A count is written without quotes, and labels in a list, in square brackets."
+        )
+    try:
+        listing = tables[table]._listing()
+    except ModelError as error:
+        raise ModelError(f"table {table}: {error}") from None
+    return Group.of(name, listing, f" (from the table {table})")
+
+
 @dataclass(frozen=True, init=False)
 class Box(Domain):
-    """An interval or a rectangle, as `Box(a=(0, 100), x=(0, "L"))`. Its edges are a_min, a_max, and so on."""
+    """An interval or a rectangle, as `Box(a=(0, 100), x=(0, "L"))`. Its edges are a_min, a_max, and so on.
+
+    `groups` adds discrete axes, or stands alone: `Box(groups={"age": 16, "sex": ["f", "m"], "town": "a_table"})`.
+    """
 
     axes: Mapping[str, Sequence[Value]]
-    groups: Mapping[str, Any]
+    groups: Mapping[str, Any] | None = None
 
     def __init__(self, /, **axes: Any) -> None:
         # An axis may be called "groups" too.
-        groups = axes.pop("groups") if isinstance(axes.get("groups"), Mapping) else {}
+        groups = axes.pop("groups", None) if isinstance(axes.get("groups"), Mapping | None) else None
         object.__setattr__(self, "groups", groups)
         object.__setattr__(self, "axes", axes)
         self._freeze()
 
-    def _geometry(self) -> Geometry:
+    def _places(self) -> Geometry:
         edges = {f"{axis}_{end}": axis for axis in self.axes for end in ("min", "max")}
-        groups = tuple(Group.of(name, stated) for name, stated in self.groups.items())
-        return Geometry(tuple(self.axes), edges, groups=groups)
+        if "groups" in self.axes and not _may_be_interval(self.axes["groups"]):
+            check_sets(self.axes["groups"])
+        return Geometry(tuple(self.axes), edges)
 
     def _bounds(self, evaluate: Evaluator) -> tuple[Interval, ...]:
         if len(self.axes) > 2 or not (self.axes or self.groups):
@@ -89,8 +139,12 @@ class Box(Domain):
         return tuple(_interval(ends, f"axis {axis}", evaluate) for axis, ends in self.axes.items())
 
 
+def _may_be_interval(ends: Any) -> bool:
+    return is_list(ends) and len(ends) == 2
+
+
 def _interval(ends: Sequence[Value], place: str, evaluate: Evaluator) -> Interval:
-    if not is_list(ends) or len(ends) != 2:
+    if not _may_be_interval(ends):
         raise ModelError(f"{place}: {quoted(ends)} is no interval. Give its two ends, as [0, 1].")
     if any(isinstance(end, float) and np.isinf(end) for end in ends):
         raise ModelError(f"{place}: an end is infinite. Choose one beyond which hardly anybody is left.")
@@ -117,7 +171,7 @@ class _Meshed(Domain):
             raise ModelError(f"domain: {error}") from None
         return replace(mesh, warnings=tuple(notices))
 
-    def _geometry(self) -> Geometry:
+    def _places(self) -> Geometry:
         mesh = self._data
         is_line = mesh.points.shape[1] == 1
         if mesh.crs is not None:
@@ -136,11 +190,14 @@ class _Meshed(Domain):
 class Mesh(_Meshed):
     """A 1D or 2D mesh, from a file that meshio reads or from scikit-fem. Its coordinates are x and y.
 
-    Named groups are its edges and regions. With `crs` (a PROJ string or EPSG code), expressions get lon and lat.
+    Named sets of cells are its edges and regions. With `crs` (a PROJ string or EPSG code), expressions get lon and lat.
+    `groups` adds discrete axes, as in a Box.
     """
 
     source: Any
     crs: str | int | None = None
+    _: KW_ONLY
+    groups: Mapping[str, Any] | None = None
 
     def _read(self) -> MeshData:
         from r0fem.data.meshfiles import from_skfem, read_mesh
@@ -158,6 +215,7 @@ class Outline(_Meshed):
 
     `regions` is the property that names regions, `rows` the properties of the features to keep, and `layer` the
     layer or layers to read. `sliver` is the widest gap between neighbours to close; by default the map decides.
+    `groups` adds discrete axes, as in a Box.
     """
 
     file: str | PathLike[str]
@@ -166,6 +224,7 @@ class Outline(_Meshed):
     rows: Mapping[str, object] | None = None
     layer: str | Sequence[str] | None = None
     sliver: float | None = None
+    groups: Mapping[str, Any] | None = None
 
     def _read(self) -> MeshData:
         from r0fem.data.outlines import mesh_outline
@@ -186,7 +245,7 @@ def _is_width(value: object) -> bool:
 class NoSpace(Domain):
     """Stands for `domain=None`."""
 
-    def _geometry(self) -> Geometry:
+    def _places(self) -> Geometry:
         return Geometry()
 
     def _bounds(self, evaluate: Evaluator) -> tuple[Interval, ...]:

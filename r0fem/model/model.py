@@ -73,7 +73,7 @@ class Model(Immutable):
     def _bound(self) -> System:
         domain = NoSpace() if self.domain is None else self.domain
         declared = Declarations(
-            geometry=domain._geometry(),
+            geometry=domain._geometry(self.tables),
             infected=self.compartments,
             background=self.background,
             parameters=self.parameters,

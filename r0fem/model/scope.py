@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from r0fem.data.operations import degrees
-from r0fem.messages import ModelError, quoted, suggestion
+from r0fem.messages import ModelError, collecting_notices, quoted, suggestion
 from r0fem.model.coefficient import ZONE, Coefficient, Value
 from r0fem.model.declarations import SOURCE, Declarations
 from r0fem.model.misuse import why_forbidden, why_no_function, why_unknown
@@ -159,7 +159,12 @@ class Scope:
         """A table that is called twice alike, as in f(x)/(1 + f(x)), is read once."""
         key = (name, *(argument.structure for argument in arguments))
         if key not in self._lookups:
-            self._lookups[key] = self.declared.tables[name].formula(name, arguments, self.declared.geometry.axes)
+            geometry = self.declared.geometry
+            with collecting_notices() as notices:
+                table = self.declared.tables[name]
+                self._lookups[key] = table.formula(name, arguments, geometry.axes, geometry.groups_by_variable)
+            for notice in notices:
+                self.warn(f"table {name}: {notice}")
         return self._lookups[key]
 
     def degree(self, name: str, suffix: str) -> Expression:

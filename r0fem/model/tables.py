@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -11,7 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from r0fem.data.gaps import warn_of_codes
 from r0fem.data.interpolation import Lookup
+from r0fem.data.labelled import layouts as labelled
+from r0fem.data.labelled.arrays import from_arrays
+from r0fem.data.labelled.entries import Entries
+from r0fem.data.labelled.labels import Labels
 from r0fem.data.operations import look_up
 from r0fem.data.rasters import is_raster, open_raster
 from r0fem.data.records import Knots, Records, grid_points
@@ -20,11 +25,14 @@ from r0fem.data.sheets.layouts import read_columns, read_rows
 from r0fem.data.sheets.matrices import read_matrix
 from r0fem.data.sheets.request import Request
 from r0fem.data.tabulated import interpolant
-from r0fem.messages import ModelError, collecting_notices, quoted
+from r0fem.messages import ModelError, collecting_notices, notify, quoted
 from r0fem.model import table_keys
 from r0fem.model.coefficient import SOURCE
+from r0fem.model.group_tables import LabelledTable, has_labels, listed_by
+from r0fem.model.groups import Group
 from r0fem.model.immutable import Immutable
 from r0fem.symbolic.expression import Expression
+from r0fem.symbolic.labels import text_of
 
 INTERPOLATIONS = ("linear", "cubic", "step", "nearest")
 _LAYOUTS = ("columns", "rows", "matrix")
@@ -32,6 +40,10 @@ _LAYOUTS = ("columns", "rows", "matrix")
 _LONGEST_PERIOD = 1e300
 _RASTER_KEYS = ("band", "variable", "projected")
 _SHEET_KEYS = ("layout", "decimal", "sheet", "rows", "knots", "date_order")
+
+
+class _Unstated(str):
+    """A default, which reads as any text does but can be told from the same text given by the user."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +58,14 @@ class Table(Immutable):
     `interpolation` is linear, cubic (a natural spline), step or nearest. `period` wraps the argument.
     `sheet` names a worksheet, and `rows={"country": "BE"}` keeps the rows that match. `missing` marks gaps, which
     are bridged. `decimal` ("." or ",") settles numbers such as 1,234, and `date_order` dates such as 01/02/2019.
+
+    Called with groups, its inputs are labels, as in `Table(["Paris", "Lyon"], [0.3, 0.2])`. Each group needs a value,
+    but a pair that a list of pairs lacks is 0. Numeric labels are interpolated only if `interpolation` is given.
     """
 
     inputs: Any = None
     output: Any = None
-    interpolation: str = "linear"
+    interpolation: str = _Unstated("linear")
     _: KW_ONLY
     period: float | None = None
     file: str | PathLike[str] | None = None
@@ -65,12 +80,85 @@ class Table(Immutable):
     variable: str | None = None
     projected: bool = False
 
-    def formula(self, name: str, arguments: list[Expression], axes: Sequence[str] = ()) -> Expression:
-        """The expression name(*arguments), where `name` is what a model with these `axes` calls this table."""
-        inputs = self.lookup.inputs
+    def formula(
+        self,
+        name: str,
+        arguments: list[Expression],
+        axes: Sequence[str] = (),
+        groups: Mapping[str, Group] | None = None,
+    ) -> Expression:
+        """The expression name(*arguments), where `name` is what a model with these `axes` calls this table.
+
+        `groups` gives the set of groups of each variable that stands for one. What there is to say goes to `notify`.
+        """
+        file = str(self.file) if self.file else None
+        groups = groups or {}
+        try:
+            if has_labels(arguments, groups):
+                formula = self._by_label(name, arguments, groups, file)
+                if formula is not None:
+                    return formula
+            inputs = self.lookup.inputs
+        except ModelError as error:
+            raise ModelError(f"table {name}: {error}") from None
         if len(arguments) != inputs:
             raise ModelError(f"the table {name!r} takes {inputs} argument(s), not {len(arguments)}. Fix the call.")
-        return look_up(name, self.lookup, arguments, str(self.file) if self.file else None, _spatial(arguments, axes))
+        return look_up(name, self.lookup, arguments, file, _spatial(arguments, axes))
+
+    def _by_label(
+        self, name: str, arguments: list[Expression], groups: Mapping[str, Group], file: str | None
+    ) -> Expression | None:
+        if not self._is_raster:
+            return self._labelled.formula(name, arguments, groups, file)
+        for argument in arguments:
+            if text_of(argument) is not None or (argument.name in groups and groups[argument.name].is_text):
+                raise ModelError("a raster is read at numbers, and has no labels. Call it with each group's place.")
+        return None
+
+    def _check(self, with_groups: bool) -> None:
+        """Read the data. With groups, only a call will tell whether its inputs are labels or knots."""
+        if with_groups and not self._is_raster:
+            self._labelled  # noqa: B018
+        else:
+            self.lookup  # noqa: B018
+
+    @property
+    def _warnings(self) -> tuple[str, ...]:
+        """Of its reading as a function of numbers, if it has been read so."""
+        return self.lookup.warnings if "lookup" in vars(self) else ()
+
+    def _listing(self) -> Labels:
+        """The labels of its first input."""
+        if self._is_raster:
+            raise ModelError("a raster lists no labels. Name a table that has a row for each group.")
+        for warning in self._labelled.entries.warnings:
+            notify(warning)
+        return listed_by(self._labelled.entries)
+
+    @property
+    def _is_raster(self) -> bool:
+        self._check_options()
+        return self.file is not None and is_raster(Path(self.file))
+
+    @cached_property
+    def _labelled(self) -> LabelledTable:
+        with collecting_notices() as notices:
+            entries = self._entries()
+            warn_of_codes(entries.values, entries.source, entries.where)
+        interpolates = not isinstance(self.interpolation, _Unstated) or self.period is not None
+        return LabelledTable(replace(entries, warnings=tuple(notices)), self.interpolation, interpolates, self.period)
+
+    def _entries(self) -> Entries:
+        if self.file is None:
+            self._refuse("arrays", *_SHEET_KEYS, *_RASTER_KEYS)
+            return from_arrays(self.inputs, self.output, table_keys.numeric_codes(self.missing, "an array"))
+        request = self._request(Path(self.file))
+        if self.layout == "matrix":
+            return labelled.read_matrix(request, table_keys.matrix_knots(self.knots))
+        inputs, output = self._names()
+        if self.layout == "rows":
+            return labelled.read_rows(request, [parts[0] for parts in inputs], output)
+        return labelled.read_columns(request, inputs, output)
 
     @cached_property
     def lookup(self) -> Lookup:
@@ -104,6 +192,20 @@ class Table(Immutable):
         )
 
     def _from_cells(self, path: Path) -> Records:
+        request = self._request(path)
+        if self.layout == "matrix":
+            records = read_matrix(request, table_keys.matrix_knots(self.knots))
+        else:
+            inputs, output = self._names()
+            if self.layout == "rows":
+                records = read_rows(request, [parts[0] for parts in inputs], output)
+            else:
+                records = read_columns(request, inputs, output)
+        if not any(knots.kind in ("days", "months") for knots in records.inputs):
+            self._refuse("a table without dates", "date_order")
+        return records
+
+    def _request(self, path: Path) -> Request:
         self._refuse("a file that is no raster", *_RASTER_KEYS)
         request = Request(
             path,
@@ -115,21 +217,15 @@ class Table(Immutable):
         )
         if self.layout == "matrix":
             self._refuse("a matrix", "inputs", "output")
-            records = read_matrix(request, table_keys.matrix_knots(self.knots))
         else:
             self._refuse('a table without layout = "matrix"', "knots")
-            records = self._from_names(request)
-        if not any(knots.kind in ("days", "months") for knots in records.inputs):
-            self._refuse("a table without dates", "date_order")
-        return records
+        return request
 
-    def _from_names(self, request: Request) -> Records:
+    def _names(self) -> tuple[list[list[str]], str]:
         inputs, output = table_keys.names(self.inputs, self.output)
-        if self.layout != "rows":
-            return read_columns(request, inputs, output)
-        if any(len(parts) > 1 for parts in inputs):
+        if self.layout == "rows" and any(len(parts) > 1 for parts in inputs):
             raise ModelError('with layout = "rows", each input is one name. Write it as inputs = ["name"].')
-        return read_rows(request, [parts[0] for parts in inputs], output)
+        return inputs, output
 
     def _check_options(self) -> None:
         table_keys.check_choice("interpolation", self.interpolation, INTERPOLATIONS)

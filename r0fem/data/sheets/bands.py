@@ -139,6 +139,11 @@ class Bands:
         by_cell = {self._strip.cells[band.index]: band.low for band in self._bands}
         return np.array([by_cell[cell] for cell in self._strip.cells])
 
+    def upper_ends(self) -> np.ndarray:
+        """The last number that each of the strip's cells may hold."""
+        by_cell = {self._strip.cells[band.index]: _last_within(band) for band in self._bands}
+        return np.array([by_cell[cell] for cell in self._strip.cells])
+
     def are_wide(self) -> bool:
         """Whether there are true bands, and not only numbers that end with one such as 100+."""
         return any(band.label.low is not None and band.low < band.high < np.inf for band in self._bands)
@@ -189,6 +194,11 @@ class Bands:
 
     def _named(self, band: Band) -> str:
         return f"{quoted(spelt(self._strip.cells[band.index]))} of row {self._strip.row_numbers[band.index]}"
+
+
+def _last_within(band: Band) -> float:
+    is_closed = band.label.point or band.label.inclusive or band.high == np.inf
+    return band.high if is_closed else float(np.nextafter(band.high, -np.inf))
 
 
 def _counted_in_whole_units(bands: list[Band]) -> list[Band]:

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, NoReturn
 
+import numpy as np
+
 from r0fem.messages import ModelError, quoted
 
 # Only a workbook has cells that are numbers already. An empty cell is "".
@@ -54,7 +56,7 @@ class Strip:
     source: str
     name: str
     cells: Sequence[Cell]
-    row_numbers: Sequence[int]
+    row_numbers: Sequence[int] | np.ndarray
 
     def about(self, index: int) -> str:
         """The start of a sentence about one cell."""

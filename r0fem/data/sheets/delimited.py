@@ -3,19 +3,35 @@
 import csv
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import chain
 
 from r0fem.data.sheets.cells import Cell, Row, clean
 from r0fem.data.sheets.knots import is_knot
 from r0fem.messages import ModelError
 
 _WORD = re.compile(r'"([^"]*)"(?![^ \t])|([^ \t]+)')
+# So many characters are cut into lines at a time.
+_STRETCH = 1_000_000
+
+
+def lines_of(text: str) -> Iterator[str]:
+    """Each with its end. They are cut as they are needed, so a long file is never held twice."""
+
+    def stretches() -> Iterator[io.StringIO]:
+        start = 0
+        while start < len(text):
+            end = text.find("\n", start + _STRETCH) + 1 or len(text)
+            yield io.StringIO(text[start:end])
+            start = end
+
+    return chain.from_iterable(stretches())
 
 
 def split_at(delimiter: str, text: str, source: str) -> Iterator[Row]:
     """The rows that are not empty, with quotes as in RFC 4180."""
     tidy = str.strip if text.isascii() else clean
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(lines_of(text), delimiter=delimiter, skipinitialspace=True)
     number = 1
     try:
         for raw in reader:
@@ -45,13 +61,13 @@ def _swallows_rows(cells: list[str], delimiter: str) -> bool:
     return False
 
 
-def split_at_spaces(lines: list[str]) -> Iterator[Row]:
+def split_at_spaces(lines: Iterable[str]) -> Iterator[Row]:
     """The words of each line that has any. Words in quotes stay together."""
     for number, line in enumerate(lines, 1):
         cells: list[Cell]
         if line.isascii() and '"' not in line:
             cells = list(line.split())
         else:
-            cells = [clean(in_quotes or word) for in_quotes, word in _WORD.findall(line)]
+            cells = [clean(in_quotes or word) for in_quotes, word in _WORD.findall(line.removesuffix("\n"))]
         if any(cells):
             yield Row(number, cells)

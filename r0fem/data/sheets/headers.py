@@ -29,15 +29,27 @@ def read_sheet(path: Path, headers: Sequence[Sequence[str]], decimal: str | None
 
 def find_sheet(document: Document, headers: Sequence[Sequence[str]], decimal: str | None) -> Sheet:
     """The header, and all the rows below it."""
-    page = document.page_with(lambda page: _header_position(page, headers) is not None)
-    position = _header_position(page, headers) if page else None
-    if page is None or position is None:
-        _refuse(document, headers[0])
+    page, position = _find_header(document, headers)
     header = page.rows[position]
     rows = page.rows[position + 1 :]
     if page.delimiter == " ":
         header, rows = realigned(page.lines, header, rows, [name for names in headers for name in names])
     return Sheet(page.source, header, rows, Notation(decimal, page.delimiter, rows))
+
+
+def find_head(document: Document, headers: Sequence[Sequence[str]], decimal: str | None) -> tuple[Page, Sheet]:
+    """The page, and the header with only the first rows below it."""
+    page, position = _find_header(document, headers)
+    rows = page.head[position + 1 :]
+    return page, Sheet(page.source, page.head[position], rows, Notation(decimal, page.delimiter, rows))
+
+
+def _find_header(document: Document, headers: Sequence[Sequence[str]]) -> tuple[Page, int]:
+    page = document.page_with(lambda page: _header_position(page, headers) is not None)
+    position = _header_position(page, headers) if page else None
+    if page is None or position is None:
+        _refuse(document, headers[0])
+    return page, position
 
 
 def _header_position(page: Page, headers: Sequence[Sequence[str]]) -> int | None:

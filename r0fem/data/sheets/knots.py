@@ -1,6 +1,7 @@
 """From the cells of an input to its knots. A whole strip is numbers, or bands, or dates."""
 
 import re
+from collections.abc import Sequence
 from typing import NoReturn
 
 from r0fem.data.records import Knots
@@ -26,7 +27,7 @@ def read_knots(strip: Strip, notation: Notation, date_order: str | None = None) 
     if notation.plain(strip.cells) is not None or all(map(is_number, strip.cells)):
         return _from_numbers(strip, notation)
     distinct = list(dict.fromkeys(strip.cells))
-    labels = _band_labels(distinct)
+    labels = band_labels(distinct)
     if labels is None:
         dates = Dates(strip, date_order)
         if not dates.readings:
@@ -61,7 +62,7 @@ def _from_numbers(strip: Strip, notation: Notation) -> Knots:
     return Knots(numbers)
 
 
-def _band_labels(cells: list[Cell]) -> dict[Cell, Label] | None:
+def band_labels(cells: Sequence[Cell]) -> dict[Cell, Label] | None:
     labels = {}
     for cell in cells:
         label = parse_band(cell)

@@ -9,6 +9,7 @@ from r0fem.data.sheets.cells import Cell, Row, Strip, is_formula, spelt
 from r0fem.data.sheets.headers import find_sheet
 from r0fem.data.sheets.knots import is_knot, read_knots
 from r0fem.data.sheets.numbers import is_number
+from r0fem.data.sheets.pages import Document
 from r0fem.data.sheets.request import Request
 from r0fem.data.sheets.selection import how_to_choose, is_total, selected, without_totals
 from r0fem.data.sheets.sheet import Sheet
@@ -28,7 +29,7 @@ def read_columns(request: Request, inputs: Sequence[Sequence[str]], output: str)
         sheet = without_totals(selected(sheet, request.rows), used[:-1])
         knots = []
         for parts in inputs:
-            strip = _joined([sheet.strip(sheet.index(name)) for name in parts])
+            strip = joined([sheet.strip(sheet.index(name)) for name in parts])
             order = "ymd"[: len(parts)] if len(parts) > 1 else request.date_order
             knots.append(read_knots(strip, sheet.notation, order))
         if [output] in inputs:
@@ -44,7 +45,7 @@ def read_columns(request: Request, inputs: Sequence[Sequence[str]], output: str)
     )
 
 
-def _joined(strips: list[Strip]) -> Strip:
+def joined(strips: list[Strip]) -> Strip:
     if len(strips) == 1:
         return strips[0]
     cells = ["/".join(map(spelt, parts)) for parts in zip(*(strip.cells for strip in strips), strict=True)]
@@ -54,18 +55,25 @@ def _joined(strips: list[Strip]) -> Strip:
 def read_rows(request: Request, inputs: Sequence[str], output: str) -> Records:
     """The first input heads the column of the quantities' names, and its row, the header, holds the knots."""
     with request.opened([*inputs, output]) as document:
-        sheet = find_sheet(document, [inputs[:1]], request.decimal)
-        if not sheet.rows:
-            sheet.fail(sheet.header.number, "there are no rows below the header. Add the data.")
-        sheet = selected(sheet, request.rows)
-        quantities = [_quantity(sheet, inputs[0], name) for name in (*inputs[1:], output)]
-        check_widths(replace(sheet, rows=quantities))
-        described = [sheet.index(name) for name in (inputs[0], *request.rows)]
-        columns = _knot_columns(sheet, quantities[-1], described)
-        strips = [_across(sheet, row, columns) for row in (sheet.header, *quantities)]
+        sheet, quantities, described = find_quantities(document, request, inputs, output)
+        columns = knot_columns(sheet, quantities[-1], described)
+        strips = [across(sheet, row, columns) for row in (sheet.header, *quantities)]
         knots = [read_knots(strip, sheet.notation, request.date_order) for strip in strips[:-1]]
         values = sheet.notation.numbers(strips[-1], request.missing)
     return Records(knots, values, sheet.source, where=lambda index: f"column {columns[index] + 1}")
+
+
+def find_quantities(
+    document: Document, request: Request, inputs: Sequence[str], output: str
+) -> tuple[Sheet, list[Row], list[int]]:
+    """The sheet, the rows of the further inputs and of the output, and the columns that describe a row."""
+    sheet = find_sheet(document, [inputs[:1]], request.decimal)
+    if not sheet.rows:
+        sheet.fail(sheet.header.number, "there are no rows below the header. Add the data.")
+    sheet = selected(sheet, request.rows)
+    quantities = [_quantity(sheet, inputs[0], name) for name in (*inputs[1:], output)]
+    check_widths(replace(sheet, rows=quantities))
+    return sheet, quantities, [sheet.index(name) for name in (inputs[0], *request.rows)]
 
 
 def _quantity(sheet: Sheet, column: str, name: str) -> Row:
@@ -80,7 +88,7 @@ def _quantity(sheet: Sheet, column: str, name: str) -> Row:
     return first
 
 
-def _knot_columns(sheet: Sheet, values: Row, described: Sequence[int]) -> list[int]:
+def knot_columns(sheet: Sheet, values: Row, described: Sequence[int]) -> list[int]:
     """The columns from the header's first knot to its last. Those before describe a row, and those after sum it."""
     header = sheet.header
     others = [index for index in range(max(header.width(), values.width())) if index not in described]
@@ -104,6 +112,6 @@ def _are_all_months(cells: list[Cell]) -> bool:
     return len(cells) == _MONTHS and all(spelt(cell).isalpha() for cell in cells)
 
 
-def _across(sheet: Sheet, row: Row, columns: list[int]) -> Strip:
+def across(sheet: Sheet, row: Row, columns: list[int]) -> Strip:
     name = "the header" if row is sheet.header else "that row"
     return Strip(sheet.source, name, [row.cell(index) for index in columns], [row.number] * len(columns))

@@ -27,18 +27,17 @@ def read_matrix(request: Request, given: Sequence[np.ndarray] | None) -> Records
         if given is not None:
             sheet = _with_numbers_as_header(sheet, given)
         width = max(row.width() for row in (sheet.header, *sheet.rows))
-        margin = _margin(sheet, width, given)
+        margin = margin_of(sheet, width, given)
         if margin:
             sheet = without_totals(sheet, [margin - 1])
         down = replace(sheet.strip(margin - 1), name="the rows' labels") if margin else None
-        across = _header(sheet, margin, width) if sheet.header.cells else None
+        across = header_of(sheet, margin, width) if sheet.header.cells else None
         if given is None:
             knots = _knots_from_labels(sheet, down, across, width - margin, request.date_order)
         else:
             knots = _knots_as_given(sheet, [down, across], given, width - margin, request.date_order)
-        cells = [row.cell(index) for row in sheet.rows for index in range(margin, width)]
-        row_numbers = [row.number for row in sheet.rows for _ in range(margin, width)]
-        values = sheet.notation.numbers(Strip(sheet.source, "the matrix", cells, row_numbers), request.missing)
+        cells = values_of(sheet, margin, width)
+        values = sheet.notation.numbers(cells, request.missing)
     points = grid_points([along.values for along in knots])
     columns = width - margin
 
@@ -50,12 +49,19 @@ def read_matrix(request: Request, given: Sequence[np.ndarray] | None) -> Records
         [replace(along, values=spread) for along, spread in zip(knots, points, strict=True)],
         values,
         sheet.source,
-        where=lambda index: f"row {row_numbers[index]}",
+        where=lambda index: f"row {cells.row_numbers[index]}",
         remedy_for_repeat=remedy_for_repeat,
     )
 
 
-def _header(sheet: Sheet, margin: int, width: int) -> Strip:
+def values_of(sheet: Sheet, margin: int, width: int) -> Strip:
+    """Row after row."""
+    cells = [row.cell(index) for row in sheet.rows for index in range(margin, width)]
+    row_numbers = [row.number for row in sheet.rows for _ in range(margin, width)]
+    return Strip(sheet.source, "the matrix", cells, row_numbers)
+
+
+def header_of(sheet: Sheet, margin: int, width: int) -> Strip:
     cells = [sheet.header.cell(index) for index in range(margin, width)]
     return Strip(sheet.source, "the header", cells, [sheet.header.number] * len(cells))
 
@@ -74,7 +80,7 @@ def _count_or_repeat(cells: Sequence[str | float], knots: np.ndarray) -> bool:
     return are_serial(cells) or list(map(spelt, cells)) == list(map(spelt, knots.tolist()))
 
 
-def _margin(sheet: Sheet, width: int, given: Sequence[np.ndarray] | None) -> int:
+def margin_of(sheet: Sheet, width: int, given: Sequence[np.ndarray] | None) -> int:
     """The number of columns on the left that hold no values. The last of them labels the rows."""
     margin = 0
     while margin < width - 1 and _is_margin(sheet, margin):

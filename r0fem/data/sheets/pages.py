@@ -2,13 +2,13 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
 
 from r0fem.data.sheets.cells import Row, label
-from r0fem.data.sheets.delimited import split_at, split_at_spaces
+from r0fem.data.sheets.delimited import lines_of, split_at, split_at_spaces
 from r0fem.data.sheets.workbooks import Workbook
 from r0fem.data.text import MAX_DATA_BYTES, check_file, decode
 from r0fem.messages import ModelError, quoted, suggestion
@@ -25,12 +25,16 @@ _ZIP = b"PK\x03\x04"
 
 @dataclass(frozen=True)
 class Page:
-    """Rows that are cut as far as they are needed. A worksheet has no `delimiter`; spaces keep their `lines`."""
+    """Rows that are cut as far as they are needed. A worksheet has no `delimiter` and no `text`."""
 
     source: str
     delimiter: str
     unread: Iterator[Row]
-    lines: list[str] = field(default_factory=list)
+    text: str = ""
+
+    @property
+    def lines(self) -> list[str]:
+        return self.text.split("\n")
 
     @cached_property
     def head(self) -> list[Row]:
@@ -75,9 +79,9 @@ class Document:
     def _open_text(self, names: Iterable[str]) -> list[Page]:
         text, self.letters_in_doubt = decode(self.path, names)
         source = str(self.path)
-        pages = [Page(source, sign, split_at(sign, text, source)) for sign in _DELIMITERS if sign in text]
-        lines = (_PADDING.sub(" ", text) if "\xa0" in text else text).split("\n")
-        return [*pages, Page(source, " ", split_at_spaces(lines), lines)]
+        pages = [Page(source, sign, split_at(sign, text, source), text) for sign in _DELIMITERS if sign in text]
+        spaced = _PADDING.sub(" ", text) if "\xa0" in text else text
+        return [*pages, Page(source, " ", split_at_spaces(lines_of(spaced)), spaced)]
 
     def _open_workbook(self, worksheet: str | None) -> list[Page]:
         book = Workbook(self.path)

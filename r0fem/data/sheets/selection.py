@@ -29,7 +29,7 @@ def selected(sheet: Sheet, wanted: Wanted) -> Sheet:
         present = list(dict.fromkeys(cells[index] for index in kept))
         for formula in filter(is_formula, present):
             strip.fail(cells.index(formula), FORMULA_REMEDY)
-        matches = {cell for value in values for cell in _matches(sheet, name, value, present)}
+        matches = {cell for value in values for cell in matching(sheet, name, value, present)}
         kept = [index for index in kept if cells[index] in matches]
         for before, after in pairwise(kept):
             if after == before + 2 and cells[before + 1] == "":
@@ -50,7 +50,7 @@ def _filled_down(cells: Sequence[Cell]) -> Sequence[Cell]:
     return filled
 
 
-def _matches(sheet: Sheet, name: str, value: Cell, present: list[Cell]) -> list[Cell]:
+def matching(sheet: Sheet, name: str, value: Cell, present: list[Cell]) -> list[Cell]:
     found = [cell for cell in present if is_same(cell, value)]
     if not found:
         remedy = suggestion(spelt(value), map(spelt, present))
