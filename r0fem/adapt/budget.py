@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from math import prod
 
 from r0fem.eigen.root import VECTORS_OF_ROOT
 from r0fem.linalg.communicator import Communicator
@@ -17,6 +18,8 @@ STEADY_UNKNOWNS = {0: 10**9, 1: 100_000, 2: 400_000}
 PERIODIC_UNKNOWNS = {0: 200_000, 1: 600_000, 2: 4_000_000}
 # Those are meant for up to this many pieces in time. A longer series takes steps that no mesh should pay for.
 _USUAL_PIECES = 64
+# And for up to this many groups, as for a few compartments. Further groups take unknowns that no mesh should pay for.
+_USUAL_GROUPS = 4
 # Error control takes no more time steps than this, however few the unknowns in space: they are taken one by one.
 MOST_STEPS = 4096
 # Or, if that is more, this many for each piece between two breaks.
@@ -66,7 +69,9 @@ class Budget:
         if max_unknowns:
             return cls(system, max_unknowns, memory(comm), is_given=True)
         defaults = PERIODIC_UNKNOWNS if system.period else STEADY_UNKNOWNS
-        return cls(system, defaults[len(system.axes)], memory(comm))
+        combinations = prod(group.count for group in system.groups)
+        limit = defaults[len(system.axes)] * max(combinations, _USUAL_GROUPS) // _USUAL_GROUPS
+        return cls(system, limit, memory(comm))
 
     def unknowns(self, resolution: Resolution) -> int:
         """About how many there are in space. The infected and the background are solved for one after the other."""

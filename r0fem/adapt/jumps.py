@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from r0fem.model.coefficient import ZONE
-from r0fem.model.features import spatial_switches
+from r0fem.model.features import spatial_switches, switches_by_group
 from r0fem.model.system import System
 from r0fem.spaces.level_sets import MOST_LEVELS, LevelSet, movement_coefficients, of_breaks, of_switches
 from r0fem.spaces.triangle_curves import seam, unit_normals
@@ -62,7 +62,7 @@ def fitted_to_jumps(
     """
     curves = of_switches(system, system.coefficients())
     is_few = len(mesh.cells) < _FINE_MESH and sum(len(curve.levels) for curve in curves) <= _MOST_CURVES
-    moves_unevenly = bool(spatial_switches(movement_coefficients(system), system.axes, tensor_grid=False))
+    moves_unevenly = bool(spatial_switches(movement_coefficients(system), system.axes, False, system.groups))
     if not (is_adaptive and is_few):
         curves = of_switches(system, movement_coefficients(system))
     if not (curves or moves_unevenly):
@@ -101,7 +101,8 @@ def _cut_along_lines(mesh: Triangulation, system: System) -> Triangulation:
             mesh = _cut_along(mesh, less(variable(axis), constant(place)), axes)
     box = {axis: (x.min(), x.max()) for axis, x in zip(axes, mesh.points.T, strict=True)}
     probes = scatter(_PROBES, box)
-    for switch in spatial_switches(system.coefficients(), axes, False):
+    switches = spatial_switches(system.coefficients(), axes, False, system.groups)
+    for switch in switches_by_group(switches, system.groups, MOST_LEVELS):
         if ZONE not in switch.variables and _is_straight(switch, probes):
             mesh = _cut_along(mesh, switch, axes)
     return mesh

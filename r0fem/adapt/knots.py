@@ -10,6 +10,7 @@ import numpy as np
 
 from r0fem.data.operations import MOST_FOLLOWED_PIECES
 from r0fem.model.breaks import ranges
+from r0fem.model.coefficient import SOURCE
 from r0fem.model.rough import knots_along, rough_lookups
 from r0fem.model.system import Movement, System
 from r0fem.symbolic.breakpoints import distinct
@@ -45,7 +46,7 @@ def followed_knots(system: System, breaks: dict[str, np.ndarray], cells: Sequenc
             fits = fits and knots is not None and len(candidate[axis]) - 1 <= limit
         if fits and (cells or prod(len(candidate[axis]) - 1 for axis in system.axes) <= most):
             breaks = candidate
-        elif len(node.variables - {"t"}) > 1:
+        elif sum(name.removesuffix(SOURCE) in system.axes for name in node.variables) > 1:
             inside_cells = True
     return Followed(breaks, inside_cells)
 

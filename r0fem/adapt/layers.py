@@ -47,7 +47,7 @@ def resolve_layers(
 
     def too_wide(mesh: ProductMesh) -> list[np.ndarray]:
         marks = mesh.no_marks()
-        if mesh.count >= _MOST_CELLS:
+        if mesh.places.count >= _MOST_CELLS:
             return marks
         for movement, flows in movers:
             pile_ups = BoundaryConditions(movement, mesh, False).pile_ups(setting, times, _ASSUMED_DEGREE)

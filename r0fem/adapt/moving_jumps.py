@@ -10,14 +10,16 @@ import numpy as np
 from r0fem.adapt.jumps import calls_for_triangles
 from r0fem.model.breaks import find_breaks, ranges
 from r0fem.model.coefficient import ZONE
-from r0fem.model.features import same_switches, spatial_switches
+from r0fem.model.features import same_switches, spatial_switches, switches_by_group
 from r0fem.model.system import System
-from r0fem.spaces.level_sets import movement_coefficients, of_breaks, of_switches
+from r0fem.model.variants import group_variables
+from r0fem.spaces.level_sets import MOST_LEVELS, movement_coefficients, of_breaks, of_switches
 from r0fem.spaces.product import ProductMesh
 from r0fem.spaces.resolution import Resolution
 from r0fem.spaces.triangle_following import followed
 from r0fem.spaces.triangles import Triangles
 from r0fem.symbolic.breakpoints import scatter
+from r0fem.symbolic.expression import Expression
 
 # Two models' switches are compared at so many places.
 _PROBES = 50
@@ -32,16 +34,21 @@ def can_inherit(resolution: Resolution, own: System, other: System) -> bool:
     if _have_same_switches(own, other) and own.breaks == other.breaks:
         return True
     # Stretching leaves borders in place, so it may leave cells cut. Only the jumps of rates bear that well.
-    has_curves = bool(spatial_switches(other.coefficients(), other.axes, tensor_grid=True))
-    return not has_curves and not spatial_switches(movement_coefficients(other), other.axes, tensor_grid=False)
+    has_curves = bool(spatial_switches(other.coefficients(), other.axes, True, other.groups))
+    return not has_curves and not spatial_switches(movement_coefficients(other), other.axes, False, other.groups)
 
 
 def _have_same_switches(own: System, other: System) -> bool:
     place = scatter(_PROBES, ranges(own))
     zones = len(own.mesh.zones) if own.mesh else 1
     place[ZONE] = np.arange(_PROBES) % zones
-    first, second = (spatial_switches(system.coefficients(), system.axes, False) for system in (own, other))
-    return same_switches(first, second, place)
+    return same_switches(_switches(own), _switches(other), place)
+
+
+def _switches(system: System) -> list[Expression]:
+    """All that triangles may have been fitted to."""
+    switches = spatial_switches(system.coefficients(), system.axes, False, system.groups)
+    return switches_by_group(switches, system.groups, MOST_LEVELS)
 
 
 def following(resolution: Resolution, own: System, others: Sequence[System], name: str) -> list[Resolution] | None:
@@ -63,9 +70,10 @@ def _may_stay(resolution: Resolution, own: System, name: str) -> bool:
     if resolution.mesh.is_tensor_grid or name in own.shaping:
         return False
     movement = movement_coefficients(own)
+    of_groups = group_variables(own.groups).keys()
     for coefficient in own.coefficients():
         switches = coefficient.formula.switches if name in coefficient.parameters else []
-        if any(coefficient in movement or switch.variables == {"t"} for switch in switches):
+        if any(coefficient in movement or switch.variables - of_groups == {"t"} for switch in switches):
             return False
     return True
 

@@ -20,6 +20,7 @@ from r0fem.model.declarations import SOURCE
 from r0fem.model.features import moving_switches, ranges_of, spatial_switches, stand_ins
 from r0fem.model.rough import smoothed
 from r0fem.model.system import System
+from r0fem.model.variants import shapes, variants
 from r0fem.spaces.bisection import Bisection, bisect_until_resolved
 from r0fem.spaces.elements import lattice
 from r0fem.spaces.interval import Interval
@@ -105,11 +106,15 @@ class _Scan:
         factors = dict.fromkeys(factor for coefficient in coefficients for factor in coefficient.formula.factors())
         # Rough data is integrated piece by piece, so it hides nothing.
         smooth = (smoothed(factor, ranges(system)) if factor.is_rough else factor for factor in factors)
-        local = [factor for factor in smooth if _is_local(factor, axes)]
+        varying = (factor for factor in smooth if any(name.removesuffix(SOURCE) in axes for name in factor.variables))
+        local = [shape for factor in varying for shape in shapes(factor, system.groups) if _is_local(shape, axes)]
         # No fixed mesh can follow a jump that travels.
         formulas = [factor for factor in local if not moving_switches([factor], [*axes, *others])]
         allowed_misfit = ErrorBudget(tol).unseen_peak
-        return cls(formulas, spatial_switches(coefficients, axes, is_tensor_grid), axes, others, allowed_misfit)
+        # No rule follows a jump within a time step.
+        cutting = [] if "t" in axes else spatial_switches(coefficients, axes, is_tensor_grid, system.groups)
+        switches = [variant for switch in cutting for variant in variants(switch, system.groups)]
+        return cls(formulas, switches, axes, others, allowed_misfit)
 
     def unresolved(self, mesh: ProductMesh) -> list[np.ndarray]:
         """For each factor of the mesh, the cells to halve."""

@@ -20,7 +20,7 @@ from r0fem.messages import ModelError
 from r0fem.model.system import Form, Movement, Population, System
 from r0fem.spaces.points import Points
 from r0fem.spaces.product import ProductMesh
-from r0fem.spaces.resolution import Scheme, sample_points, sample_times
+from r0fem.spaces.resolution import Scheme, sample_in_all_groups, sample_times
 from r0fem.spaces.timegrid import TimeGrid
 
 # Coefficients are looked at in at most so many cells, at so many points along each axis of each.
@@ -41,7 +41,7 @@ class SchemeChoice(NamedTuple):
 
 
 def choose_schemes(system: System, mesh: ProductMesh, degree: int, time: TimeGrid) -> SchemeChoice:
-    points = sample_points(mesh, _SAMPLED_CELLS, _POINTS_PER_AXIS)
+    points = sample_in_all_groups(mesh, _SAMPLED_CELLS, _POINTS_PER_AXIS)
     survey = _Survey(Setting.of(system), points, sample_times(time), degree)
     choice = SchemeChoice({}, [])
     for population in (system.infected, system.background):

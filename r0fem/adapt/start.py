@@ -254,6 +254,7 @@ def _require_memory(system: System, request: Request, budget: Budget) -> None:
         cells = len(system.mesh.cells) / dim
     unknowns_across_cell = 2.0 ** min(request.refine or 0, _HUGE_REFINEMENT) * degree
     unknowns = cells * unknowns_across_cell**dim * len(system.infected.compartments)
+    unknowns *= prod(float(group.count) for group in system.groups)
     time_nodes = 1
     if request.steps:
         time_nodes = (FIXED_TIME_DEGREE + 1) * min(request.steps, _HUGE_COUNT)

@@ -92,7 +92,7 @@ class Study:
         latest = self._latest
         if latest and latest.system is system and latest.resolution is resolution:
             return latest
-        is_lean = not self.in_space and resolution.mesh.dim > 1 and resolution.mesh.count > _LEAN_FROM
+        is_lean = not self.in_space and resolution.mesh.dim > 1 and resolution.mesh.places.count > _LEAN_FROM
         quality = Quality(self.shares.compression, lean=is_lean)
         state = self._state
         if system.background.compartments and not (state and state.resolution is resolution):

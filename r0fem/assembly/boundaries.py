@@ -88,6 +88,12 @@ class BoundaryConditions:
     def _edges(self) -> dict[str, Facets]:
         return {condition.on: self.mesh.facets(condition.on) for condition in self.movement.conditions}
 
+    @cached_property
+    def _diffuses_by_group(self) -> bool:
+        """A condition names no group, so it then reaches only those that diffuse."""
+        entries = [entry for tensor in self.movement.diffusion for entry in tensor.values()]
+        return any(group.name in entry.variables for group in self.mesh.groups for entry in entries)
+
     def _at(self, setting: Setting, points: Points, side: int, t: Times) -> tuple[Crossing, _InForce]:
         """The movement and the conditions at points on one side of some cells."""
         crossing = Crossing.at(self.movement, self.by_form, setting, points, t)
@@ -98,7 +104,7 @@ class BoundaryConditions:
         positions = np.full((1, 1), len(conditions))
         for position, condition in enumerate(conditions):
             on_edge = np.isin(points.cells, self._edges[condition.on].get(side, _NO_CELLS))
-            reaches = on_edge & (diffuses | condition.insistent)
+            reaches = on_edge & (diffuses | (condition.insistent and not self._diffuses_by_group))
             positions = np.where(reaches, position, positions)
         return _InForce(conditions, positions)
 

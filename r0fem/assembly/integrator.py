@@ -27,7 +27,7 @@ from r0fem.spaces.dofmap import DofMap
 from r0fem.spaces.panels import Panels
 from r0fem.spaces.points import Points, batched
 from r0fem.spaces.product import ProductSpace
-from r0fem.spaces.resolution import Resolution, sample_points, sample_times
+from r0fem.spaces.resolution import Resolution, sample_in_all_groups, sample_points, sample_times
 from r0fem.symbolic.expression import Expression
 
 # Two models' switches are compared in this many cells. A parameter that moves a switch changes its sides nearly
@@ -114,14 +114,15 @@ class Integrator:
     @cached_property
     def _switches(self) -> list[Expression]:
         """Where coefficients may jump or kink inside cells, at all times alike."""
-        return spatial_switches(self.population.coefficients(), self.system.axes, self.mesh.is_tensor_grid)
+        coefficients = self.population.coefficients()
+        return spatial_switches(coefficients, self.system.axes, self.mesh.is_tensor_grid, self.system.groups)
 
     @cached_property
     def cell_rules(self) -> CellQuadrature | RoughQuadrature:
         """The quadrature in this rank's cells, which follows the coefficients' jumps."""
         lender = self._on_same_mesh
         if lender and lender.order == self.order and not self.projects_rough_data:
-            place = self.sample(_COMPARED_CELLS).place(self.system.axes)
+            place = sample_in_all_groups(self.mesh, _COMPARED_CELLS, _DENSE_SAMPLE).place(self.system.axes)
             if same_switches(self._switches, lender._switches, place):
                 return lender.cell_rules
         cells = self.dofmap.own_cells
@@ -138,7 +139,7 @@ class Integrator:
         lookups = rough_lookups(self.system.coefficients())
         if not self.quality.lean:
             return bool(lookups)
-        return any(pieces_in(node, ranges(self.system)) > self.mesh.count for node in lookups)
+        return any(pieces_in(node, ranges(self.system)) > self.mesh.places.count for node in lookups)
 
     def facet_rules(self, cells: np.ndarray, side: int) -> Iterator[Points]:
         """The quadrature on one side of those of `cells` that are this rank's."""

@@ -104,7 +104,7 @@ class CellQuadrature:
     def _cut(self, cells: np.ndarray, label: Labelling, inner_label: Labelling) -> None:
         # One point more than in a whole cell, since the limits of a cut cell's inner integrals vary too.
         order = self.order + 1
-        if self.mesh.count > _FINE_MESH:
+        if self.mesh.places.count > _FINE_MESH:
             samples = _FINE_MESH_SAMPLES
             depth = 0
         else:

@@ -16,7 +16,7 @@ from r0fem.assembly.memo import remembered
 from r0fem.assembly.projection import Moments, Summary, projection_rule
 from r0fem.assembly.quadrature import CellQuadrature
 from r0fem.assembly.quality import Quality
-from r0fem.model.coefficient import Coefficient
+from r0fem.model.coefficient import SOURCE, Coefficient
 from r0fem.model.rough import is_of_place, separated
 from r0fem.spaces.elements import Cube
 from r0fem.spaces.points import Points, at_reference, in_cells
@@ -141,7 +141,11 @@ class RoughQuadrature:
         if not is_of_place(coefficient.formula, self.axes):
             return integrate(points.cells)
         rule = (self.count, self.quality.richer_in_space)
-        return remembered(coefficient.formula, rule, self.mesh, points.cells, integrate)
+        # The groups at one place share its integrals.
+        _, first, place = np.unique(points.cells // self.mesh.combinations, return_index=True, return_inverse=True)
+        return Summary(
+            remembered(coefficient.formula, rule, self.mesh, points.cells[first], integrate).rows[..., place]
+        )
 
     def _integrated(self, formula: Expression, evaluate: Evaluator, cells: np.ndarray) -> Summary:
         moments = self._new_moments(cells, evaluate)
@@ -156,7 +160,9 @@ class RoughQuadrature:
 
     def _jumps_in_space(self, node: Expression) -> bool:
         """Within a fragment only jumps are followed. The error at a kink is small, and the richer rule shows it."""
-        return isinstance(node.operation, Comparison | Floor) and is_of_place(node, self.axes)
+        is_local = any(name.removesuffix(SOURCE) in self.axes for name in node.variables)
+        of_cell = (*self.axes, *(group.name for group in self.mesh.groups))
+        return isinstance(node.operation, Comparison | Floor) and is_local and is_of_place(node, of_cell)
 
     def _by_order(self, fragments: Fragments) -> Iterator[tuple[int, Fragments]]:
         """The fragments that get each number of Gauss points along an axis, cell by cell."""

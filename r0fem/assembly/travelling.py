@@ -28,7 +28,9 @@ _LEAN_SAMPLES = 3
 
 def travelling_switches(coefficient: Coefficient, integrator: Integrator) -> list[Expression]:
     """Those that depend on rough data are left to the quadrature of that."""
-    return [switch for switch in moving_switches([coefficient.formula], integrator.system.axes) if not switch.is_rough]
+    system = integrator.system
+    moving = moving_switches([coefficient.formula], system.axes, system.groups)
+    return [switch for switch in moving if not switch.is_rough]
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +85,8 @@ class _Projection:
         travelling = travelling_switches(coefficient, integrator)
         if self.points.projection and (coefficient.formula.is_rough or not travelling):
             return values
-        standing = spatial_switches([coefficient], integrator.system.axes, integrator.mesh.is_tensor_grid)
+        system = integrator.system
+        standing = spatial_switches([coefficient], system.axes, integrator.mesh.is_tensor_grid, system.groups)
         if not (travelling or standing):
             return values
         values = np.array(np.broadcast_to(values, (len(self.times), *self.points.shape)))

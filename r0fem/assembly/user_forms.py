@@ -5,7 +5,7 @@ Such a form may depend on w.x and w.t in any way, so it is traced at the real po
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from types import MappingProxyType
 from typing import NoReturn
 
@@ -66,7 +66,7 @@ class _Parameters(FormExtraParams):
             return default
 
 
-def _refusals(setting: Setting) -> dict[str, str]:
+def _refusals(setting: Setting, groups: Collection[str]) -> dict[str, str]:
     refusals = {}
     for name in setting.varying:
         refusals[name] = (
@@ -74,7 +74,7 @@ def _refusals(setting: Setting) -> dict[str, str]:
             "Write it out with w.x and w.t, or state that part with a term such as Birth or Loss."
         )
     # An axis called x is no clash: that is what w.x holds.
-    own_names = {*setting.constants, *setting.varying, *(axis for axis in setting.axes if axis != "x")}
+    own_names = {*setting.constants, *setting.varying, *groups, *(axis for axis in setting.axes if axis != "x")}
     for name in own_names.intersection(_BUILT_IN):
         refusals[name] = (
             f"the form uses w.{name}, which is {_BUILT_IN[name]}, but the model has its own {name} too. Rename that."
@@ -124,7 +124,9 @@ def _entries_at(form: Form, setting: Setting, points: Points, t: float) -> dict[
     shape = (points.shape[1], points.shape[0])  # scikit-fem puts the cells first
     x = DiscreteField(np.array([np.broadcast_to(along.T, shape) for along in points.x]))
     h = DiscreteField(np.broadcast_to(points.measure.T ** (1 / dim), shape))
-    w = _Parameters({**setting.constants, "x": x, "h": h, "t": np.float64(t)}, _refusals(setting))
+    place = points.place(setting.axes)
+    labels = {group.name: DiscreteField(np.broadcast_to(place[group.name].T, shape)) for group in points.mesh.groups}
+    w = _Parameters({**setting.constants, **labels, "x": x, "h": h, "t": np.float64(t)}, _refusals(setting, labels))
     all_at_once = linear_function(np.full(dim + 1, _SCALE), shape)
     try:
         entries = trace(form.function, 2, w, dim, shape)

@@ -8,7 +8,8 @@ from r0fem.messages import ModelError, notify
 from r0fem.model.coefficient import Coefficient
 from r0fem.model.features import breaks_along, stand_ins
 from r0fem.model.system import System
-from r0fem.symbolic.breakpoints import Ranges, distinct, scatter
+from r0fem.model.variants import scattered_labels
+from r0fem.symbolic.breakpoints import distinct, scatter
 from r0fem.symbolic.expression import Expression
 
 # With more breaks in time than this, the steps are short already, and echoes would only multiply them.
@@ -37,7 +38,7 @@ def find_breaks(system: System) -> dict[str, np.ndarray]:
     intervals = ranges(system)
     found = {}
     for name, (low, high) in intervals.items():
-        places = breaks_along(coefficients, name, low, high, intervals)
+        places = breaks_along(coefficients, name, low, high, intervals, system.groups)
         found[name] = distinct([*places, *system.breaks.get(name, ())], low, high)
     if system.period and _has_inner_breaks(found["t"]) and len(found["t"]) <= _MOST_ECHOED:
         found["t"] = _with_echoes(found["t"], _fixed_lags(system), system.period)
@@ -65,25 +66,25 @@ def _with_echoes(times: np.ndarray, lags: np.ndarray, period: float) -> np.ndarr
 
 def warn_unless_periodic(system: System, period: float) -> None:
     """Warn of each coefficient that is smooth in time but does not repeat. One with jumps may jump at the seam too."""
-    intervals = ranges(system)
     for coefficient in system.coefficients():
-        if _varies_smoothly(coefficient, period, intervals) and not _repeats(coefficient.formula, period, intervals):
+        if _varies_smoothly(coefficient, period, system) and not _repeats(coefficient.formula, period, system):
             notify(
                 f"{coefficient.place}: {coefficient.text} does not repeat with the period {period:g}. "
                 f"Its values for t in [0, {period:g}) are used for every period."
             )
 
 
-def _varies_smoothly(coefficient: Coefficient, period: float, intervals: Ranges) -> bool:
+def _varies_smoothly(coefficient: Coefficient, period: float, system: System) -> bool:
     if "t" not in coefficient.variables or any("t" in switch.variables for switch in coefficient.formula.switches):
         return False
     # A Python function has no switches, but may jump all the same.
-    return not _has_inner_breaks(breaks_along([coefficient], "t", 0, period, intervals))
+    return not _has_inner_breaks(breaks_along([coefficient], "t", 0, period, ranges(system), system.groups))
 
 
-def _repeats(formula: Expression, period: float, intervals: Ranges) -> bool:
+def _repeats(formula: Expression, period: float, system: System) -> bool:
     """A wave must go on smoothly. Anything else is meant for one period, and need only end where it starts."""
-    values = stand_ins(formula, scatter(_SEAM_SAMPLES, intervals))
+    count = max([_SEAM_SAMPLES, *(group.count for group in system.groups)])
+    values = stand_ins(formula, scatter(count, ranges(system)) | scattered_labels(count, system.groups))
     is_wave = any(node.operation.oscillates for node in formula.nodes if node.operation and "t" in node.variables)
     seam = period * np.array([0.0, _JUST_AFTER] if is_wave else [0.0])[:, None]
     try:

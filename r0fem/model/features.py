@@ -1,4 +1,4 @@
-"""Where the coefficients of a model jump or kink: `symbolic.breakpoints`, with sources, zones and time."""
+"""Where the coefficients of a model jump or kink: `symbolic.breakpoints`, with sources, zones, groups and time."""
 
 from __future__ import annotations
 
@@ -9,6 +9,8 @@ import numpy as np
 
 from r0fem.model.coefficient import ZONE, Coefficient
 from r0fem.model.declarations import SOURCE
+from r0fem.model.groups import Group
+from r0fem.model.variants import MOST_VARIANTS, count_variants, group_variables, variants
 from r0fem.symbolic.breakpoints import Ranges, breakpoints
 from r0fem.symbolic.calculus import substitute
 from r0fem.symbolic.expression import Expression, Values, variable
@@ -32,10 +34,27 @@ def _at_both_ends(ranges: Ranges) -> Ranges:
     return {**ranges, **{name + SOURCE: ends for name, ends in ranges.items()}}
 
 
-def breaks_along(coefficients: Iterable[Coefficient], name: str, low: float, high: float, others: Ranges) -> np.ndarray:
-    """The ends, and the values of a variable at which a coefficient jumps or kinks whatever the others are."""
-    formulas = (part for coefficient in coefficients for part in _without_rough_data(coefficient.formula, name))
-    return breakpoints(formulas, (name, name + SOURCE), low, high, _at_both_ends(others), _FIRST_ZONE)
+def breaks_along(
+    coefficients: Iterable[Coefficient],
+    name: str,
+    low: float,
+    high: float,
+    others: Ranges,
+    groups: Sequence[Group] = (),
+) -> np.ndarray:
+    """The ends, and the values of a variable at which a coefficient jumps or kinks whatever the others are.
+
+    It need do so in one of the groups only.
+    """
+    along = (name, name + SOURCE)
+    formulas = [part for coefficient in coefficients for part in _without_rough_data(coefficient.formula, name)]
+    if groups:
+        nodes = dict.fromkeys(node for formula in formulas for node in formula.nodes)
+        may_break = (node for node in nodes if node.operation and (node.switch or node.operation.opaque))
+        formulas = [
+            variant for node in may_break if not node.variables.isdisjoint(along) for variant in variants(node, groups)
+        ]
+    return breakpoints(formulas, along, low, high, _at_both_ends(others), _FIRST_ZONE)
 
 
 def _without_rough_data(formula: Expression, name: str) -> list[Expression]:
@@ -51,38 +70,48 @@ def _without_rough_data(formula: Expression, name: str) -> list[Expression]:
     return parts
 
 
-def moving_switches(formulas: Iterable[Expression], axes: Collection[str]) -> list[Expression]:
+def moving_switches(
+    formulas: Iterable[Expression], axes: Collection[str], groups: Sequence[Group] = ()
+) -> list[Expression]:
     """The switches that travel through the domain with time: they depend on t and on the place, and nothing else."""
-    known = {*axes, "t", ZONE}
+    of_cell = {ZONE, *(group.name for group in groups)}
+    known = {*axes, "t", *of_cell}
 
     def moves(switch: Expression) -> bool:
-        return switch.variables <= known and switch.variables - {ZONE} > {"t"}
+        return switch.variables <= known and switch.variables - of_cell > {"t"}
 
     return [switch for formula in formulas for switch in formula.switches if moves(switch)]
 
 
-def spatial_switches(coefficients: Iterable[Coefficient], axes: Sequence[str], tensor_grid: bool) -> list[Expression]:
+def spatial_switches(
+    coefficients: Iterable[Coefficient], axes: Sequence[str], tensor_grid: bool, groups: Sequence[Group] = ()
+) -> list[Expression]:
     """The switches that may run through cells. One at a kernel's source is given in the target's variables.
 
     A tensor grid has nodes where a switch of one axis changes, so that one runs through no cell. Those that
     depend on rough data are left to the quadrature of that.
     """
-    fewest_axes = 2 if tensor_grid else 1
-    to_target = {name + SOURCE: variable(name) for name in (*axes, ZONE)}
+    to_target = {name + SOURCE: variable(name) for name in (*axes, ZONE, *(group.name for group in groups))}
 
     def is_spatial(switch: Expression, suffix: str) -> bool:
-        used = switch.variables - {ZONE + suffix}
-        return len(used) >= fewest_axes and used <= {axis + suffix for axis in axes}
+        used = switch.variables - {ZONE + suffix, *group_variables(groups)}
+        if not used or not used <= {axis + suffix for axis in axes}:
+            return False
+        return len(used) > 1 or not tensor_grid or count_variants(switch, groups) > MOST_VARIANTS
 
     found = []
     for switch in dict.fromkeys(switch for coefficient in coefficients for switch in coefficient.formula.switches):
         if switch.is_rough:
             continue
-        if is_spatial(switch, ""):
-            found.append(switch)
-        elif is_spatial(switch, SOURCE):
+        if is_spatial(switch, "") or is_spatial(switch, SOURCE):
             found.append(substitute(switch, to_target))
     return found
+
+
+def switches_by_group(switches: Iterable[Expression], groups: Sequence[Group], most: int) -> list[Expression]:
+    """What some switches are in each group. One that has over `most` variants is left out."""
+    few = (switch for switch in switches if count_variants(switch, groups) <= most)
+    return [variant for switch in few for variant in variants(switch, groups) if variant.variables]
 
 
 def same_switches(first: list[Expression], second: list[Expression], place: Values) -> bool:

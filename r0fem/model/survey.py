@@ -20,6 +20,7 @@ from r0fem.model.breaks import ranges
 from r0fem.model.coefficient import ZONE, Coefficient
 from r0fem.model.declarations import SOURCE
 from r0fem.model.system import System
+from r0fem.model.variants import scattered_labels
 from r0fem.symbolic.breakpoints import breakpoints, scatter
 from r0fem.symbolic.calculus import replaced
 from r0fem.symbolic.expression import Expression, Values, constant
@@ -62,9 +63,10 @@ def survey(system: System) -> list[str]:
 
 
 def _sample(system: System) -> dict[str, np.ndarray]:
-    """Points that are spread evenly over the domain and the period, each with a source that is spread likewise."""
+    """Points that are spread evenly over the domain, the groups and the period, each with a source likewise."""
     intervals = ranges(system)
     sample = scatter(_SAMPLES, intervals | {name + SOURCE: intervals[name] for name in system.axes})
+    sample |= scattered_labels(_SAMPLES, system.groups)
     if system.mesh is not None:
         if system.mesh not in _samples_of_meshes:
             _samples_of_meshes[system.mesh] = _in_cells(system.mesh, system.axes)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from r0fem.model.coefficient import ZONE, Coefficient
-from r0fem.model.features import spatial_switches
+from r0fem.model.features import spatial_switches, switches_by_group
 from r0fem.model.system import System
 from r0fem.symbolic.breakpoints import scatter
 from r0fem.symbolic.calculus import substitute
@@ -78,9 +78,10 @@ def movement_coefficients(system: System) -> list[Coefficient]:
 
 def _curved_switches(system: System, coefficients: list[Coefficient]) -> list[Expression]:
     """Those that the breaks of the axes do not stand for. One of a single axis is among them if it differs by zone."""
-    of_both_axes = spatial_switches(coefficients, system.axes, tensor_grid=True)
-    of_any_axis = spatial_switches(coefficients, system.axes, tensor_grid=False)
-    return [switch for switch in of_any_axis if ZONE in switch.variables] + of_both_axes
+    of_both_axes = spatial_switches(coefficients, system.axes, tensor_grid=True, groups=system.groups)
+    of_any_axis = spatial_switches(coefficients, system.axes, tensor_grid=False, groups=system.groups)
+    curved = [switch for switch in of_any_axis if ZONE in switch.variables] + of_both_axes
+    return switches_by_group(curved, system.groups, MOST_LEVELS)
 
 
 def _by_zone(switch: Expression, system: System) -> list[Expression]:

@@ -17,6 +17,9 @@ from r0fem.symbolic.breakpoints import scatter
 
 # About so many times stand for the period where coefficients are surveyed: four to a month.
 _SAMPLE_TIMES = 48
+# A sample of all groups keeps to so many cells, as long as that leaves it so many places.
+_MOST_SAMPLED_CELLS = 20_000
+_FEWEST_PLACES = 8
 
 
 @dataclass(frozen=True)
@@ -96,6 +99,13 @@ def sample_points(mesh: ProductMesh, most: int, order: int = 2) -> Points:
         return in_cells(mesh, np.arange(mesh.count), order)
     spread = scatter(most, {"cell": (0, mesh.count)})["cell"]
     return in_cells(mesh, np.unique(spread.astype(int)), order)
+
+
+def sample_in_all_groups(mesh: ProductMesh, most: int, order: int) -> Points:
+    """The same at `most` places, in every group. Where the groups are very many, the places are fewer."""
+    affordable = max(_FEWEST_PLACES, _MOST_SAMPLED_CELLS // mesh.combinations)
+    places = sample_points(mesh.places, min(most, affordable)).cells
+    return in_cells(mesh, mesh.in_all_groups(places), order)
 
 
 def sample_times(time: TimeGrid) -> np.ndarray:
