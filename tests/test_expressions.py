@@ -55,7 +55,7 @@ def test_names_that_other_languages_reserve():
         ("(1", "ends too early"),
         ("", "ends too early"),
         ("exp(1, 2)", "Give it 1"),
-        ("ln(2)", "function 'ln' is unknown"),
+        ("cot(2)", "function 'cot' is unknown"),
         ("pi(2)", "For a product"),
         ("().__class__", "unexpected"),
         ("(" * 200 + "1" + ")" * 200, "nesting"),

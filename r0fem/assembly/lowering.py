@@ -7,6 +7,7 @@ transposes and error control follow from those.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial, singledispatch
 
 import numpy as np
@@ -16,6 +17,7 @@ from r0fem.assembly.functions import Times
 from r0fem.assembly.integrals import NO_SEASON, Integral, Load, kronecker_terms
 from r0fem.assembly.integrator import Integrator
 from r0fem.assembly.kernels import Kernel
+from r0fem.assembly.net_rates import largest_gain
 from r0fem.assembly.pencil import KroneckerTerm
 from r0fem.assembly.regions import Batch, BetweenCells, InCells, OnBoundary
 from r0fem.assembly.tracing import Field, Fields, Values
@@ -23,7 +25,7 @@ from r0fem.assembly.transport import Transport
 from r0fem.assembly.user_forms import form_fields
 from r0fem.model.coefficient import Coefficient
 from r0fem.model.system import Flow, Form, Inflow, Movement
-from r0fem.symbolic.expression import product
+from r0fem.symbolic.expression import constant, product
 
 Lowered = Iterator[Integral | KroneckerTerm]
 
@@ -101,6 +103,18 @@ def _lower_flow(flow: Flow, integrator: Integrator) -> Lowered:
         yield from kronecker_terms(matrices, flow.role, flow.delay, integrator)
     else:
         yield from _lower_local_flow(flow, integrator)
+        yield from _lower_net_gain(flow, integrator)
+
+
+def _lower_net_gain(flow: Flow, integrator: Integrator) -> Lowered:
+    """A passage and a production that cancel: see `net_rates.py`."""
+    if flow.target is not None or not flow.rate.signed or flow.source not in integrator.system.infected.compartments:
+        return
+    gain = largest_gain(flow.rate, integrator)
+    if gain:
+        loss = replace(flow, rate=flow.rate.part(constant(gain)))
+        yield from _lower_local_flow(loss, integrator)
+        yield from _lower_local_flow(replace(loss, role="production", target=flow.source), integrator)
 
 
 def _lower_local_flow(flow: Flow, integrator: Integrator) -> Lowered:

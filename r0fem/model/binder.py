@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from r0fem.messages import ModelError, quoted
 from r0fem.model.checks import choice, is_list
-from r0fem.model.coefficient import ZONE, Coefficient, Value
+from r0fem.model.coefficient import READING, ZONE, Coefficient, Value
 from r0fem.model.scope import Scope
 from r0fem.model.system import Flow, Form, Inflow, Movement, Population
 from r0fem.model.vanishing import Vanishing, vanishing_parts
@@ -28,8 +28,9 @@ class Binder:
         self.background = tuple(declared.background)
         self.compartments = self.infected + self.background
         self.time = frozenset({"t"} if declared.periodic else ())
-        self.local = self.time | {*self.axes, *self.groups, ZONE, *self.background}
+        self.local = self.time | {*self.axes, *self.groups, ZONE, READING, *self.background}
         self.movements = {name: Movement(name) for name in self.compartments}
+        self.algebraic: list[str] = []
         self.inflows: list[Inflow] = []
         self._couplings: list[Flow | Form] = []
 
@@ -85,7 +86,7 @@ class Binder:
         if owner not in self.infected:
             # In the background a rate such as beta*I is rightly 0, and one such as 1 - S/K may change its sign.
             return replace(bound, signed=bound.signed or bool(bound.densities))
-        for part in self._vanishing_parts(bound, stated):
+        for part in self._vanishing_parts(bound):
             # An incidence may well grow faster than its source, as beta*I*(1 + k*I) does.
             if not (is_gain and part.nested and part.compartments == {owner}):
                 blamed = _blamed(part, owner)
@@ -98,19 +99,23 @@ class Binder:
         """A value that is no rate of a flow, such as a diffusivity or a delay."""
         bound = self.scope.coefficient(stated, place, allowed, signed, if_negative=if_negative)
         if bound.is_zero:
-            for part in self._vanishing_parts(bound, stated):
+            for part in self._vanishing_parts(bound):
                 self.scope.warn(_what_vanishes(bound, min(part.compartments)))
         return bound
 
-    def _vanishing_parts(self, bound: Coefficient, stated: Value) -> list[Vanishing]:
-        if not bound.infected or bound.signed:
+    def _vanishing_parts(self, bound: Coefficient) -> list[Vanishing]:
+        if not bound.infected or bound.signed or bound.symbolic is None:
             return []
-        formula = self.scope.with_infection(stated, bound.place)
+        formula = self.scope.with_infection(bound.symbolic)
         return list(vanishing_parts(formula, self.infected, self.background))
+
+    def add_algebraic(self, name: str) -> None:
+        self.algebraic.append(name)
+        self.movements[name] = Movement(name)
 
     def couple(self, part: Flow | Form) -> None:
         """Add a flow or a form. Without infection nothing arrives in the background, though the source still loses."""
-        if part.source in self.background or part.target not in self.background:
+        if part.source not in self.infected or part.target not in self.background:
             self._couplings.append(part)
         elif isinstance(part, Flow) and part.role == "passage":
             self._couplings.append(replace(part, target=None))
@@ -120,7 +125,8 @@ class Binder:
         movements = [self.movements[name] for name in compartments]
         couplings = [part for part in self._couplings if part.source in compartments]
         inflows = [inflow for inflow in self.inflows if inflow.target in compartments]
-        return Population(compartments, (*movements, *couplings), tuple(inflows))
+        algebraic = frozenset(self.algebraic).intersection(compartments)
+        return Population(compartments, (*movements, *couplings), tuple(inflows), algebraic)
 
 
 def _blamed(part: Vanishing, owner: str) -> str:

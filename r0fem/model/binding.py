@@ -10,9 +10,11 @@ from r0fem.model.checks import as_list, choice
 from r0fem.model.coefficient import ZONE, Coefficient, Value
 from r0fem.model.declarations import Declarations
 from r0fem.model.domains import Domain, Interval
+from r0fem.model.equations.lowering import Inflows, Lowering
+from r0fem.model.equations.recovered import fed_by_infection
 from r0fem.model.scope import Scope
 from r0fem.model.survey import survey
-from r0fem.model.system import System
+from r0fem.model.system import Population, System
 from r0fem.model.terms import Term
 
 # A break beyond an end by this share of the interval is that end, but for round-off: 3*0.1 is not 0.3.
@@ -28,16 +30,24 @@ def bind(
     period: Value | None,
     breaks: Mapping[str, Sequence[Value]],
     initial: Mapping[str, Value],
+    equations: Mapping[str, Value],
+    inflows: Inflows,
 ) -> System:
     """The System of a model with these fields. The first fault raises a ModelError."""
     declared.check(name for term in terms if isinstance(term, Term) for name in term._reserved_names())
     scope = Scope(declared)
-    formulas = {name: scope.parameter(name).formula for name in declared.parameters}
+    values = {name: scope.reduction.number(scope.parameter(name)) for name in declared.parameters}
     shape = _Shape(scope)
     bounds = domain._bounds(shape.number)
     cycle = shape.period(period)
+    scope.reduction.period = cycle
     binder = Binder(scope)
     _bind_terms(terms, binder)
+    lowering = Lowering(binder)
+    lowering.bind_equations(equations, inflows)
+    lowering.bind_readings()
+    background = binder.population((*binder.background, *binder.algebraic))
+    initial = {**initial, **_empty(lowering, background, initial)}
     ranges = dict(zip(binder.axes, bounds, strict=True))
     if cycle:
         ranges["t"] = (0.0, cycle)
@@ -49,11 +59,11 @@ def bind(
         period=cycle,
         breaks={name: shape.breaks(name, stated, ranges) for name, stated in breaks.items()},
         infected=binder.population(binder.infected),
-        background=binder.population(binder.background),
+        background=background,
         initial={name: _initial(name, stated, scope) for name, stated in initial.items()},
         parameters=frozenset(declared.parameters),
         constants=_in_declared_order(scope.constants, list(declared.parameters)),
-        values={name: formula.value for name, formula in formulas.items() if formula.value is not None},
+        values={name: value for name, value in values.items() if value is not None},
         shaping=frozenset(shape.parameters),
         warnings=_readers_warnings(declared) + declared.look_alikes() + scope.warnings + _keys_among_parameters(binder),
     )
@@ -92,6 +102,16 @@ def _bind_terms(terms: Sequence[Term], binder: Binder) -> None:
         if not isinstance(term.name, str | None):
             raise ModelError(f"{place}, name: {quoted(term.name)} is not text. Put it in quotes.")
         term._bind(binder, f"{place} ({term.name})" if term.name else place)
+
+
+def _empty(lowering: Lowering, background: Population, initial: Mapping[str, Value]) -> dict[str, Value]:
+    """The starting densities that need no saying."""
+    fed = fed_by_infection(lowering.context, lowering.gains, background, initial)
+    for name in (name for name, is_drained in fed.items() if is_drained):
+        lowering.scope.warn(
+            f"equation {name}: only infection feeds {name}, so it counts as 0. Say where it starts under [initial]."
+        )
+    return dict.fromkeys(fed, 0)
 
 
 def _initial(name: str, stated: Value, scope: Scope) -> Coefficient:

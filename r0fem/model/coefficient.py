@@ -16,6 +16,8 @@ Value = float | str | Callable[..., Any]
 
 # The variable that numbers the zones of a mesh: the sets of cells that lie in the same regions. No user can write it.
 ZONE = "<zone>"
+# Where this is allowed, a coefficient may read the background elsewhere: see `formulas.reduction`.
+READING = "<reading>"
 # In a kernel, a name with this ending is read at the source.
 SOURCE = "_src"
 # A rate may be negative by this share of its largest value, as 1 + cos(t) is by round-off,
@@ -45,6 +47,8 @@ class Coefficient:
     signed: bool = False
     infected: frozenset[str] = frozenset()
     if_negative: str = ""
+    # The formula as the user would know it, with the parameters' names.
+    symbolic: Expression | None = None
 
     @property
     def variables(self) -> frozenset[str]:

@@ -21,6 +21,9 @@ class Declarations:
     parameters: Mapping[str, Value | Mapping[str, Value]]
     tables: Mapping[str, Table]
     periodic: bool
+    has_equations: bool = False
+    # The variables of integrals over lags.
+    lags: frozenset[str] = frozenset({"lag"})
 
     @property
     def value_names(self) -> list[str]:

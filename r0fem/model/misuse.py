@@ -3,7 +3,7 @@
 from collections.abc import Collection
 
 from r0fem.messages import quoted
-from r0fem.model.coefficient import ZONE
+from r0fem.model.coefficient import READING, ZONE
 from r0fem.model.declarations import SOURCE, Declarations
 from r0fem.symbolic.functions import FUNCTIONS
 from r0fem.symbolic.mistakes import for_unknown_function, for_unknown_name
@@ -20,16 +20,11 @@ def why_unknown(name: str, declared: Declarations) -> str:
 
 
 def why_no_function(name: str, declared: Declarations) -> str:
-    """A paper's beta(t) is not the product beta*(t), and its I(t - tau) is a delay."""
+    """A paper's I(t - tau) is a delay, and not the product I*(t - tau)."""
     product = f"For a product, write {name}*(...)."
-    if name in declared.parameters:
+    if name in declared.infected:
         return (
-            f"{name} is a parameter, and takes no arguments. For its value here and now, write just {name}; "
-            f"for its value elsewhere, write out its formula with those arguments. {product}"
-        )
-    if name in declared.infected or name in declared.background:
-        return (
-            f"{name} is a compartment, and takes no arguments. For its density here and now, write just {name}. "
+            f"{name} is a compartment, and takes no arguments in a term. Here and now it is just {name}. "
             f"A birth or a production reads its source earlier with `delay`, and elsewhere with `kernel`. {product}"
         )
     if name.removesuffix(SOURCE) in (*declared.value_names, "lag"):
@@ -57,7 +52,7 @@ def why_forbidden(name: str, allowed: Collection[str], declared: Declarations) -
         )
     if name + SOURCE in allowed:
         return f"depends on {name}, which is fixed on that edge. For the parent's value, write {name}{SOURCE}."
-    names = sorted(other for other in allowed if not other.startswith(ZONE))
+    names = sorted(other for other in allowed if not other.startswith((ZONE, READING)))
     remedy = f"Use only constants and {', '.join(names)}." if names else "Use a constant."
     return f"depends on {'the region' if name == ZONE else name}, which it must not. {remedy}"
 

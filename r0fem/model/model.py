@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
@@ -11,20 +11,26 @@ from r0fem.model.binding import bind
 from r0fem.model.coefficient import Value
 from r0fem.model.declarations import Declarations
 from r0fem.model.domains import Domain, Mesh, NoSpace
+from r0fem.model.equations.lowering import Inflows
 from r0fem.model.immutable import Immutable
 from r0fem.model.system import System
 from r0fem.model.tables import Table
 from r0fem.model.terms import Term
+from r0fem.symbolic.notation import NAME
+from r0fem.symbolic.parser import bounded_variables
 
 
 @dataclass(frozen=True, eq=False)
 class Model(Immutable):
     """Densities u that obey du/dt = B u − M u, where B holds the births and M everything else.
 
-    `compartments` are the infected ones, and `background` the uninfected ones, whose disease-free state any
-    rate may name. `domain` is a Box, a Mesh, an Outline, a scikit-fem mesh, or None for no space. `period` is
-    needed where something depends on t. `breaks` adds mesh nodes by axis, or step boundaries under "t".
-    `initial` gives starting densities where the disease-free state is not unique.
+    `equations` gives d/dt of each compartment, as {"I": "new(beta*S*I) - gamma*I"}, and `inflows` the flux in through
+    an edge, as {"n": {"a_min": "..."}}. They may be nonlinear; what stands in new(...) gives B. `terms` add to them.
+
+    `compartments` are the infected ones. All others, in `equations` or listed in `background`, are uninfected, and any
+    rate may name their disease-free state. `domain` is a Box, a Mesh, an Outline, a scikit-fem mesh, or None for no
+    space. `period` is needed where something depends on t. `breaks` adds mesh nodes by axis, or step boundaries under
+    "t". `initial` gives starting densities where the disease-free state is not unique.
 
     A model is checked when it is made, and raises ModelError if it is not sound. It never changes: see
     `with_parameters`. It can be pickled, with the data of its files, if its Python functions can.
@@ -40,6 +46,8 @@ class Model(Immutable):
     background: Sequence[str] = ()
     initial: Mapping[str, Value] = field(default_factory=dict)
     breaks: Mapping[str, Sequence[Value]] = field(default_factory=dict)
+    equations: Mapping[str, Value] | None = None
+    inflows: Inflows | None = None
     _system: System = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -58,8 +66,10 @@ class Model(Immutable):
                 example = "" if key == "terms" else ', with each name in its own quotes, as ["E", "I"]'
                 raise ModelError(f"{key}: {quoted(value)} is not a list. Put it in square brackets{example}.")
             object.__setattr__(self, key, tuple(value))
-        for key in ("parameters", "tables", "initial", "breaks"):
+        for key in ("parameters", "tables", "initial", "breaks", "equations", "inflows"):
             value = getattr(self, key)
+            if value is None and key in ("equations", "inflows"):
+                continue
             if not isinstance(value, Mapping):
                 raise ModelError(f"{key}: {quoted(value)} does not map names to values. Write name = value.")
             object.__setattr__(self, key, dict(value))
@@ -72,18 +82,26 @@ class Model(Immutable):
 
     def _bound(self) -> System:
         domain = NoSpace() if self.domain is None else self.domain
+        equations = self.equations or {}
+        inflows = self.inflows or {}
+        listed = (*self.compartments, *self.background)
+        for name in equations:
+            if name not in listed and not (isinstance(name, str) and NAME.fullmatch(name)):
+                raise ModelError(f"equations: {quoted(name)} is no name. Write just the compartment's, as S for dS/dt.")
         declared = Declarations(
             geometry=domain._geometry(self.tables),
             infected=self.compartments,
-            background=self.background,
+            background=(*self.background, *(name for name in equations if name not in listed)),
             parameters=self.parameters,
             tables=self.tables,
             periodic=self.period is not None,
+            has_equations=bool(equations),
+            lags=frozenset({"lag", *_lags([self.parameters, equations, inflows])}),
         )
-        return bind(declared, domain, self.terms, self.period, self.breaks, self.initial)
+        return bind(declared, domain, self.terms, self.period, self.breaks, self.initial, equations, inflows)
 
     def with_parameters(self, /, **values: Value | Mapping[str, Value]) -> Model:
-        """A copy with some parameters changed. One region's value is named as in `**{"D.forest": 0.2}`."""
+        """A copy with some parameters changed. One region or group is named as in `**{"D.forest": 0.2}`."""
         parameters: dict[str, Any] = dict(self.parameters)
         for key, value in values.items():
             name, dot, region = key.partition(".")
@@ -93,9 +111,18 @@ class Model(Immutable):
         return replace(self, parameters=parameters)
 
 
+def _lags(stated: object) -> Iterator[str]:
+    """The variables of the integrals with limits, in all the text that is stated."""
+    if isinstance(stated, str):
+        yield from bounded_variables(stated)
+    elif isinstance(stated, Mapping | list):
+        for item in stated.values() if isinstance(stated, Mapping) else stated:
+            yield from _lags(item)
+
+
 def _with_region(name: str, stated: object, region: str, value: object) -> dict[str, object]:
     """A parameter that is given by region, with one region's value changed."""
     regions = dict(stated) if isinstance(stated, Mapping) else {}
     if region not in regions:
-        raise ModelError(f"parameter {name}: it has no region {quoted(region)}. {suggestion(region, regions)}")
+        raise ModelError(f"parameter {name}: it has no region or group {quoted(region)}. {suggestion(region, regions)}")
     return regions | {region: value}

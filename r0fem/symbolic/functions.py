@@ -20,6 +20,16 @@ class Builtin:
     build: Callable[..., Expression]
     arity: int | None = 1
 
+    def why_unfit(self, name: str, count: int) -> str | None:
+        """Why it cannot be called with so many arguments, if it cannot."""
+        if self.arity is None and count < 2:
+            return f"{name} has one argument. Give it two or more."
+        if self.arity in (None, count):
+            return None
+        # Merely dropping an argument would change the value, as in log(x, 2) or exp(0,5).
+        remedy = "For the base b, write log(x)/log(b)." if name in ("log", "ln") else "Decimals take a point."
+        return f"{name} has {count} argument(s). Give it {self.arity}. {remedy}"
+
 
 def _extreme(operation: Operation, *arguments: Expression) -> Expression:
     return reduce(partial(apply, operation), arguments)

@@ -11,7 +11,8 @@ from itertools import takewhile
 
 from r0fem.messages import character_name, is_raised, spelt_out, suggestion
 from r0fem.symbolic.functions import FUNCTIONS
-from r0fem.symbolic.notation import KEYWORDS, NAME, NUMBER
+from r0fem.symbolic.notation import KEYWORDS, NAME, NUMBER, QUOTE
+from r0fem.symbolic.special import SPECIAL_FUNCTIONS
 
 _BRACKETS = "Use round brackets, and write a subscript as part of the name, as in beta_1."
 _CONDITION = "Write where(test, a, b)."
@@ -21,6 +22,12 @@ _BY_TOKEN = {
     ".": "Write functions with no prefix and operators with no point, as in exp(x)*y.",
     "if": _CONDITION,
     "?": _CONDITION,
+    "'": "Close each quote. A prime has no meaning: write diff(u, x), or x_src for a kernel's x′.",
+    "∫": "Write integral(e, a).",
+    "∑": "Write sum(e, age).",
+    "∂": "Write diff(e, x).",
+    "∇": "Write div(D*grad(u)).",
+    "∆": "Write lap(u).",
     "&": "Write `and` between conditions.",
     "|": "Write abs(x) for |x|, and `or` between conditions.",
     "!": "Write `not` before a condition. There is no factorial.",
@@ -34,8 +41,6 @@ _BY_NAME = {
     "π": "For 3.14159..., write pi.",
 }
 _BY_FUNCTION = {
-    "ln": "The natural logarithm is log(x).",
-    "log2": "Write log(x)/log(2).",
     "log1p": "Write log(1 + x).",
     "expm1": "Write (exp(x) - 1).",
     "ceil": "Write (-floor(-x)).",
@@ -44,7 +49,11 @@ _BY_FUNCTION = {
     "coth": "Write (1/tanh(x)).",
     "sech": "Write (1/cosh(x)).",
     "heaviside": "A comparison is 1 where it holds, as in (x > 0).",
-    "expit": "Write (1/(1 + exp(-x))).",
+    "erfc": "Write (1 - erf(x)).",
+    "laplacian": "Write lap(u).",
+    "dot": "A flux is written in conservation form, as div(u*grad(P)) or diff(v*u, x).",
+    **dict.fromkeys(("int", "integrate"), "Write integral(e, a)."),
+    **dict.fromkeys(("d", "deriv", "derivative"), "Write diff(e, x)."),
     "pmax": "Write max(a, b).",
     "pmin": "Write min(a, b).",
     **dict.fromkeys(("pow", "power"), "Write (a)^(b)."),
@@ -65,7 +74,7 @@ def why_misread(text: str) -> str | None:
 
 def why_refused(text: str) -> str | None:
     """Some journals print 0.5 as 0·5, which would be read as 0*5. Nobody writes such a product."""
-    for number in _RAISED_POINT.finditer(text):
+    for number in _RAISED_POINT.finditer(QUOTE.sub(" ", text)):
         if number["whole"] == "0" or number["decimals"].startswith("0"):
             return f"{number[0]} has a raised decimal point. Write {number[0].replace('·', '.')}."
     return None
@@ -74,6 +83,7 @@ def why_refused(text: str) -> str | None:
 def doubts(text: str) -> list[str]:
     """What is read in one way, and may well be meant in another."""
     found = []
+    text = QUOTE.sub(" ", text)
     for number in _RAISED_POINT.finditer(text):
         product = number[0].replace("·", "*")
         decimal = number[0].replace("·", ".")
@@ -91,6 +101,8 @@ def for_unexpected(previous: str, tokens: Sequence[str]) -> str:
         return _for_percent_sign(previous, tokens[1])
     if token in _BY_TOKEN:
         return _BY_TOKEN[token]
+    if QUOTE.fullmatch(token):
+        return _BY_TOKEN["'"]
     if is_raised(token[0]):
         return _for_power(previous, "".join(tokens))
     if NUMBER.fullmatch(previous) and NUMBER.fullmatch(token):
@@ -175,12 +187,13 @@ def for_unknown_function(name: str, tables: Collection[str]) -> str:
     lower = name.lower()
     if lower == "log":
         return "Write log(x) for the natural logarithm, and log10(x) for base 10."
-    if lower in FUNCTIONS:
+    functions = [*FUNCTIONS, *SPECIAL_FUNCTIONS]
+    if lower in functions:
         return f"Did you mean {lower!r}?"
     hint = _for_superscript_in(name) or _BY_FUNCTION.get(lower)
     if hint:
         return hint
-    remedy = f"The built-in ones are {', '.join(FUNCTIONS)}."
+    remedy = f"The built-in ones are {', '.join(functions)}."
     if tables:
         remedy += f" Is it a table? {suggestion(name, tables, symbols=True)}"
     return f"{remedy} A formula of your own is a parameter, and is named with no arguments."

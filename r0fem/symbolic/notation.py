@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 KEYWORDS = ("and", "or", "not")
 NAME = re.compile(r"[^\W\d]\w*")
+QUOTE = re.compile(r"""'[^']*'|"[^"]*"|‘[^’]*’|“[^”]*”""")
 NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 
 

@@ -12,7 +12,8 @@ from r0fem.messages import ModelError, quoted
 from r0fem.symbolic import mistakes
 from r0fem.symbolic.expression import ADD, DIVIDE, MULTIPLY, SUBTRACT, Expression, apply, constant
 from r0fem.symbolic.functions import FUNCTIONS, Power
-from r0fem.symbolic.notation import KEYWORDS, NAME, NUMBER, Precedence
+from r0fem.symbolic.labels import Quote
+from r0fem.symbolic.notation import KEYWORDS, NAME, NUMBER, QUOTE, Precedence
 from r0fem.symbolic.piecewise import COMPARISONS, both, either, negation
 
 # Far beyond what is typed by hand, and still parsed in a fraction of a second.
@@ -54,12 +55,20 @@ _OPERATORS = {
 }
 
 
+class Call(NamedTuple):
+    """name(*arguments, **keywords)."""
+
+    name: str
+    arguments: list[Expression]
+    keywords: dict[str, Expression]
+
+
 class Names(Protocol):
     """Gives a meaning to the names in an expression, and to the calls that are not built in."""
 
     def value(self, name: str) -> Expression: ...
 
-    def call(self, name: str, arguments: list[Expression]) -> Expression: ...
+    def call(self, call: Call) -> Expression: ...
 
 
 def parse(text: str, names: Names, place: str) -> Expression:
@@ -75,13 +84,42 @@ def parse(text: str, names: Names, place: str) -> Expression:
     return expression
 
 
+def bounded_variables(text: str) -> set[str]:
+    """The name s of each integral(e, s, low, high) in the text. It is used before it is declared."""
+    found = set()
+    # For each open bracket: the token before it, and the tokens of each of its arguments.
+    calls: list[tuple[str, list[list[str]]]] = []
+    previous = ""
+    for token in _tokens(text[:MAX_LENGTH]) if "integral" in text else ():
+        if token == "(":
+            calls.append((previous, [[]]))
+        elif calls and token == ",":
+            calls[-1][1].append([])
+        elif calls and token == ")":
+            name, arguments = calls.pop()
+            if name == "integral" and len(arguments) == 4 and len(arguments[1]) == 1:
+                found.add(arguments[1][0])
+        elif calls:
+            calls[-1][1][-1].append(token)
+        previous = token
+    return {name for name in found if NAME.fullmatch(name)}
+
+
+def _tokens(text: str) -> list[str]:
+    """What stands in quotes is one token, and keeps its typeset signs."""
+    tokens: list[str] = []
+    for index, piece in enumerate(re.split(f"({QUOTE.pattern})", text)):
+        is_quote = index % 2
+        tokens += [piece] if is_quote else _TOKEN.findall(piece.translate(_TYPESET).rstrip())
+    return tokens
+
+
 class _Parser:
     def __init__(self, text: str, names: Names, place: str) -> None:
         self.text = text
         self.names = names
         self.place = place
-        tokens = _TOKEN.findall(text.translate(_TYPESET).rstrip())
-        self.unread = [_END, *reversed(tokens)]
+        self.unread = [_END, *reversed(_tokens(text))]
         self.previous = ""
         self.depth = 0
 
@@ -138,6 +176,8 @@ class _Parser:
             return self.named(self.take())
         if NUMBER.match(self.next):
             return constant(float(self.take()))
+        if QUOTE.fullmatch(self.next):
+            return apply(Quote(self.take()[1:-1]))
         if self.accept("("):
             inner = self.expression(Precedence.WHOLE)
             self.expect(")")
@@ -161,17 +201,27 @@ class _Parser:
 
     def call(self, name: str) -> Expression:
         """A call, whose opening bracket has been read."""
-        arguments = [self.expression(Precedence.WHOLE)]
+        call = Call(name, [], {})
+        self.argument(call)
         while self.accept(","):
-            arguments.append(self.expression(Precedence.WHOLE))
+            self.argument(call)
         self.expect(")")
         if name not in FUNCTIONS:
-            return self.names.call(name, arguments)
-        function = FUNCTIONS[name]
-        if function.arity is None and len(arguments) < 2:
-            self.fail(f"{name} has one argument. Give it two or more.")
-        if function.arity not in (None, len(arguments)):
-            # Merely dropping an argument would change the value, as in log(x, 2) or exp(0,5).
-            remedy = "For the base b, write log(x)/log(b)." if name == "log" else "Decimals take a point."
-            self.fail(f"{name} has {len(arguments)} argument(s). Give it {function.arity}. {remedy}")
-        return function.build(*arguments)
+            return self.names.call(call)
+        if call.keywords:
+            self.fail(f"{name} takes no named arguments. Give them in order; to compare, write ==.")
+        cause = FUNCTIONS[name].why_unfit(name, len(call.arguments))
+        if cause:
+            self.fail(cause)
+        return FUNCTIONS[name].build(*call.arguments)
+
+    def argument(self, call: Call) -> None:
+        is_named = NAME.fullmatch(self.next) and self.unread[-2] == "="
+        if not is_named:
+            call.arguments.append(self.expression(Precedence.WHOLE))
+            return
+        keyword = self.take()
+        self.expect("=")
+        if keyword in call.keywords:
+            self.fail(f"{keyword} is given twice in {call.name}(...). Give it once.")
+        call.keywords[keyword] = self.expression(Precedence.WHOLE)

@@ -1,0 +1,89 @@
+"""Parameters that are given by region or by label, as D = { forest = 0.1, field = 2 }."""
+
+from collections.abc import Callable, Collection, Mapping
+
+from r0fem.data.meshdata import MeshData
+from r0fem.messages import ModelError, quoted, suggestion
+from r0fem.model.coefficient import ZONE, Value
+from r0fem.model.formulas.context import Context
+from r0fem.model.formulas.labels import as_number, by_label
+from r0fem.model.formulas.nodes import Unfit
+from r0fem.model.groups import Group
+from r0fem.symbolic.expression import Expression, variable
+from r0fem.symbolic.piecewise import select
+
+
+def alternatives(
+    context: Context, name: str, stated: Mapping[str, Value], read: Callable[[str, Value], Expression]
+) -> Expression:
+    """The parameter's formula. `read` gives that of one value, from its name and what is stated."""
+    place = f"parameter {name}"
+    mesh = context.declared.geometry.mesh
+    regions = [region for zone in mesh.zones for region in zone] if mesh else []
+    group = _group_meant(context, stated, regions, place)
+    if group is None and mesh is None:
+        raise ModelError(
+            f"{place}: braces, or a point in its name, give it by region or by label, but the domain is no mesh and "
+            "has no groups. Give one number or expression; where(test, a, b) lets it differ from place to place."
+        )
+    if group is None:
+        for region in stated:
+            if region not in regions:
+                raise ModelError(f"{place}: the mesh has no region {quoted(region)}. {suggestion(region, regions)}")
+    try:
+        values = {key: as_number(read(f"{name}.{key}", value)) for key, value in stated.items()}
+    except Unfit as unfit:
+        raise ModelError(f"{place}: {unfit}") from None
+    if group is not None:
+        return by_label(group, variable(group.name), [values[key] for key in _keys_in_order(group, stated, place)])
+    assert isinstance(mesh, MeshData)
+    return select(variable(ZONE), [values[_region_given(zone, stated, place)] for zone in mesh.zones])
+
+
+def _group_meant(context: Context, keys: Collection[str], regions: list[str], place: str) -> Group | None:
+    """The set of groups that has the most of these labels, or None if the regions have."""
+    in_regions = sum(key in regions for key in keys) if regions else -1
+    counts = {group: sum(_position(group, key) is not None for key in keys) for group in context.groups.values()}
+    most = max([in_regions, *counts.values()])
+    groups = [group for group, count in counts.items() if count == most]
+    names = [group.name for group in groups] + ["the regions"] * (in_regions == most)
+    if len(names) > 1 and most == len(keys):
+        raise ModelError(
+            f"{place}: its labels fit both {names[0]} and {names[1]}. Say which by a table, as rate({names[0]}), "
+            f"or by where({names[0]} == ..., a, b)."
+        )
+    return groups[0] if groups else None
+
+
+def _position(group: Group, label: object) -> int | None:
+    try:
+        return group.position(label)
+    except ModelError:
+        return None
+
+
+def _keys_in_order(group: Group, keys: Collection[str], place: str) -> list[str]:
+    """The key of each group."""
+    by_position: dict[int, str] = {}
+    for key in keys:
+        try:
+            twin = by_position.setdefault(group.position(key), key)
+        except ModelError as error:
+            raise ModelError(f"{place}: {error}") from None
+        if twin != key:
+            raise ModelError(f"{place}: {quoted(twin)} and {quoted(key)} are one group. Keep one.")
+    for position, label in enumerate(group.labels):
+        if position not in by_position:
+            raise ModelError(f"{place}: there is no value for {group.name} {quoted(label)}. Give every group one.")
+    return [by_position[position] for position in range(group.count)]
+
+
+def _region_given(zone: tuple[str, ...], given: Collection[str], place: str) -> str:
+    """The one region of a zone that has been given a value."""
+    regions = [region for region in zone if region in given]
+    if len(regions) > 1:
+        raise ModelError(f"{place}: the regions {' and '.join(regions)} overlap. Give a value for one.")
+    if not regions:
+        cells = f"the region {' or '.join(zone)}" if zone else "the cells that are in no named region"
+        raise ModelError(f"{place}: there is no value for {cells}. Give every cell one.")
+    return regions[0]

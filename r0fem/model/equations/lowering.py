@@ -1,0 +1,164 @@
+"""Equations, inflows and readings, lowered to the parts of a System."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+from r0fem.messages import ModelError, quoted
+from r0fem.model.binder import Binder
+from r0fem.model.checks import choice
+from r0fem.model.coefficient import SOURCE, Value
+from r0fem.model.equations.linear_forms import CONSTANT, Algebra, LinearForm, added
+from r0fem.model.equations.parts import Parts
+from r0fem.model.equations.secant import secant
+from r0fem.model.equations.tangent import Linearisation
+from r0fem.model.formulas.context import coordinate_of
+from r0fem.model.formulas.derivatives import require_scalar
+from r0fem.model.formulas.elsewhere import settled
+from r0fem.model.formulas.integrals import LAG
+from r0fem.model.formulas.labels import as_number
+from r0fem.model.formulas.nodes import TIME, Density, Earlier, Integral, New, Unfit, holds, shown
+from r0fem.symbolic.calculus import substitute
+from r0fem.symbolic.expression import ONE, ZERO, Expression, apply, variable
+from r0fem.symbolic.sums import collected
+
+Inflows = Mapping[str, Mapping[str, Value]]
+# The algebraic compartment that is 1 everywhere: the source of an integral that has no density as a factor.
+_UNIT = "<1>"
+
+
+@contextmanager
+def _at(place: str) -> Iterator[None]:
+    try:
+        yield
+    except Unfit as unfit:
+        raise ModelError(f"{place}: {unfit}") from None
+
+
+class Lowering:
+    """Adds parts to a binder. `gains` gathers, for each background compartment, the sum of its formulas."""
+
+    def __init__(self, binder: Binder) -> None:
+        self.binder = binder
+        self.scope = binder.scope
+        self.context = binder.scope.context
+        self.reduction = binder.scope.reduction
+        self.algebra = Algebra(self.context, self.reduction.intern)
+        self.linearisation = Linearisation(self.algebra, self.reduction)
+        self.gains: dict[str, Expression] = {}
+        self._has_new = False
+
+    def bind_equations(self, equations: Mapping[str, Value], inflows: Inflows) -> None:
+        for name, stated in equations.items():
+            self._bind(name, stated, f"equation {name}")
+        for name, by_edge in inflows.items():
+            self.binder.compartment(name, "inflows")
+            if not isinstance(by_edge, Mapping):
+                raise ModelError(
+                    f"inflows {name}: the edge is missing. Name it, as in {name}.a_min = {quoted(by_edge)}."
+                )
+            for edge, stated in by_edge.items():
+                place = f"inflow {name}.{edge}"
+                self.binder.need_space(place)
+                self._bind(name, stated, place, choice(edge, self.binder.geometry.edges, place, "edge"))
+        if equations:
+            self._check_whole(equations)
+
+    def _bind(self, name: str, stated: Value, place: str, on: str | None = None) -> None:
+        formula = self.scope.formula(stated, place, is_equation=True)
+        with _at(place):
+            formula = settled(as_number(formula))
+            require_scalar(formula)
+            self._require_no_free_variable(formula)
+            if name in self.binder.infected:
+                self._has_new |= holds(formula, New)
+                value, form = self.linearisation(formula)
+                self._require_zero(name, value)
+            else:
+                self.gains[name] = self.gains.get(name, ZERO) + formula
+                form = secant(self.algebra, self.reduction.without_infection(formula), name)
+            Parts(self.binder, self.algebra, name, place, on).bind(form)
+
+    def _require_no_free_variable(self, formula: Expression) -> None:
+        sources = sorted(name for name in formula.variables if name.endswith(SOURCE))
+        if sources:
+            along = [coordinate_of(name) for name in sources if coordinate_of(name) in self.context.coordinates]
+            if not along:
+                raise Unfit("it reads something at a source, with the ending _src, but the model has no domain.")
+            operator = "sum" if along[0] in self.context.groups else "integral"
+            raise Unfit(
+                f"it reads something at a source, but nothing runs over {along[0]}{SOURCE} there. Put that part "
+                f"inside {operator}(..., {along[0]}{SOURCE}); or, for the value here, leave out the ending {SOURCE}."
+            )
+        for name in sorted(formula.variables & self.context.declared.lags):
+            raise Unfit(f"{name} has no value outside an integral over it. Write integral(..., {name}, low, high).")
+
+    def _require_zero(self, name: str, value: Expression) -> None:
+        if collected(self.reduction(collected(value))).value == 0:
+            return
+        cause = f"it is {shown(collected(value))} without infection, and not 0, so there is no disease-free state."
+        others = sorted(value.variables & self.context.background)
+        if others:
+            raise Unfit(
+                f"{cause} If {' or '.join(others)} carries the infection, list it under `compartments`. If not, each "
+                f"gain of {name} needs an infected compartment as a factor."
+            )
+        raise Unfit(f"{cause} Imported cases have no part in R0: leave them out.")
+
+    def _check_whole(self, equations: Mapping[str, Value]) -> None:
+        binder = self.binder
+        everyone = binder.population(binder.compartments)
+        # Whatever leaves a compartment comes from its own equation, or from a term.
+        left = {part.source for part in everyone.couplings if part.role == "passage"}
+        for name in binder.infected:
+            if name not in equations and name not in left and not binder.movements[name].coefficients:
+                raise ModelError(f'equations: the infected compartment {name!r} has none. Add {name} = "...".')
+        for name, formula in self.gains.items():
+            value = None if self.context.has_densities(formula) else self.reduction.number(formula)
+            if value and not any(name in (part.source, part.target) for part in everyone.couplings):
+                raise ModelError(
+                    f"equation {name}: d{name}/dt is the constant {value:g}, so {name} never settles. If it is a "
+                    "parameter, move it under [parameters]."
+                )
+        infected = binder.population(binder.infected)
+        if not self._has_new and not any(part.role == "birth" for part in infected.couplings):
+            raise ModelError(
+                "equations: nothing in those of the infected compartments is marked as new infections, and R0 depends "
+                "on which terms they are. Put new(...) round them, as in new(beta*S*I) - gamma*I."
+            )
+
+    def bind_readings(self) -> None:
+        """Each reading N that a coefficient names gets the equation 0 = (its formula) − N. That may name others."""
+        while pending := [name for name in self.scope.readings if name not in self.binder.algebraic]:
+            for name in pending:
+                place = self.scope.readings[name]
+                with _at(place):
+                    self._bind_algebraic(name, self._of_reading(self.reduction.readings[name]), place)
+
+    def _bind_algebraic(self, name: str, form: LinearForm, place: str) -> None:
+        self.binder.add_algebraic(name)
+        own = self.algebra.of_density(self._density(name))
+        Parts(self.binder, self.algebra, name, f"{place}, {name}").bind(added([form, dict.fromkeys(own, -ONE)]))
+
+    def _density(self, name: str) -> Expression:
+        return Density(name, self.algebra.coordinates).here()
+
+    def _of_reading(self, node: Expression) -> LinearForm:
+        if not isinstance(node.operation, Integral):
+            return self.algebra.of_density(node)
+        integrand = secant(self.algebra, node.arguments[0], owner="")
+        rest = integrand.pop(CONSTANT, None)
+        if rest is not None:
+            if _UNIT not in self.binder.algebraic:
+                self._bind_algebraic(_UNIT, {CONSTANT: ONE}, "equations")
+            (unit,) = self.algebra.of_density(_along(self._density(_UNIT), node))
+            integrand[unit] = rest
+        return self.algebra.applied(node, integrand)
+
+
+def _along(density: Expression, integral: Expression) -> Expression:
+    """A density, read at the integral's dummies."""
+    assert isinstance(integral.operation, Integral)
+    places = {coordinate_of(dummy): variable(dummy) for dummy in integral.operation.dummies}
+    if LAG in places and len(integral.arguments) > 1:
+        places = {"t": apply(Earlier(), TIME, places[LAG])}
+    return substitute(density, places)

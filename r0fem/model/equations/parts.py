@@ -1,0 +1,185 @@
+"""From the linear form of one equation, or of one inflow, to flows."""
+
+from collections import Counter
+from dataclasses import replace
+
+from r0fem.model.binder import Binder
+from r0fem.model.coefficient import READING, SOURCE, ZONE, Coefficient
+from r0fem.model.equations.delays import Delayed, delayed
+from r0fem.model.equations.linear_forms import (
+    CONSTANT,
+    ONLY_MOVEMENT,
+    Algebra,
+    LinearForm,
+    Operand,
+    added,
+    negated,
+    why_not_mapped,
+)
+from r0fem.model.equations.movement import bind_movement
+from r0fem.model.formulas.integrals import LAG
+from r0fem.model.formulas.nodes import Unfit, shown
+from r0fem.model.system import Condition, Delay, Flow, Inflow
+from r0fem.symbolic.calculus import replaced
+from r0fem.symbolic.expression import ONE, ZERO, Expression, apply, product, variable
+from r0fem.symbolic.piecewise import EQUAL, where
+
+_NEGATIVE_BIRTH = "New infections only add. Keep the gains inside new(...), and the losses outside it."
+_NEGATIVE_GAIN = (
+    "Of the infected compartments, one can only add to another. Check the sign. If this is the exit from a stage of "
+    "fixed length, and no infected equation reads that stage, take the stage out of `compartments`."
+)
+_NEGATIVE_DELAY = "A compartment can be read only in the past, as in I(t - tau)."
+_NEGATIVE_EDGE_LOSS = "Through an edge, a compartment's rate on itself can only be a loss."
+
+
+class Parts:
+    """Adds the parts of one formula: d/dt of the compartment `target`, or its inflow through the edge `on`."""
+
+    def __init__(self, binder: Binder, algebra: Algebra, target: str, place: str, on: str | None = None) -> None:
+        self.binder = binder
+        self.algebra = algebra
+        self.context = algebra.context
+        self.target = target
+        self.place = place
+        self.on = on
+        # Only the infected compartments must keep to positive gains, for R0 to exist.
+        self.is_signed = target not in binder.infected
+        self._places: Counter[str] = Counter()
+
+    def bind(self, form: LinearForm) -> None:
+        form = {operand: coefficient for operand, coefficient in form.items() if self._is_sound(operand, coefficient)}
+        movement = {operand: coefficient for operand, coefficient in form.items() if operand.is_movement}
+        if movement and self.on:
+            raise Unfit(f"an inflow is the whole flux through the edge, and holds no derivative. {ONLY_MOVEMENT}")
+        if movement:
+            bind_movement(self.binder, self.algebra, self.target, movement, self.place)
+        others = (self._split(operand, form[operand]) for operand in form if operand not in movement)
+        for operand, coefficient in added(others).items():
+            if operand == CONSTANT:
+                rate = self._bound(coefficient, f"{self.place}, supply")
+                self.binder.inflows.append(Inflow(rate.place, self.target, rate, self.on))
+            elif operand == self._own:
+                self._bind_net_rate(negated(coefficient))
+            else:
+                self._bind_gain(operand, coefficient)
+
+    @property
+    def _own(self) -> Operand:
+        return Operand(self.target, self.algebra.here)
+
+    def _is_sound(self, operand: Operand, coefficient: Expression) -> bool:
+        if operand.fault and self.binder.scope.reduction.number(coefficient) != 0:
+            raise Unfit(operand.fault)
+        return not operand.fault
+
+    def _split(self, operand: Operand, coefficient: Expression) -> LinearForm:
+        """What a sum over groups takes from the target's own group is a net rate, as in Σ_j L_ij I_j."""
+        if self.is_signed:
+            # Births in the background are gains like any other.
+            return {replace(operand, is_new=False, label=None): coefficient}
+        moved = [
+            (here, there) for here, there in zip(self.algebra.here, operand.places, strict=True) if here is not there
+        ]
+        is_sum = all(here.name in self.context.groups and there.name == here.name + SOURCE for here, there in moved)
+        if not moved or not is_sum or self.on or replace(operand, places=self.algebra.here) != self._own:
+            return {operand: coefficient}
+        is_same = product([apply(EQUAL, there, here) for here, there in moved])
+        diagonal = self.context.substitute(coefficient, {there.name: here for here, there in moved})
+        return {operand: where(is_same, ZERO, coefficient), self._own: diagonal}
+
+    def _bound(self, formula: Expression, place: str, over: tuple[str, ...] = (), remedy: str = "") -> Coefficient:
+        binder = self.binder
+        sources = (*over, ZONE, READING, *binder.background) if over else ()
+        allowed = binder.local | {name + SOURCE for name in sources}
+        return binder.scope.bound(formula, place, allowed, signed=self.is_signed or not remedy, if_negative=remedy)
+
+    def _bind_net_rate(self, loss: Expression) -> None:
+        place = f"{self.place}, loss"
+        if self.on is None:
+            self.binder.couple(Flow(place, None, "passage", self.target, None, self._bound(loss, place)))
+            return
+        conditions = self.binder.movements[self.target].conditions
+        if any(condition.on == self.on for condition in conditions):
+            raise Unfit(f"both this and a [[boundary]] say what leaves through {self.on}. Keep one.")
+        rate = self.binder.scope.bound(loss, place, self.binder.local, if_negative=_NEGATIVE_EDGE_LOSS)
+        conditions.append(Condition(place, self.on, "robin", rate, insistent=True))
+
+    def _bind_gain(self, operand: Operand, coefficient: Expression) -> None:
+        place = self._unique(f"{self.place}, {'new' if operand.is_new else 'gain'} from {operand.source}")
+        delay = delayed(self.context, operand, coefficient, self.algebra.intern)
+        over, coefficient = self._integrated(operand, delay.rate if delay else coefficient)
+        rate = self._bound(coefficient, place, over, _NEGATIVE_BIRTH if operand.is_new else _NEGATIVE_GAIN)
+        if self.on:
+            self._check_edge(operand, over, rate)
+        flow = Flow(
+            place=place,
+            name=operand.label,
+            role="birth" if operand.is_new else "production",
+            source=operand.source,
+            target=self.target,
+            rate=self._bound(ONE, place) if over else rate,
+            kernel=rate if over else None,
+            over=tuple(index for index, axis in enumerate(self.context.axes) if axis in over),
+            among=tuple(index for index, name in enumerate(self.context.groups) if name in over),
+            on=self.on,
+            delay=delay and self._bound_delay(delay, place),
+        )
+        self.binder.couple(flow)
+
+    def _unique(self, place: str) -> str:
+        self._places[place] += 1
+        return place if self._places[place] == 1 else f"{place} ({self._places[place]})"
+
+    def _integrated(self, operand: Operand, coefficient: Expression) -> tuple[tuple[str, ...], Expression]:
+        """The coordinates along which the source is not the target, and the kernel. One other group is a sum too."""
+        over = []
+        choices = []
+        for name, place in zip(self.context.coordinates, operand.places, strict=False):
+            if place.name == name:
+                continue
+            over.append(name)
+            source = variable(name + SOURCE)
+            if place.name == source.name:
+                continue
+            if name not in self.context.groups:
+                raise Unfit(why_not_mapped(operand.source, name, place))
+            choices.append(apply(EQUAL, source, place))
+            if place.operation:
+                # In gamma(j - 1)*I(j - 1), gamma is then read only where there is a group.
+                coefficient = replaced(self.algebra.intern(coefficient), {place: source})
+        of_mesh = [axis for axis in self.context.axes if self.context.is_of_mesh(axis)]
+        if len({axis in over for axis in of_mesh}) > 1:
+            raise Unfit("on a mesh, an integral runs along both x and y. Name both, or use `axes` for the domain.")
+        return tuple(over), product(choices) * coefficient
+
+    def _check_edge(self, operand: Operand, over: tuple[str, ...], rate: Coefficient) -> None:
+        assert self.on is not None
+        across = self.binder.geometry.edges[self.on]
+        needed = self.context.axes if across is None else (across,)
+        if not set(needed) <= set(over):
+            raise Unfit(
+                f"{operand.source} is read on the edge itself. What enters must come from an integral, as in "
+                f"integral(b*{operand.source}, {', '.join(needed)})."
+            )
+        if across in rate.variables:
+            raise Unfit(
+                f"{rate.text} depends on the target's {across}, which is fixed on this edge. For the parent's value, "
+                f"move that factor inside the integral; for the value on the edge, read it there, as f({across} = 0)."
+            )
+
+    def _bound_delay(self, delay: Delayed, place: str) -> Delay:
+        scope = self.binder.scope
+        time = self.binder.time
+        lags = [scope.bound(lag, f"{place}, delay", time, if_negative=_NEGATIVE_DELAY) for lag in delay.lags]
+        if len(lags) == 1:
+            return Delay(lags[0], None, None, delay.of_rate)
+        low, high = lags
+        if not low.variables and not high.variables and low({}) >= high({}):
+            raise Unfit(
+                f"the lags from {shown(delay.lags[0])} to {shown(delay.lags[1])} are none. Give the shorter first."
+            )
+        weight = scope.bound(
+            delay.weight, f"{place}, weight", time | {LAG}, if_negative="It is the density of the lags."
+        )
+        return Delay(low, high, weight, delay.of_rate)

@@ -1,0 +1,60 @@
+"""The background compartments that only infection feeds, such as the recovered and a count of cases.
+
+Without infection they are empty. In a closed population nothing else says so, since any number of them would stay.
+"""
+
+from collections.abc import Collection, Mapping
+
+from r0fem.model.formulas.context import Context
+from r0fem.model.formulas.nodes import Density
+from r0fem.model.system import Population
+from r0fem.symbolic.calculus import replaced, substitute
+from r0fem.symbolic.expression import ZERO, Expression
+from r0fem.symbolic.sums import like_terms
+
+
+def fed_by_infection(
+    context: Context, formulas: Mapping[str, Expression], background: Population, initial: Collection[str]
+) -> dict[str, bool]:
+    """Those with no `initial` density, and for each whether infection drains it too. `formulas` are their gains.
+
+    One that is drained may be the susceptibles of an SIS model as well as the recovered of one with reinfection. So it
+    counts only beside some initial density, which shows that the user has said where the population starts.
+    """
+    drained = {name for name, formula in formulas.items() if _is_drained(context, name, formula)}
+    fed = {name for name, formula in formulas.items() if _is_fed(context, name, formula)}
+    links = [(flow.source, flow.target) for flow in background.flows if flow.target and not flow.is_zero]
+    while reached := {target for source, target in links if source in fed} - fed:
+        fed |= reached
+
+    fed -= {*initial, *(inflow.target for inflow in background.inflows if not inflow.rate.is_zero)}
+    fed -= {form.target for form in background.forms}
+    fed = {name for name in fed if name in formulas or name in background.algebraic}
+    for name in list(fed):
+        loss = _loss_when_empty(background, name)
+        is_doubtful = name in drained and (not initial or loss is None)
+        if is_doubtful or (loss or 0) < 0:
+            fed.remove(name)
+    while supplied := {target for source, target in links if source not in fed} & fed:
+        fed -= supplied
+    return {name: name in drained for name in formulas if name in fed}
+
+
+def _is_fed(context: Context, name: str, formula: Expression) -> bool:
+    """Whether infection adds to it while it is empty."""
+    own = [node for node in formula.nodes if isinstance(node.operation, Density) and node.operation.name == name]
+    return not context.infected.isdisjoint(replaced(formula, dict.fromkeys(own, ZERO)).variables)
+
+
+def _is_drained(context: Context, name: str, formula: Expression) -> bool:
+    """Whether some term holds both it and an infected compartment."""
+    return any(
+        name in term.variables and not context.infected.isdisjoint(term.variables) for term in like_terms(formula)
+    )
+
+
+def _loss_when_empty(background: Population, name: str) -> float | None:
+    """Its net rate of loss with no density at all, if that is one number."""
+    rates = [flow.rate for flow in background.flows if flow.source == name and flow.role == "passage"]
+    values = [substitute(rate.formula, dict.fromkeys(rate.densities, ZERO)).value for rate in rates]
+    return None if None in values else sum(value or 0.0 for value in values)

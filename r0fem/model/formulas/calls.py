@@ -1,0 +1,46 @@
+"""What a call means, other than that of a table or of one of the reserved functions."""
+
+from r0fem.model.formulas import derivatives
+from r0fem.model.formulas.context import Context
+from r0fem.model.formulas.integrals import integral
+from r0fem.model.formulas.labels import as_number
+from r0fem.model.formulas.nodes import New, Unfit
+from r0fem.symbolic.expression import Expression, apply
+from r0fem.symbolic.labels import text_of
+from r0fem.symbolic.parser import Call
+from r0fem.symbolic.special import SPECIAL_FUNCTIONS
+
+_IN_THE_PLANE = {"lap": derivatives.lap, "grad": derivatives.grad, "div": derivatives.div}
+CALLABLE = frozenset(("new", "diff", "integral", "sum", *_IN_THE_PLANE, *SPECIAL_FUNCTIONS))
+
+
+def called(context: Context, call: Call) -> Expression:
+    """The formula of a call whose name is CALLABLE."""
+    name = call.name
+    if call.keywords:
+        raise Unfit(f"{name} takes no named arguments. Give them in order; to compare, write ==.")
+    first, *others = call.arguments
+    first = as_number(first)
+    if name in SPECIAL_FUNCTIONS:
+        cause = SPECIAL_FUNCTIONS[name].why_unfit(name, len(call.arguments))
+        if cause:
+            raise Unfit(cause)
+        return SPECIAL_FUNCTIONS[name].build(first, *map(as_number, others))
+    if name == "new":
+        return _new(first, others)
+    if name in ("integral", "sum"):
+        return integral(context, name, first, others)
+    if name != "div":
+        derivatives.require_scalar(first)
+    if name == "diff":
+        return derivatives.diff(context, first, others)
+    if others:
+        raise Unfit(f"{name} takes one argument, and acts along x and y. Along one axis, use diff.")
+    return _IN_THE_PLANE[name](context, first)
+
+
+def _new(formula: Expression, others: list[Expression]) -> Expression:
+    labels = [text_of(other) for other in others]
+    if len(labels) > 1 or not all(labels):
+        raise Unfit("new takes the new infections, and perhaps their name in quotes, as new(beta*S*I, 'contact').")
+    return apply(New(labels[0] if labels else None), formula)

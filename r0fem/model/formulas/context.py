@@ -1,0 +1,67 @@
+"""What all the formulas of one model share."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+from r0fem.model.coefficient import SOURCE, ZONE
+from r0fem.model.declarations import Declarations
+from r0fem.model.formulas.nodes import PRIME, Density, Unfit
+from r0fem.model.groups import Group
+from r0fem.symbolic.calculus import substitute
+from r0fem.symbolic.expression import Expression
+
+# A formula that is read elsewhere or differentiated is copied, so a chain of them can double at each link. This many
+# nodes take a few seconds, and are hundreds of times what a model from a paper needs.
+_MOST_WORK = 300_000
+
+
+class Context:
+    """A model's coordinates: its `axes` and its `groups`. It also counts the work that its formulas cause."""
+
+    def __init__(self, declared: Declarations) -> None:
+        self.declared = declared
+        self.axes = declared.geometry.axes
+        self.groups = {group.name: group for group in declared.geometry.groups}
+        self.coordinates = (*self.axes, *self.groups)
+        self.infected = frozenset(declared.infected)
+        self.background = frozenset(declared.background)
+        self.compartments = self.infected | self.background
+        self._work = 0
+
+    @cached_property
+    def densities(self) -> dict[str, Expression]:
+        """Each compartment, here and now."""
+        return {name: Density(name, (*self.coordinates, "t")).here() for name in self.compartments}
+
+    def group_of(self, name: str) -> Group | None:
+        """The set of groups that a variable runs over, be it a dummy or the source's."""
+        return self.groups.get(coordinate_of(name))
+
+    def has_densities(self, formula: Expression) -> bool:
+        return not self.compartments.isdisjoint(formula.variables)
+
+    def varies_along(self, formula: Expression, coordinate: str) -> bool:
+        return coordinate in formula.variables or (ZONE in formula.variables and self.is_of_mesh(coordinate))
+
+    def is_of_mesh(self, coordinate: str) -> bool:
+        """Whether regions change along it."""
+        return self.declared.geometry.mesh is not None and coordinate in self.axes
+
+    def substitute(self, formula: Expression, replacements: Mapping[str, Expression]) -> Expression:
+        if formula.variables.isdisjoint(replacements):
+            return formula
+        self.spend(len(formula.nodes))
+        return substitute(formula, replacements)
+
+    def spend(self, work: int) -> None:
+        self._work += work
+        if self._work > _MOST_WORK:
+            raise Unfit(
+                "the model's derivatives, integrals and shifts are too large when they are written out. "
+                "Nest fewer of them in one another."
+            )
+
+
+def coordinate_of(name: str) -> str:
+    """x, for x itself, x_src and the dummy x'."""
+    return name.rstrip(PRIME).removesuffix(SOURCE)

@@ -1,0 +1,194 @@
+"""From a formula to a function of one place and time, or of a kernel's two ends.
+
+The parameters get their values, the infected compartments are 0, and sums over groups are worked out. What is then
+still read from elsewhere, such as integral(S, a) or S(t - tau), is a *reading*. It becomes a variable, whose values
+come from an algebraic compartment of the background.
+"""
+
+from collections.abc import Callable, Hashable, Mapping
+from functools import partial
+
+from r0fem.messages import ModelError, collecting_notices
+from r0fem.model.coefficient import SOURCE
+from r0fem.model.formulas.context import Context, coordinate_of
+from r0fem.model.formulas.elsewhere import settled
+from r0fem.model.formulas.labels import as_number
+from r0fem.model.formulas.nodes import (
+    PARAMETER,
+    PRIME,
+    Density,
+    Derivative,
+    Earlier,
+    Integral,
+    Member,
+    New,
+    TableCall,
+    Unfit,
+    Vector,
+    holds,
+    shown,
+    written,
+)
+from r0fem.model.group_sums import summed
+from r0fem.model.groups import Group
+from r0fem.symbolic.calculus import derivative, substitute
+from r0fem.symbolic.expression import ZERO, Expression, constant, variable
+from r0fem.symbolic.functions import call
+from r0fem.symbolic.traversal import Fold, interning, rebuilt
+
+# A reading is named by its text, or by the start of that.
+_LONGEST_NAME = 60
+
+
+class Reduction:
+    """It gets the `constants` and the `period` as they are found. `readings` gathers each one's formula by its name."""
+
+    def __init__(self, context: Context, constants: Mapping[str, float], warn: Callable[[str], None]) -> None:
+        self.warn = warn
+        self.context = context
+        self.constants = constants
+        self.period: float | None = None
+        self.readings: dict[str, Expression] = {}
+        self.intern = interning()
+        self.without_infection = Fold(self._zeroed, lambda node: context.infected.isdisjoint(node.variables))
+        self._names: dict[Expression, str] = {}
+        self._lookups: dict[Hashable, Expression] = {}
+        self._folds: dict[frozenset[str], Fold[Expression]] = {}
+
+    def __call__(self, formula: Expression, over: frozenset[str] = frozenset()) -> Expression:
+        """In a kernel, the source differs from the target along the coordinates `over`."""
+        if over not in self._folds:
+            self._folds[over] = Fold(partial(self._reduced, over), _is_read_whole)
+        return self._folds[over](self.without_infection(settled(as_number(formula), over)))
+
+    def number(self, formula: Expression) -> float | None:
+        """Its value without infection, if that is the same everywhere."""
+        try:
+            return self(formula).value
+        except Unfit:
+            return None
+
+    def _zeroed(self, node: Expression, arguments: list[Expression]) -> Expression:
+        is_infected = isinstance(node.operation, Density) and node.operation.name in self.context.infected
+        return ZERO if is_infected else rebuilt(node, arguments)
+
+    def _reduced(self, over: frozenset[str], node: Expression, arguments: list[Expression]) -> Expression:
+        operation = node.operation
+        if node.name.startswith(PARAMETER):
+            return constant(self.constants[node.name.removeprefix(PARAMETER)])
+        if isinstance(operation, New | Member):
+            return arguments[0]
+        if isinstance(operation, Earlier):
+            return self._in_period(arguments[0] - arguments[1])
+        if isinstance(operation, TableCall):
+            return self._looked_up(operation, node.arguments, arguments)
+        if isinstance(operation, Vector):
+            raise Unfit("grad gives a vector, which must stand inside div, as in div(D*grad(u)).")
+        if isinstance(operation, Derivative):
+            raise Unfit(
+                f"{shown(node)} stands in a rate, and the derivative of a density can only move that density itself. "
+                "Write its movement as diff(D*diff(u, x) - c*u, x), where D and c hold no derivative of a density."
+            )
+        if isinstance(operation, Integral) and _is_known_sum(node):
+            return self._summed(operation, self._folds[over](node.arguments[0]))
+        if isinstance(operation, Integral | Density):
+            return self._reading(node, over)
+        return rebuilt(node, arguments)
+
+    def _in_period(self, time: Expression) -> Expression:
+        if not self.context.declared.periodic:
+            return time
+        if self.period is None:
+            raise Unfit("it reads another time, and so depends on the period itself. Use a constant.")
+        return call("mod", time, constant(self.period))
+
+    def _groups(self, *expressions: Expression) -> dict[str, Group]:
+        """The set of groups of each variable that runs over one."""
+        names = frozenset().union(*(expression.variables for expression in expressions))
+        return {name: group for name in names if (group := self.context.group_of(name))}
+
+    def _summed(self, operation: Integral, summand: Expression) -> Expression:
+        for dummy in operation.dummies:
+            groups = self._groups(summand)
+            groups.pop(dummy, None)
+            summand = summed(summand, dummy, self.context.groups[coordinate_of(dummy)], groups)
+        return summand
+
+    def _looked_up(self, table: TableCall, stated: tuple[Expression, ...], arguments: list[Expression]) -> Expression:
+        """A table that is called twice alike, as in f(x)/(1 + f(x)), is read once."""
+        groups = self._groups(*arguments)
+        # The table must see a label that is text as such, and what it is differentiated by as a variable.
+        stand_ins = {}
+        for index, argument in enumerate(stated):
+            group = argument.operation.group if isinstance(argument.operation, Member) else None
+            is_label = group and group.is_text and groups.get(arguments[index].name) is not group
+            if is_label or (index in table.slopes and not arguments[index].name):
+                name = f"<input {index}>"
+                stand_ins[name] = arguments[index]
+                arguments[index] = variable(name)
+                groups |= {name: group} if group else {}
+
+        key = (table.name, *(argument.structure for argument in arguments), *groups.values())
+        if key not in self._lookups:
+            self._lookups[key] = self._table_formula(table, arguments, groups)
+        value = self._lookups[key]
+        for index in table.slopes:
+            value = derivative(value, arguments[index].name)
+        return substitute(value, stand_ins)
+
+    def _table_formula(self, table: TableCall, arguments: list[Expression], groups: dict[str, Group]) -> Expression:
+        declared = self.context.declared
+        groups = declared.geometry.groups_by_variable | groups
+        try:
+            with collecting_notices() as notices:
+                formula = declared.tables[table.name].formula(table.name, arguments, self.context.axes, groups)
+        except ModelError as error:
+            raise ModelError(f"{table.origin}{error}") from None
+        for notice in notices:
+            self.warn(f"table {table.name}: {notice}")
+        return formula
+
+    def _reading(self, node: Expression, over: frozenset[str]) -> Expression:
+        """The variable of a density or a reading, at the target or at the source."""
+        sources = {name.removesuffix(SOURCE) for name in node.variables if name.endswith(SOURCE)}
+        strays = sources - over
+        if strays:
+            # No kernel has this variable, so the coefficient is refused by its name.
+            return variable(min(strays & self.context.background or strays) + SOURCE)
+        return self._at_source(node, over) if sources else variable(self._name(node))
+
+    def _at_source(self, node: Expression, over: frozenset[str]) -> Expression:
+        if not over.isdisjoint(node.variables):
+            raise Unfit(
+                f"{shown(node)} is read partly at the source and partly at the target. In a kernel, each density and "
+                "each integral must be read at one of the two."
+            )
+        moved_back = {name + SOURCE: variable(name) for name in over}
+        return variable(self._name(self.context.substitute(node, moved_back)) + SOURCE)
+
+    def _name(self, node: Expression) -> str:
+        node = self.intern(node)
+        if isinstance(node.operation, Density) and node is self.intern(node.operation.here()):
+            return node.operation.name
+        if not self.context.declared.lags.isdisjoint(node.variables):
+            raise Unfit(
+                f"{shown(node)} is read at each lag, though not as the source is. In a spread of delays, read all "
+                "compartments at t - lag, or only one."
+            )
+        if node not in self._names:
+            name = written(node)[:_LONGEST_NAME]
+            while name in self.readings or name.endswith(SOURCE):
+                name += PRIME
+            self._names[node] = name
+            self.readings[name] = node
+        return self._names[node]
+
+
+def _is_read_whole(node: Expression) -> bool:
+    return isinstance(node.operation, Density | Derivative | Integral)
+
+
+def _is_known_sum(node: Expression) -> bool:
+    """Whether it holds nothing but sums over groups."""
+    integrals = [inner.operation for inner in node.nodes if isinstance(inner.operation, Integral)]
+    return all(operation.name == "sum" for operation in integrals) and not holds(node, (Density, Derivative))

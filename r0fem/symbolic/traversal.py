@@ -1,0 +1,57 @@
+"""Functions of expressions that are defined from the leaves up, and remember what they have found."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Generic, TypeVar
+
+from r0fem.symbolic.expression import Expression, apply
+
+T = TypeVar("T")
+
+
+class Fold(Generic[T]):
+    """f(node) = rule(node, [f(argument) for each argument]), computed once for each node that it ever meets.
+
+    So what several expressions share, their results share too. Where `is_leaf` holds, the rule gets no arguments.
+    """
+
+    def __init__(
+        self, rule: Callable[[Expression, list[T]], T], is_leaf: Callable[[Expression], bool] | None = None
+    ) -> None:
+        self.rule = rule
+        self.is_leaf = is_leaf
+        self.known: dict[Expression, T] = {}
+
+    def __call__(self, expression: Expression) -> T:
+        pending = [(expression, False)]
+        while pending:
+            node, arguments_done = pending.pop()
+            if node in self.known:
+                continue
+            if arguments_done:
+                self.known[node] = self.rule(node, [self.known[argument] for argument in node.arguments])
+            elif self.is_leaf and self.is_leaf(node):
+                self.known[node] = self.rule(node, [])
+            else:
+                pending.append((node, True))
+                pending.extend((argument, False) for argument in reversed(node.arguments))
+        return self.known[expression]
+
+
+def rebuilt(node: Expression, arguments: Sequence[Expression]) -> Expression:
+    """The node's operation on other arguments, folded again. It is the node itself if none has changed."""
+    if node.operation is None or all(new is old for new, old in zip(arguments, node.arguments, strict=False)):
+        return node
+    return apply(node.operation, *arguments)
+
+
+def interning() -> Fold[Expression]:
+    """A function that gives one and the same object for expressions that are written alike (hash consing)."""
+    canonical: dict[Hashable, Expression] = {}
+
+    def rule(node: Expression, arguments: list[Expression]) -> Expression:
+        key = (node.name, node.value, node.operation and node.operation.identity, *arguments)
+        if key not in canonical:
+            canonical[key] = rebuilt(node, arguments)
+        return canonical[key]
+
+    return Fold(rule)
