@@ -46,7 +46,7 @@ class Column:
         if not is_used.all():
             cells = [cell for cell, used in zip(cells, is_used, strict=True) if used]
             codes = (np.cumsum(is_used) - 1)[codes]
-        rows = np.asarray(strip.row_numbers)[first[is_used]].tolist()
+        rows = np.asarray(strip.row_numbers)[first[is_used]]
         return cls(replace(strip, cells=cells, row_numbers=rows), codes, notation, date_order)
 
     @cached_property

@@ -11,7 +11,7 @@ from itertools import islice, repeat
 
 import numpy as np
 
-from r0fem.data.sheets.bands import Bands
+from r0fem.data.sheets.bands import Bands, parse_band
 from r0fem.data.sheets.cells import Cell, Strip, label, spelt
 from r0fem.data.sheets.knots import band_labels
 from r0fem.data.sheets.numbers import Notation, unmarked
@@ -44,6 +44,8 @@ class Labels:
     def read(cls, strip: Strip, notation: Notation) -> Labels:
         """From distinct cells. They are numbers only if all of them are."""
         texts = tuple(map(spelt, strip.cells))
+        if parse_band(strip.cells[0]) is None:
+            return cls(texts)
         numbers = notation.plain(strip.cells)
         if numbers is not None:
             return cls(texts, numbers, numbers) if np.abs(numbers).max() < _LONGEST_CODE else cls(texts)

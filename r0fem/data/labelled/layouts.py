@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from r0fem.data.labelled.bulk import is_regular, read_in_bulk
+from r0fem.data.labelled.bulk import Body
 from r0fem.data.labelled.entries import Column, Entries, as_matrix
 from r0fem.data.labelled.labels import TYPED
 from r0fem.data.sheets import layouts, matrices
@@ -23,7 +23,6 @@ from r0fem.messages import ModelError, notify, quoted
 
 # Among names, only these are surely totals. Ann, Mean and Summe may be names too.
 _SURE_TOTALS = ("total", "totals", "grand_total", "subtotal")
-_SURE_TOTAL_STARTS = ("tot", "Tot", "TOT", "gra", "Gra", "GRA", "sub", "Sub", "SUB")
 
 
 def read_columns(request: Request, inputs: Sequence[Sequence[str]], output: str) -> Entries:
@@ -53,31 +52,42 @@ def read_columns(request: Request, inputs: Sequence[Sequence[str]], output: str)
 
 
 def _long_columns(page: Page, head: Sheet, request: Request, names: Sequence[str]) -> Entries | None:
-    if not head.rows or not is_regular(head):
+    """None where the careful reader is needed."""
+    body = Body.of(page.text, head) if head.rows else None
+    if body is None:
         return None
     *inputs, output = (head.index(name) for name in names)
-    filters = {name: head.index(name) for name in request.rows}
-    sample = head.strip(output).cells
-    has_points = page.delimiter == "," or any("." in spelt(cell) for cell in sample)
-    is_plain = has_points and head.notation.plain(sample) is not None and request.decimal != ","
-    plain = [output] if is_plain and not request.missing and output not in filters.values() else []
-    read = read_in_bulk(page, head, list({*inputs, *filters.values(), output}.difference(plain)), plain)
-    if read is None:
+    values = _long_values(body, output, request)
+    columns = [column for column in map(body.column, inputs) if column]
+    if values is None or len(columns) < len(inputs):
         return None
-    columns, numbers, rows = read
-    kept = np.ones(len(rows), bool)
-    for name, index in filters.items():
-        cells = list(columns[index].distinct.cells)
-        wanted = {cell for value in request.rows[name] for cell in matching(head, name, value, cells)}
-        kept &= np.array([cell in wanted for cell in cells])[columns[index].codes]
-    if not plain:
-        try:
-            numbers[output] = head.notation.numbers(columns[output].distinct, request.missing)[columns[output].codes]
-        except ModelError:
-            # It may be a note, or a row that is not wanted.
+    kept = np.ones(len(values), bool)
+    for name, wanted in request.rows.items():
+        column = body.column(head.index(name))
+        if column is None:
             return None
-    dated = [replace(columns[index], date_order=request.date_order) for index in inputs]
-    return Entries(dated, numbers[output], head.source, rows).only(kept) if kept.any() else None
+        cells = list(column.distinct.cells)
+        found = {cell for value in wanted for cell in matching(head, name, value, cells)}
+        kept &= np.array([cell in found for cell in cells])[column.codes]
+    dated = [replace(column, date_order=request.date_order) for column in columns]
+    return Entries(dated, values, head.source, body.row_numbers).only(kept) if kept.any() else None
+
+
+def _long_values(body: Body, index: int, request: Request) -> np.ndarray | None:
+    notation = body.head.notation
+    sample = body.head.strip(index).cells
+    # Otherwise a point further down might set off thousands.
+    points_are_decimal = notation.delimiter == "," or any("." in spelt(cell) for cell in sample)
+    if points_are_decimal and request.decimal != "," and not request.missing and notation.plain(sample) is not None:
+        numbers = body.plain_numbers(index)
+        if numbers is not None:
+            return numbers
+    column = body.column(index)
+    try:
+        return notation.numbers(column.distinct, request.missing)[column.codes] if column else None
+    except ModelError:
+        # It may be in a note, or in a row that is not wanted.
+        return None
 
 
 def _without_notes(sheet: Sheet, used: Sequence[int]) -> Sheet:
@@ -116,7 +126,7 @@ def _column(strip: Strip, sheet: Sheet, date_order: str | None) -> Column:
 
 
 def _is_sure_total(cell: Cell) -> bool:
-    return isinstance(cell, str) and cell.startswith(_SURE_TOTAL_STARTS) and label(cell.rstrip(":*")) in _SURE_TOTALS
+    return isinstance(cell, str) and "total" in cell.lower() and label(cell.rstrip(":*")) in _SURE_TOTALS
 
 
 def _without_totals(entries: Entries) -> Entries:
@@ -125,9 +135,11 @@ def _without_totals(entries: Entries) -> Entries:
     for column in entries.columns:
         cells = column.distinct.cells
         if all(is_knot(cell) or is_total(cell) or is_unknown(cell) for cell in cells[:HEAD_ROWS]):
-            is_dropped = np.array([is_total(cell) or is_unknown(cell) for cell in cells])
+            is_dropped = np.array([str(cell)[:1].isalpha() and (is_total(cell) or is_unknown(cell)) for cell in cells])
+        elif "total" in "".join(map(str, cells)).lower():
+            is_dropped = np.array(list(map(_is_sure_total, cells)))
         else:
-            is_dropped = np.fromiter(map(_is_sure_total, cells), bool, len(cells))
+            continue
         for index in np.flatnonzero(is_dropped).tolist():
             if is_unknown(cells[index]):
                 notify(f"{column.distinct.about(index)} is no number or band, so it is left out.")
