@@ -22,6 +22,7 @@ class Field:
     """A density for each compartment: `field("I", x=..., t=...)`.
 
     Coordinates are numbers or arrays that broadcast together; `lon` and `lat` serve where the domain has them.
+    Each set of groups takes a label, or an array of them, as `city="Paris"`.
     Without `t`, a periodic field is averaged over the period. The compartment may be left out if there is one.
     A point outside the domain is an error, unless `outside` gives the value to return there.
     """
@@ -30,13 +31,14 @@ class Field:
         self._solution = solution
         self._kind = kind
         population = solution.system.background if kind == "disease_free" else solution.system.infected
-        self.compartments = population.compartments
+        self.compartments = tuple(name for name in population.compartments if name not in population.algebraic)
 
     def __repr__(self) -> str:
         return f"<{self._kind} of {', '.join(self.compartments)}>"
 
     def __call__(self, compartment: str | None = None, /, **place: Any) -> Any:
         name = self._compartment(compartment)
+        combinations = self._combinations(place)
         # An axis may have the name of one of these keywords, and then the axis is meant.
         keywords = {
             key: place.pop(key, None) for key in ("t", "on", "outside") if key not in self._solution.system.axes
@@ -47,14 +49,15 @@ class Field:
         if edge is not None:
             place = self._position_of_edge(edge) | place
 
-        arrays = self._broadcast([*self._coordinates(place), 0.0 if t is None else t])
-        x = arrays[:-1].reshape(len(arrays) - 1, arrays[-1].size)
+        arrays = self._broadcast([*self._coordinates(place), combinations, 0.0 if t is None else t])
+        x = arrays[:-2].reshape(len(arrays) - 2, arrays[-1].size)
+        combinations = arrays[-2].ravel().astype(int)
         times = arrays[-1].ravel()
         values = np.empty(len(times))
         for start in range(0, len(values), _POINTS_PER_BATCH):
             batch = slice(start, start + _POINTS_PER_BATCH)
             own_times = None if t is None else times[batch]
-            values[batch] = self._at(name, x[:, batch], own_times, edge, outside)
+            values[batch] = self._at(name, x[:, batch], combinations[batch], own_times, edge, outside)
         shape = arrays.shape[1:]
         return values.reshape(shape) if shape else float(values[0])
 
@@ -67,6 +70,23 @@ class Field:
         if given is None or given not in self.compartments:
             self._refuse(f"there is no compartment {quoted(given)}. {suggestion(given, self.compartments)}")
         return given
+
+    def _combinations(self, place: dict[str, Any]) -> np.ndarray:
+        """Take the labels out of the place, and give the number of each combination of them."""
+        combinations = np.zeros((), int)
+        for group in self._solution.system.groups:
+            if group.name not in place:
+                self._refuse(
+                    f"the group of {group.name} is not given. Give a label, as {group.name}={group.labels[0]!r}, "
+                    f"or all of them, as {group.name}=result.groups[{group.name!r}]."
+                )
+            try:
+                combinations = combinations * group.count + group.positions_of(place.pop(group.name))
+            except ModelError as error:
+                self._refuse(str(error))
+            except ValueError as error:
+                self._refuse(f"the labels are not of matching shapes ({error}).")
+        return combinations
 
     def _position_of_edge(self, edge: str) -> dict[str, float]:
         """The coordinates that go without saying on an edge through which births enter."""
@@ -84,8 +104,9 @@ class Field:
 
             return list(Projection(_DEGREES, system.mesh.crs)(place["lon"], place["lat"]))
         if set(place) != set(system.axes):
-            wanted = ", ".join(system.axes) or "none"
-            given = ", ".join(place) or "none"
+            sets = [group.name for group in system.groups]
+            wanted = ", ".join([*system.axes, *sets]) or "none"
+            given = ", ".join([*place, *sets]) or "none"
             self._refuse(f"the coordinates are {wanted}, not {given}. Give each by name.")
         return [place[axis] for axis in system.axes]
 
@@ -100,11 +121,17 @@ class Field:
         return arrays
 
     def _at(
-        self, name: str, x: np.ndarray, t: np.ndarray | None, edge: str | None, outside: float | None
+        self,
+        name: str,
+        x: np.ndarray,
+        combinations: np.ndarray,
+        t: np.ndarray | None,
+        edge: str | None,
+        outside: float | None,
     ) -> np.ndarray:
-        """The values (n,) at places x (dim, n) and times t (n,), or their means over the period."""
+        """The values (n,) at places x (dim, n), in these groups and at times t (n,), or their means over the period."""
         solution = self._solution
-        points, inside = located(solution.resolution.mesh, x)
+        points, inside = located(solution.resolution.mesh, x, combinations)
         if outside is None and not inside.all():
             stray = x[:, np.argmin(inside)]
             where = ", ".join(f"{axis} = {value:g}" for axis, value in zip(solution.system.axes, stray, strict=True))

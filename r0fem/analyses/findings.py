@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from r0fem.analyses.fields import Field
+from r0fem.analyses.group_shares import GroupShares
 from r0fem.analyses.solution import Solution
 from r0fem.analyses.vectors import Vectors
 from r0fem.messages import ModelError
+from r0fem.model.groups import Group
 from r0fem.spaces.resolution import Resolution
 
 
@@ -19,6 +21,8 @@ def described(resolution: Resolution) -> dict[str, Any]:
     found: dict[str, Any] = {}
     if resolution.mesh.dim:
         found |= {"cells": resolution.mesh.summary, "degree": resolution.degree}
+    if resolution.mesh.groups:
+        found["groups"] = {group.name: group.count for group in resolution.mesh.groups}
     if not resolution.time.steady:
         found |= {"steps": resolution.time.count, "time_degree": resolution.time.degree}
     return found
@@ -47,6 +51,21 @@ class Findings:
     _errors: dict[str, float] = field(default_factory=dict)
     _solution: Solution | None = None
     _vectors: Vectors | None = None
+    _groups: tuple[Group, ...] = ()
+    _group_shares: GroupShares | None = None
+
+    @property
+    def groups(self) -> dict[str, tuple[str, ...]]:
+        """The labels of each set of groups."""
+        return {group.name: group.labels for group in self._groups}
+
+    @property
+    def group_shares(self) -> dict[str, dict[str, float]] | None:
+        """Each group's share of R0, as `group_shares["city"]["Paris"]`. Those of one set add up to 1.
+
+        It is the elasticity of R0 to all the new cases in that group. None without groups, or if R0 is 0 or is tied.
+        """
+        return self._group_shares.by_label if self._group_shares else None
 
     def _field(self, kind: str) -> Field:
         if self._vectors is not None and hasattr(self._vectors, kind):

@@ -14,6 +14,7 @@ from r0fem.adapt.control import Outcome
 from r0fem.adapt.cut_jumps import with_cut_jumps
 from r0fem.analyses import sensitivity
 from r0fem.analyses.findings import Findings, described
+from r0fem.analyses.group_shares import GroupShares
 from r0fem.analyses.growth import growth_rate
 from r0fem.analyses.options import Options
 from r0fem.analyses.reproduction import Reproduction, is_accepted, reproduction
@@ -29,6 +30,8 @@ from r0fem.model.system import System
 
 # Looking for a tie costs a factorisation, which for more unknowns would dominate the elasticities.
 _TIES_SOUGHT_UP_TO = 50_000
+# The groups' shares come unasked, so for them it must be over in a moment.
+_TIES_SOUGHT_FOR_SHARES_UP_TO = 5_000
 # Elasticities of tied blocks that differ by more than this are truly different. Three decimals are printed.
 _SAME_ELASTICITY = 1e-4
 
@@ -42,9 +45,12 @@ def computing(comm: Communicator) -> Iterator[list[str]]:
 
 
 def analyse(
-    model: Model, options: Options, comm: Communicator, near: Approximation | None = None
+    model: Model, options: Options, comm: Communicator, near: Approximation | None = None, shares_groups: bool = True
 ) -> tuple[Findings, Approximation]:
-    """The findings, and the approximation that a similar model may start from."""
+    """The findings, and the approximation that a similar model may start from.
+
+    Where only R0 is wanted, `shares_groups` saves the work of the groups' shares.
+    """
     system = model._system
     aimed = None if options.target is None else targeted(system, options.target)
     with computing(comm) as notices:
@@ -63,6 +69,8 @@ def analyse(
         if has_shares and (options.elasticities or options.fields):
             births = {part.name or part.place: 0.0 for part in system.infected.couplings if part.role == "birth"}
             findings = replace(findings, shares=births | sensitivity.shares(r0.leader.solved))
+        if has_shares and system.groups and shares_groups:
+            findings = replace(findings, _group_shares=_group_shares(r0))
         if options.fields:
             findings = replace(findings, _solution=Solution(_with_all_births(study, r0)))
     return findings, r0.leader.solved
@@ -101,6 +109,7 @@ def _r0_findings(study: Study, r0: Reproduction, notices: list[str]) -> Findings
         parameters=dict(study.system.constants),
         resolution=described(solved.resolution),
         _tol=options.tol,
+        _groups=study.system.groups,
     )
 
 
@@ -132,7 +141,7 @@ def _warn_if_no_eigenvalue(outcome: Outcome[Approximation]) -> None:
             "the ratio of births to losses, which is the same everywhere. Its fields mean little."
         )
         return
-    jumps = any(flow.kernel for flow in population.flows)
+    jumps = any(flow.kernel and flow.over for flow in population.flows)
     moves = any(any(resolution.schemes[name].moves) for name in population.compartments)
     if not (jumps or moves):
         notify("Nothing moves, so R0 is the largest local value, and in general no eigenvalue: its fields mean little.")
@@ -210,6 +219,14 @@ def _why_no_elasticities(r0: Reproduction) -> str | None:
     if pair.pencil.M.size < _TIES_SOUGHT_UP_TO and is_tied(pair):
         return "two modes tie for R0"
     return None
+
+
+def _group_shares(r0: Reproduction) -> GroupShares | None:
+    """None where two modes tie, as they do in alike groups that never meet: any mixture is then an eigenfunction."""
+    solved = r0.leader.solved
+    if not r0.leader.is_known or (solved.pair.pencil.M.size < _TIES_SOUGHT_FOR_SHARES_UP_TO and is_tied(solved.pair)):
+        return None
+    return GroupShares.of(solved)
 
 
 def _with_all_births(study: Study, r0: Reproduction) -> Approximation:

@@ -89,8 +89,9 @@ def find_threshold(model: Model, vary: Vary, level: float, options: Options, com
     value = root.trial.value
 
     findings = root.trial.findings
+    wants_more = options != plain or bool(model._system.groups)
     # A solve that missed a tighter tolerance than the user's may well meet theirs.
-    if findings is None or options != plain or (not findings.converged and root.trial.tol < options.tol):
+    if findings is None or wants_more or (not findings.converged and root.trial.tol < options.tol):
         findings = analyse(model.with_parameters(**{name: value}), options, comm)[0]
     shortfall = _shortfall(root, options.tol)
     return Crossing(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
@@ -29,10 +30,11 @@ _WHOLE = 1e-9
 
 def assignment(text: object, option: str, form: str) -> tuple[str, str]:
     """The two sides of NAME=VALUE."""
-    name, equals, value = str(text).partition("=")
-    if not equals:
+    # A label may be a band such as >=65.
+    name, *values = re.split("(?<![<>])=", str(text), maxsplit=1)
+    if not values:
         raise ModelError(f"{option}: {quoted(text)} has no '='. Write it as {form}.")
-    return name.strip(), value.strip()
+    return name.strip(), values[0].strip()
 
 
 def varied_values(model: Model, vary: Vary, as_range: bool = False) -> dict[str, list[float]]:
@@ -180,7 +182,7 @@ class Continuation:
         with self.comm.together():
             model = self.model.with_parameters(**values)
         options = self.options if tol is None else replace(self.options, tol=tol)
-        findings, approximation = analyse(model, options, self.comm, warm_start)
+        findings, approximation = analyse(model, options, self.comm, warm_start, shares_groups=False)
         if findings.converged and findings.r0:
             self.previous = approximation
         return findings

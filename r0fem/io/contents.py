@@ -5,14 +5,18 @@ from __future__ import annotations
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from math import prod
 
 import numpy as np
 
 from r0fem.analyses.findings import Findings
 from r0fem.io.sampling import Samples
 from r0fem.io.text import summary, versions
+from r0fem.model.groups import Group
 
 FORMAT = 1
+# With more labels the shares would not fit in the cell of a CSV file that holds the description. They are data too.
+_MOST_SHARES_DESCRIBED = 500
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,8 @@ class Contents:
     """`fields` are (points,), or (times, points) where there are `times`. `description` is JSON.
 
     `coordinates` holds the `axes`, and on a map longitude and latitude too. `cells` is (simplices, corners).
+    With `groups`, the fields run through all the points in one combination of labels after another, and `shares` has
+    the share of R0 of each, if there are any.
     """
 
     r0: float
@@ -29,10 +35,33 @@ class Contents:
     coordinates: Mapping[str, np.ndarray] = field(default_factory=dict)
     cells: np.ndarray = field(default_factory=lambda: np.empty((0, 1), int))
     times: np.ndarray | None = None
+    groups: tuple[Group, ...] = ()
+    shares: np.ndarray | None = None
 
     @property
     def point_count(self) -> int:
-        return next(iter(self.fields.values())).shape[-1]
+        return next(iter(self.fields.values())).shape[-1] // self.combinations
+
+    @property
+    def counts(self) -> tuple[int, ...]:
+        return tuple(group.count for group in self.groups)
+
+    @property
+    def combinations(self) -> int:
+        return prod(self.counts)
+
+    @property
+    def share_name(self) -> str:
+        """That of the shares in a file. An axis or a set of groups may have taken the plain one."""
+        taken = {*self.coordinates, *(group.name for group in self.groups)}
+        name = "group_share"
+        while name in taken:
+            name += "_"
+        return name
+
+    def positions(self) -> list[np.ndarray]:
+        """For each set of groups, the position of the label in each combination."""
+        return [along.ravel() for along in np.indices(self.counts)]
 
 
 def vectors_of(result: Findings) -> Contents:
@@ -48,17 +77,23 @@ def fields_of(result: Findings, in_time: bool) -> Contents:
     if system.mesh is not None and system.mesh.crs is not None:
         crs = str(system.mesh.crs)
     times = samples.times if in_time else None
+    of_domain: dict[str, object] = {"axes": list(system.axes), "period": system.period, "crs": crs}
+    if system.groups:
+        of_domain["groups"] = [group.name for group in system.groups]
     return Contents(
         r0=result.r0,
-        description=_description(result, {"axes": list(system.axes), "period": system.period, "crs": crs}),
-        fields=samples.everything(times),
+        description=_description(result, of_domain),
+        fields={name: values.reshape(*values.shape[:-2], -1) for name, values in samples.everything(times).items()},
         axes=tuple(system.axes),
         coordinates=samples.coordinates,
         cells=samples.cells,
         times=times,
+        groups=system.groups,
+        shares=result._group_shares.joint.ravel() if result._group_shares else None,
     )
 
 
 def _description(result: Findings, of_domain: Mapping[str, object]) -> str:
     of_run = {"parameters": result.parameters, "versions": versions(result.engine)}
-    return json.dumps({"format": FORMAT, **summary(result), **of_run, **of_domain})
+    are_few = sum(group.count for group in result._groups) <= _MOST_SHARES_DESCRIBED
+    return json.dumps({"format": FORMAT, **summary(result, with_group_shares=are_few), **of_run, **of_domain})

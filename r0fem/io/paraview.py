@@ -10,6 +10,7 @@ from xml.etree.ElementTree import Comment, Element, ElementTree, SubElement
 import numpy as np
 
 from r0fem.io.contents import Contents
+from r0fem.io.flattening import without_groups
 
 # The types of cell, by the number of corners.
 _VTK_CELLS = {1: 1, 2: 3, 3: 5}
@@ -21,6 +22,7 @@ _SHARED_MESH = 'xpointer(//Grid[@Name="mesh"]/*[self::Topology or self::Geometry
 
 
 def write_vtu(path: Path, contents: Contents) -> None:
+    contents = without_groups(contents)
     root = Element("VTKFile", type="UnstructuredGrid", version="1.0", byte_order="LittleEndian", header_type="UInt64")
     grid = _child(root, "UnstructuredGrid")
     about = _child(grid, "FieldData")
@@ -52,9 +54,13 @@ def _add_array(parent: Element, name: str, values: np.ndarray, kind: str, **attr
 
 def write_xdmf(path: Path, contents: Contents) -> None:
     """One file with its numbers inline, so that it can be replaced in one move."""
+    contents = without_groups(contents)
     root = Element("Xdmf", {"Version": "3.0", "xmlns:xi": "http://www.w3.org/2001/XInclude"})
     # A comment, since readers refuse elements that they do not know. It cannot hold "--", which JSON can escape.
-    root.append(Comment(re.sub("-(?=-)", r"\\u002d", contents.description)))
+    rest = re.sub("-(?=-)", r"\\u002d", contents.description)
+    while rest:
+        text, rest = _split(rest)
+        root.append(Comment(text))
     domain = _child(root, "Domain")
     if contents.times is None:
         grid = _add_mesh(domain, contents)

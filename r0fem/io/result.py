@@ -24,12 +24,15 @@ class Result(Findings):
     resolution was fixed. `route` names the eigensolver and its linear solver. `unknowns` counts those in space.
     `resolution` holds the cells, the degree and the steps. What was not asked for is None; an undefined elasticity
     is NaN, and the target number of a route that cannot stop the spread is infinite. `shares` gives each birth's
-    part of R0, and comes with the elasticities or the fields.
+    part of R0, and comes with the elasticities or the fields. `group_shares` gives each group's.
     """
 
-    def plot(self, *fields: str) -> Figure:
-        """A figure of the named fields, as "new_cases" or "control_map"; by default the main ones. Not collective."""
-        return plot_result(self, fields)
+    def plot(self, *fields: str, **labels: object) -> Figure:
+        """A figure of the named fields, as "new_cases" or "control_map"; by default the main ones. Not collective.
+
+        `labels` chooses the groups to draw, as `age="5-9"` or `city=["Paris", "Lyon"]`.
+        """
+        return plot_result(self, fields, labels)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write .vtu, .xdmf, .csv or .npz. The file appears whole or not at all, so any ranks may call this."""

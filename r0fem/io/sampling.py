@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import permutations
 from typing import TYPE_CHECKING, NamedTuple
@@ -29,6 +30,8 @@ FIELDS = {
 }
 # So many points look smooth in a picture, for each dimension of space.
 _ENOUGH_POINTS = {1: 400, 2: 12_000}
+# With more groups than this, they share the points of so many.
+_GROUPS_IN_FULL_DETAIL = 8
 # Saved times: at least two a month, and more with the time nodes, unless a whole map is saved for each.
 _FEWEST_TIMES = 24
 _MOST_TIMES = {0: 384, 1: 384, 2: 24}
@@ -77,10 +80,19 @@ def _kuhn(dim: int) -> list[np.ndarray]:
 class Samples:
     """Each cell is divided by its degree or more, and has points of its own, so that jumps stay sharp.
 
-    Values are flat, cell after cell.
+    Values are flat, cell after cell. With groups they are sums over the `chosen` combinations of labels, by default
+    all, unless they are asked for `by_group`. The reproductive value is no density, so for it they are means.
     """
 
     result: Findings
+    chosen: np.ndarray | None = None
+
+    def within(self, combinations: np.ndarray) -> Samples:
+        return replace(self, chosen=combinations)
+
+    @property
+    def combinations(self) -> np.ndarray:
+        return np.arange(self.solution.resolution.mesh.combinations) if self.chosen is None else self.chosen
 
     @cached_property
     def solution(self) -> Solution:
@@ -90,18 +102,20 @@ class Samples:
 
     @property
     def _mesh(self) -> ProductMesh:
-        return self.solution.resolution.mesh
+        return self.solution.resolution.mesh.places
 
     @cached_property
     def _subdivision(self) -> Subdivision:
         mesh = self._mesh
         if not mesh.dim:
             return subdivide(mesh.shape, 1)
-        enough = int((_ENOUGH_POINTS[mesh.dim] / mesh.count) ** (1 / mesh.dim))
+        crowding = max(1, self.solution.resolution.mesh.combinations / _GROUPS_IN_FULL_DETAIL)
+        enough = int((_ENOUGH_POINTS[mesh.dim] / crowding / mesh.count) ** (1 / mesh.dim))
         return subdivide(mesh.shape, max(self.solution.resolution.degree, enough))
 
     @cached_property
     def points(self) -> Points:
+        """Those of the places, in no group."""
         return at_reference(self._mesh, np.arange(self._mesh.count), self._subdivision.points[..., None])
 
     @cached_property
@@ -136,43 +150,76 @@ class Samples:
     def field(self, name: str) -> Field:
         return Field(self.solution, _kind_of(name))
 
+    def _in_groups(self, reference: np.ndarray) -> Points:
+        """Reference points (dim, n) in every cell, for one of the combinations after another."""
+        mesh = self.solution.resolution.mesh
+        cells = np.add.outer(self.combinations, np.arange(self._mesh.count) * mesh.combinations)
+        return at_reference(mesh, cells.ravel(), reference[..., None])
+
+    @cached_property
+    def _points_in_groups(self) -> Points:
+        return self._in_groups(self._subdivision.points)
+
+    def by_group(
+        self, name: str, compartment: str, times: Iterable[float] | None = None, edge: str | None = None
+    ) -> np.ndarray:
+        """Shaped as (times, combinations, points); without times, the mean (combinations, points) over the period."""
+        kind = _kind_of(name)
+        points = self._points_in_groups
+        shape = (len(self.combinations), -1)
+        if times is None:
+            return _flat(self.solution.mean(kind, compartment, points, edge)).reshape(shape)
+        return np.array([_flat(self.solution.sample(kind, compartment, points, t, edge)).reshape(shape) for t in times])
+
     def values(
         self, name: str, compartment: str, times: np.ndarray | None = None, edge: str | None = None
     ) -> np.ndarray:
         """Shaped as (times, points); without times, the mean (points,) over the period."""
-        kind = _kind_of(name)
         if times is None:
-            return _flat(self.solution.mean(kind, compartment, self.points, edge))
-        return np.array([_flat(self.solution.sample(kind, compartment, self.points, t, edge)) for t in times])
+            return pooled(name, self.by_group(name, compartment, None, edge))
+        return np.array([pooled(name, self.by_group(name, compartment, [t], edge)[0]) for t in times])
 
     def totals(self, name: str, compartment: str, times: np.ndarray) -> np.ndarray:
         """The integral over the domain at each time."""
         kind = _kind_of(name)
         rule = self._mesh.shape.rule(self.solution.resolution.degree)
-        points = at_reference(self._mesh, self.points.cells, rule.points[..., None])
+        points = self._in_groups(rule.points)
         weights = points.measure * rule.weights[:, None]
-        return np.array([(self.solution.sample(kind, compartment, points, t) * weights).sum() for t in times])
+        totals = []
+        for t in times:
+            in_cells = (self.solution.sample(kind, compartment, points, t) * weights).sum(axis=0)
+            totals.append(pooled(name, in_cells.reshape(len(self.combinations), -1)).sum())
+        return np.array(totals)
 
     def on_edge(self, edge: str, compartment: str, times: np.ndarray | None) -> np.ndarray:
         """New cases through an edge, shaped as `values`; NaN off the edge."""
+        return np.where(self.lies_on(edge), self.values("new_cases", compartment, times, edge), np.nan)
+
+    def lies_on(self, edge: str) -> np.ndarray:
         shape = self._mesh.shape
         lies_on_edge = np.zeros(self.points.shape, bool)
         for side, cells in self._mesh.facets(edge).items():
             point_of_side = shape.side_rule(side, 1).points
             distances = np.abs(shape.normal(side) @ (self._subdivision.points - point_of_side[:, :1]))
             lies_on_edge[np.ix_(distances < _ON_SIDE, cells)] = True
-        return np.where(_flat(lies_on_edge), self.values("new_cases", compartment, times, edge), np.nan)
+        return _flat(lies_on_edge)
 
     def everything(self, times: np.ndarray | None) -> dict[str, np.ndarray]:
-        """Every field of every compartment, named as `eigenfunction_I` or `new_cases_on_a_min_I`."""
+        """Every field of every compartment `by_group`, named as `eigenfunction_I` or `new_cases_on_a_min_I`."""
         found = {}
         for name in FIELDS:
             for compartment in self.field(name).compartments:
-                found[f"{name}_{compartment}"] = self.values(name, compartment, times)
+                found[f"{name}_{compartment}"] = self.by_group(name, compartment, times)
         for edge in self.solution.edges:
             for compartment in self.field("new_cases").compartments:
-                found[f"new_cases_on_{edge}_{compartment}"] = self.on_edge(edge, compartment, times)
+                flux = self.by_group("new_cases", compartment, times, edge)
+                found[f"new_cases_on_{edge}_{compartment}"] = np.where(self.lies_on(edge), flux, np.nan)
         return found
+
+
+def pooled(name: str, values: np.ndarray, axis: int | tuple[int, ...] = 0) -> np.ndarray:
+    """A field's values for several groups together."""
+    return values.mean(axis) if name == "reproductive_value" else values.sum(axis)
 
 
 def _kind_of(name: str) -> str:

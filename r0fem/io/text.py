@@ -8,7 +8,10 @@ from collections.abc import Mapping
 from importlib import metadata
 from typing import NamedTuple
 
+import numpy as np
+
 from r0fem.analyses.findings import Findings
+from r0fem.analyses.group_shares import GroupShares
 from r0fem.analyses.threshold import Crossing
 from r0fem.io.digits import percentage, trusted
 from r0fem.linalg.engines import engine_versions
@@ -17,6 +20,11 @@ from r0fem.version import __version__
 _SUMMARY = ("r0", "error", "converged", "method", "route", "engine", "unknowns", "ranks", "warnings", "resolution")
 _THRESHOLD_SUMMARY = ("parameter", "value", "error", "level", "converged", "warnings")
 _NOT_CONVERGED = " (not converged)"
+# Twenty age groups are all listed, in their order. Of more groups, only a few with the largest shares are.
+_MOST_GROUPS_LISTED = 20
+_LEADING_GROUPS = 10
+# A share below this would be printed as 0.0%.
+_LEAST_PRINTED_SHARE = 5e-4
 
 
 class Line(NamedTuple):
@@ -53,7 +61,36 @@ def _further_lines(result: Findings) -> list[Line]:
         shares = result.shares or {}
         if len(shares) > 1:
             lines += [Line(f"share of {name}", f"{share:.1%}") for name, share in shares.items()]
+    if result._group_shares:
+        lines += _group_lines(result._group_shares)
+    elif result._groups and result.r0:
+        lines.append(Line("shares of the groups", "undefined, since no single eigenfunction was found"))
     return lines
+
+
+def _group_lines(shares: GroupShares) -> list[Line]:
+    lines = []
+    for index, group in enumerate(shares.groups):
+        if group.count == 1:
+            continue
+        own = shares.of_set(index)
+        listed = np.arange(group.count)
+        if group.count > _MOST_GROUPS_LISTED:
+            listed = np.argsort(-own, kind="stable")[:_LEADING_GROUPS]
+            listed = listed[own[listed] >= min(_LEAST_PRINTED_SHARE, own.max())]
+        lines += [Line(f"share of {group.name} {_printable(group.labels[at])}", _share(own[at])) for at in listed]
+        if len(listed) < group.count:
+            others = f"share of the other {group.count - len(listed):,} of {group.name}"
+            lines.append(Line(others, _share(np.delete(own, listed).sum())))
+    return lines
+
+
+def _printable(label: str) -> str:
+    return label if label.isprintable() else ascii(label)
+
+
+def _share(share: float) -> str:
+    return f"{share:.1%}"
 
 
 def _effort(result: Findings, error_of_target: float | None) -> str:
@@ -83,6 +120,8 @@ def _how(result: Findings) -> str:
     if "cells" in resolution:
         cells = " x ".join(map(str, resolution["cells"]))
         parts.append(f"{cells} cells of degree {resolution['degree']}")
+    if "groups" in resolution:
+        parts.append(" x ".join(f"{count:,}" for count in resolution["groups"].values()) + " groups")
     if "steps" in resolution:
         parts.append(f"{resolution['steps']} steps")
     parts.append(f"{result.engine} on {counted(result.ranks, 'rank')}")
@@ -118,7 +157,7 @@ def as_html(result: Findings) -> str:
     return f"<table>{''.join(rows)}</table>"
 
 
-def summary(result: Findings) -> dict[str, object]:
+def summary(result: Findings, with_group_shares: bool = True) -> dict[str, object]:
     """The object that `solve --json` prints."""
     names = list(_SUMMARY)
     if result.growth_rate is not None:
@@ -127,7 +166,10 @@ def summary(result: Findings) -> dict[str, object]:
         names += ["target_number", "control_effort"]
     if result.elasticities is not None:
         names += ["elasticities", "shares"]
-    return {name: _finite(getattr(result, name)) for name in names}
+    found = {name: _finite(getattr(result, name)) for name in names}
+    if result._groups and with_group_shares:
+        found["group_shares"] = result.group_shares
+    return found
 
 
 def threshold_summary(found: Crossing) -> dict[str, object]:

@@ -32,7 +32,7 @@ class Match:
         position = column.labels.find(wanted)[0]
         if position < 0 or column.kind == "unlabelled":
             raise ModelError(
-                f"{column.distinct.source}: {column.distinct.name} does not have the label {quoted(label)}. "
+                f"{column.distinct.source}: there is no label {quoted(label)} in {column.distinct.name}. "
                 f"{column.labels.suggestion(label)}"
             )
         return cls(column, Group(column.distinct.name, wanted), is_picked=True)
@@ -88,12 +88,12 @@ class Match:
         if not len(self.lacking):
             return
         label = self.group.labels[self.lacking[0]]
-        others = f", nor {len(self.lacking) - 1:,} more" if len(self.lacking) > 1 else ""
+        others = f", like {len(self.lacking) - 1:,} more" if len(self.lacking) > 1 else ""
         unmatched = Labels(tuple(self.column.labels.texts[index] for index in self.strays))
         guess = unmatched.guess(label)
         raise ModelError(
-            f"{self.column.distinct.source}: {self.column.distinct.name} does not have the label {quoted(label)} of "
-            f"{self.group.name}{others}. {f'Is it {quoted(guess)} there? ' if guess else ''}{remedy}"
+            f"{self.column.distinct.source}: the label {quoted(label)} of {self.group.name} is missing from "
+            f"{self.column.distinct.name}{others}. {f'Is it {quoted(guess)} there? ' if guess else ''}{remedy}"
         )
 
     def refuse_strays(self) -> None:
@@ -112,11 +112,11 @@ class Match:
             )
 
     def warn_of_strays(self) -> None:
-        if len(self.strays):
+        if len(self.strays) and not self.is_picked:
             others = f", like {len(self.strays) - 1:,} more" if len(self.strays) > 1 else ""
             notify(
-                f"{self.column.distinct.about(self.strays[0])} is no group of {self.group.name}{others}, so that part "
-                "of the matrix is left out. If it belongs to one of the groups, merge it with that."
+                f"{self.column.distinct.about(self.strays[0])} is no group of {self.group.name}{others}, so its values "
+                "are left out. If they belong to one of the groups, correct the label or merge them with that group's."
             )
 
     def check_bands(self) -> None:

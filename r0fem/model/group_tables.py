@@ -185,7 +185,7 @@ class LabelledTable:
     def _array(self, name: str, matches: Sequence[Match]) -> GroupValue:
         for match in matches:
             self._refuse_lacking(match)
-            if len(matches) > 1 and not match.is_picked:
+            if len(matches) > 1:
                 match.warn_of_strays()
         shape = [match.group.count for match in matches]
         kept, keys = self._in_order([match.of_entries for match in matches], shape)
@@ -216,6 +216,7 @@ class LabelledTable:
 
     def _curves(self, match: Match, along: int) -> Curves:
         self._refuse_lacking(match, has_number=True)
+        match.warn_of_strays()
         knots = self.entries.columns[along].knots()
         distinct, ranks = np.unique(knots.values, return_inverse=True)
         kept, _ = self._in_order([match.of_entries, ranks], [match.group.count, len(distinct)])

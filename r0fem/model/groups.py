@@ -65,6 +65,15 @@ class Group:
             raise ModelError(f"{self.name} has no group {quoted(label)}. {self.listing.suggestion(text)}")
         return position
 
+    def positions_of(self, labels: object) -> np.ndarray:
+        """`position`, for an array of labels or for one."""
+        array = np.array(labels, object)
+        texts = [str(as_cell(label)) for label in array.ravel().tolist()]
+        distinct = Labels(tuple(dict.fromkeys(texts)))
+        found = zip(distinct.texts, self.listing.find(distinct).tolist(), strict=True)
+        positions = {text: self.position(text) if position < 0 else position for text, position in found}
+        return np.array([positions[text] for text in texts], int).reshape(array.shape)
+
     def positions(self, values: np.ndarray | float) -> np.ndarray:
         """The position of the group whose variable has each of these values, or -1."""
         values = np.asarray(values)

@@ -142,7 +142,7 @@ def test_a_table_lists_groups_beside_a_mesh_and_survives_pickling(file):
 @pytest.mark.parametrize(
     ("text", "keys"),
     [
-        ("key,v|Nice,3|Metz,9|paris,1|Lyon,2|Total,15|Source: made up", SINGLE),
+        ("key,v|name,per day|Nice,3|Metz,9|paris,1|Lyon,2|Total,15|Source: made up", SINGLE),
         ("key;year;v|Nice;1;3,0|Paris;1;1,0|Lyon;1;2,0|Lyon;2;7,5", SINGLE | {"rows": {"year": 1}}),
         ("key,unit,Lyon,Nice,Paris,Total|w,m,0,0,0,0|v,m,2,3,1,6", SINGLE | {"layout": "rows"}),
     ],
@@ -213,11 +213,19 @@ def test_a_label_in_quotes_picks_its_rows(file):
 @pytest.mark.parametrize(
     ("text", "keys", "groups", "message"),
     [
-        ("key,v|Paris,1|Lyons,2|Nice,3", SINGLE, TOWNS, r"table\.csv: .* label 'Lyon' of g\. Is it 'Lyons'"),
+        (
+            "key,v|Paris,1|Lyons,2|Nice,3",
+            SINGLE,
+            TOWNS,
+            r"table\.csv: the label 'Lyon' of g is missing.* Is it 'Lyons'",
+        ),
         ("key,v|1001,1|1003,2", SINGLE, [1001, 1002, 1003], "label '1002' of g.*interpolation"),
         ("key,v|Paris,1|Lyon,2|Nice,3|paris,4", SINGLE, TOWNS, "row 5: 'paris' is repeated from row 2"),
         ("key,v|Paris,1|Lyon,2|Nice,NA", SINGLE | {"missing": "NA"}, TOWNS, "row 4: 'Nice' has a missing value"),
         ("key,v|Paris,1|,2|Nice,3", SINGLE, TOWNS, "row 3: column 'key' has a gap"),
+        ("key,v|Paris,|Lyon,2|Nice,3", SINGLE, TOWNS, "row 2: column 'v' has a gap"),
+        ("from,to,v|Paris,Lyon,1|Lyon,Nice,#DIV/0!", PAIRS, TOWNS, "row 3: '#DIV/0!' in column 'v' is not a number"),
+        ("x,a,b,c|a,,2,3|b,1,2,3|c,1,2,3", {"layout": "matrix"}, ["a", "b", "c"], "row 2: the matrix has a gap"),
         ("key,v|0,1|2,1|5,1|10,1", SINGLE, BANDS, "'2' in column 'key' lies within the group '0-4'"),
         ("key,v|0-4,1|5-9,1|10-14,1|15+,1", SINGLE, BANDS, r"'15\+' in column 'key' lies within the group '10\+'"),
         ("key,v|0-9,1|10+,1", SINGLE, BANDS, "label '5-9' of g"),

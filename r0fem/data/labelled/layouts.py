@@ -1,5 +1,6 @@
 """Labelled tables from files, in each of the layouts of `sheets`."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -23,6 +24,10 @@ from r0fem.messages import ModelError, notify, quoted
 
 # Among names, only these are surely totals. Ann, Mean and Summe may be names too.
 _SURE_TOTALS = ("total", "totals", "grand_total", "subtotal")
+# As (days), [%], per day and 1/day.
+_UNITS = re.compile(r"^[(\[]\D|\bper\b|/ ?[a-z]|^units?$|^%$")
+# A cell that stands alone in its row is a note if it has so many words. Otherwise it is a name that lacks its value.
+_WORDS_OF_A_NOTE = 3
 
 
 def read_columns(request: Request, inputs: Sequence[Sequence[str]], output: str) -> Entries:
@@ -91,12 +96,12 @@ def _long_values(body: Body, index: int, request: Request) -> np.ndarray | None:
 
 
 def _without_notes(sheet: Sheet, used: Sequence[int]) -> Sheet:
-    """A row of words at either end is a line of units or a footnote. It may be a label that lacks its value, too."""
+    """Leave out units and footnotes at either end. A row of words may be a label with a faulty value, too."""
     rows = [row for row in sheet.rows if not is_decoration(row, sheet.header)]
     for end in (-1, 0):
         while rows and _is_note(rows[end], used):
             note = rows.pop(end)
-            if not starts_a_note(note):
+            if not starts_a_note(note) and len(note.filled()) == 1 and any(map(str.isalpha, spelt(note.filled()[0]))):
                 notify(
                     f"{sheet.source}, row {note.number}: {quoted(spelt(note.filled()[0]))} has no number beside it, "
                     "so the row is taken for a note and left out. If it is data, give it a value."
@@ -105,8 +110,15 @@ def _without_notes(sheet: Sheet, used: Sequence[int]) -> Sheet:
 
 
 def _is_note(row: Row, used: Sequence[int]) -> bool:
-    value = row.cell(used[-1])
-    return not is_number(value) and (value == "" or not is_no_value(value)) and is_note(row, used)
+    value = spelt(row.cell(used[-1]))
+    if is_number(value) or not is_note(row, used):
+        return False
+    if starts_a_note(row) or all(row.cell(index) == "" for index in used[:-1]):
+        return True
+    if value:
+        return not is_no_value(value) and _UNITS.search(value) is not None
+    first, *others = row.filled()
+    return not others and (len(row.cells) == 1 or len(spelt(first).split()) >= _WORDS_OF_A_NOTE)
 
 
 def _with_rows(sheet: Sheet, rows: list[Row]) -> Sheet:

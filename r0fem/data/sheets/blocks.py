@@ -75,7 +75,11 @@ def _below_captions(page: Page, decimal: str | None) -> Sheet:
     width = median_high(len(row.filled()) for row in page.head if _has_values(row))
     top = next(position for position, row in enumerate(rows) if _is_part(row, width))
     rows[top] = _with_plain_corner(rows[top], rows[top + 1 :])
-    if _is_header(rows[top], rows[top + 1 :]):
+    naming = next((position for position in range(top) if _names_rows(rows[position], rows[position + 1 :])), None)
+    if naming is not None:
+        header = rows[naming]
+        top = naming + 1
+    elif _is_header(rows[top], rows[top + 1 :]):
         header = rows[top]
         top += 1
     elif top > 0 and _names_columns(rows[top - 1], rows[top]):
@@ -130,6 +134,13 @@ def _is_header(row: Row, below: list[Row]) -> bool:
     if label(row.cells[start - 1]) in _NOT_AVAILABLE:
         return labels == under_corner
     return any(map(is_label, under_corner))
+
+
+def _names_rows(row: Row, below: list[Row]) -> bool:
+    """Whether most of the row's cells stand in the first column too, as the names round a square matrix do."""
+    names = set(row.filled())
+    repeated = names.intersection(other.cells[0] for other in below[: len(names) + _WORDS_BESIDE_LABELS])
+    return len(repeated) > max(1, len(names) / 2)
 
 
 def _names_columns(row: Row, values: Row) -> bool:
