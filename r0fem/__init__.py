@@ -29,6 +29,7 @@ __all__ = [
     "Transition",
     "WeakForm",
     "__version__",
+    "explain",
     "load",
     "plot_sweep",
     "solve",

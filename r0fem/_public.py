@@ -1,5 +1,6 @@
 """Where each public name is defined."""
 
+from r0fem.api import explain as explain
 from r0fem.api import solve as solve
 from r0fem.api import solve_pencil as solve_pencil
 from r0fem.api import sweep as sweep

@@ -13,6 +13,7 @@ from r0fem.analyses.solve import analyse
 from r0fem.analyses.sweep import Row
 from r0fem.analyses.threshold import find_threshold
 from r0fem.analyses.varied import Vary
+from r0fem.io.explaining import explanation
 from r0fem.io.job import Job
 from r0fem.io.result import Result, Threshold, result_of, threshold_of
 from r0fem.io.sweeping import Run, draw_sweep, grid_sweep, table_of
@@ -99,6 +100,18 @@ def threshold(model: Model, vary: Vary, *, level: float = 1.0, **options: Any) -
             job.deliver(job.saving(found.result))
     warn(found.warnings, found.converged)
     return found
+
+
+def explain(model: Model, *, engine: str | None = None, comm: Any = None) -> str:
+    """What was understood of a model: its background and the disease-free state, and each term of B and of M.
+
+    With no axes, groups or period it also gives F, V and the next-generation matrix. If the state cannot be found,
+    the text has the terms, and ends with the reason. Collective.
+    """
+    job = Job.of(model, engine=engine, comm=comm)
+    with job.running():
+        text, failure = explanation(job.model._system, job.comm)
+    return f"{text}\n\nerror: {failure}" if failure else text
 
 
 def solve_pencil(

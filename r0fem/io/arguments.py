@@ -41,7 +41,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"r0fem {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for add_command in (_add_solve, _add_threshold, _add_sweep, _add_info, _add_example):
+    for add_command in (_add_solve, _add_threshold, _add_sweep, _add_explain, _add_info, _add_example):
         add_command(commands)
     return parser
 
@@ -78,6 +78,12 @@ def _add_sweep(commands: argparse._SubParsersAction[_Parser]) -> None:
     add("--resume", action="store_true", help="keep the rows that the output holds already, and go on from them")
 
 
+def _add_explain(commands: argparse._SubParsersAction[_Parser]) -> None:
+    summary = "show what was understood: the disease-free state, and each term of B and of M"
+    parser = _on_a_model(commands, "explain", summary, "seir.toml")
+    parser.add_argument("--engine", choices=("slepc", "scipy"), help="default: slepc wherever it is installed")
+
+
 def _add_info(commands: argparse._SubParsersAction[_Parser]) -> None:
     parser = commands.add_parser(
         "info", help="show the versions and the engines", description="Show the versions, the engines and the ranks."
@@ -95,8 +101,8 @@ def _add_example(commands: argparse._SubParsersAction[_Parser]) -> None:
     parser.add_argument("folder", nargs="?", default=".", metavar="FOLDER", help="where to put it (default: here)")
 
 
-def _solving(commands: argparse._SubParsersAction[_Parser], name: str, summary: str, example: str) -> _Parser:
-    """A command that solves a model, with the arguments that all those share."""
+def _on_a_model(commands: argparse._SubParsersAction[_Parser], name: str, summary: str, example: str) -> _Parser:
+    """A command that reads a model, with the arguments that all those share."""
     description = f"{summary[0].upper()}{summary[1:]}. Example: r0fem {name} {example}"
     parser = commands.add_parser(name, help=summary, description=description, epilog=_STATUS, allow_abbrev=False)
     add = parser.add_argument
@@ -106,10 +112,16 @@ def _solving(commands: argparse._SubParsersAction[_Parser], name: str, summary: 
         action="append",
         default=[],
         metavar="NAME=VALUE",
-        help="change a parameter, or one region's as D.forest=2; repeatable",
+        help="change a parameter, or one region's or group's as D.forest=2; repeatable",
     )
-    add("--tol", type=float, default=1e-5, help="the relative error to reach (default: 1e-5)")
     add("--verbose", action="store_true", help="report each phase with its time, and each refinement")
+    return parser
+
+
+def _solving(commands: argparse._SubParsersAction[_Parser], name: str, summary: str, example: str) -> _Parser:
+    """A command that solves it."""
+    parser = _on_a_model(commands, name, summary, example)
+    parser.add_argument("--tol", type=float, default=1e-5, help="the relative error to reach (default: 1e-5)")
     _add_questions(parser)
     _add_numerics(parser)
     return parser

@@ -14,6 +14,7 @@ from pathlib import Path
 from r0fem.analyses.solve import analyse
 from r0fem.analyses.threshold import find_threshold
 from r0fem.io import examples, text
+from r0fem.io.explaining import explanation
 from r0fem.io.job import Job
 from r0fem.io.model_files import load
 from r0fem.io.result import Result, result_of, threshold_of
@@ -105,6 +106,16 @@ def sweep(arguments: Namespace) -> bool:
                 drawn.append(row)
         draw_sweep(job, drawn)
     return converged
+
+
+def explain(arguments: Namespace) -> bool:
+    """The terms are shown even if the model is then refused, since they may show why."""
+    with _job(arguments) as job:
+        printed, failure = explanation(job.model._system, job.comm)
+        job.deliver([partial(_show, job, f"{printed}\n")])
+        if failure:
+            raise failure
+    return True
 
 
 def info(arguments: Namespace) -> bool:

@@ -1,16 +1,15 @@
 """Parameters that are given by region or by label, as D = { forest = 0.1, field = 2 }."""
 
+import math
 from collections.abc import Callable, Collection, Mapping
 
-from r0fem.data.meshdata import MeshData
 from r0fem.messages import ModelError, quoted, suggestion
 from r0fem.model.coefficient import ZONE, Value
 from r0fem.model.formulas.context import Context
-from r0fem.model.formulas.labels import as_number, by_label
-from r0fem.model.formulas.nodes import Unfit
+from r0fem.model.formulas.labels import Position, as_number
+from r0fem.model.formulas.nodes import Alternatives, Unfit
 from r0fem.model.groups import Group
-from r0fem.symbolic.expression import Expression, variable
-from r0fem.symbolic.piecewise import select
+from r0fem.symbolic.expression import Expression, apply, constant, variable
 
 
 def alternatives(
@@ -35,9 +34,13 @@ def alternatives(
     except Unfit as unfit:
         raise ModelError(f"{place}: {unfit}") from None
     if group is not None:
-        return by_label(group, variable(group.name), [values[key] for key in _keys_in_order(group, stated, place)])
-    assert isinstance(mesh, MeshData)
-    return select(variable(ZONE), [values[_region_given(zone, stated, place)] for zone in mesh.zones])
+        choices = [values[key] for key in _keys_in_order(group, stated, place)]
+        position = apply(Position(group, group), variable(group.name))
+        # Beyond the groups, as in D(j + 1), it has no value.
+        return apply(Alternatives(name, group.name), position, *choices, constant(math.nan))
+    assert mesh is not None
+    choices = [values[_region_given(zone, stated, place)] for zone in mesh.zones]
+    return apply(Alternatives(name, ZONE), variable(ZONE), *choices)
 
 
 def _group_meant(context: Context, keys: Collection[str], regions: list[str], place: str) -> Group | None:

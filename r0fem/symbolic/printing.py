@@ -1,13 +1,18 @@
 """Expressions as text, in the language that the parser reads."""
 
+import math
 from collections import Counter
+from collections.abc import Sequence
 
-from r0fem.symbolic.expression import Expression
-from r0fem.symbolic.notation import Text, write_number
+from r0fem.symbolic.expression import Add, Expression, Multiply, Subtract, apply, constant, variable
+from r0fem.symbolic.notation import Precedence, Text, write_number
+from r0fem.symbolic.traversal import Fold, rebuilt
 
 # A shared part is written out at each use up to this many characters. A longer one gets a name,
 # or the text could grow exponentially.
 _LONGEST_REPEATED = 40
+# The multiples of pi that are written as such.
+_OF_PI = {multiple * math.pi: multiple for multiple in (0.5, 1, 2, 3, 4)}
 
 
 def to_text(expression: Expression) -> str:
@@ -30,6 +35,37 @@ def to_text(expression: Expression) -> str:
             if uses[argument] == 1:
                 del texts[argument]
     return "; ".join([texts[expression].string, *definitions])
+
+
+class _Sum(Add):
+    """a + b + c, however it is bracketed."""
+
+    def write(self, arguments: Sequence[Text]) -> Text:
+        return Text(" + ".join(argument.binding(Precedence.SUM) for argument in arguments), Precedence.SUM)
+
+
+class _Product(Multiply):
+    """a*b*c, likewise."""
+
+    def write(self, arguments: Sequence[Text]) -> Text:
+        return Text("*".join(argument.binding(Precedence.PRODUCT) for argument in arguments), Precedence.PRODUCT)
+
+
+def tidied(expression: Expression) -> Expression:
+    """For the eye alone: with no terms of 0, no factors of 1 and fewer brackets, and with pi by its name."""
+
+    def rule(node: Expression, arguments: list[Expression]) -> Expression:
+        if node.value in _OF_PI:
+            return constant(_OF_PI[node.value]) * variable("pi")
+        if isinstance(node.operation, Subtract):
+            return arguments[0] - arguments[1]
+        for kind, neutral, plain in ((Add, 0, _Sum()), (Multiply, 1, _Product())):
+            if isinstance(node.operation, kind):
+                kept = [argument for argument in arguments if argument.value != neutral] or arguments[:1]
+                return kept[0] if len(kept) == 1 else apply(plain, *kept)
+        return rebuilt(node, arguments)
+
+    return Fold(rule)(expression)
 
 
 def _written(node: Expression, arguments: list[Text]) -> Text:

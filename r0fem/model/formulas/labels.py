@@ -12,7 +12,7 @@ from r0fem.model.groups import Group
 from r0fem.symbolic.expression import Expression, Operation, apply, constant
 from r0fem.symbolic.labels import text_of
 from r0fem.symbolic.notation import Text
-from r0fem.symbolic.piecewise import Comparison, select
+from r0fem.symbolic.piecewise import Comparison
 from r0fem.symbolic.traversal import Fold, rebuilt
 
 
@@ -40,11 +40,6 @@ class Position(Operation):
 
     def write(self, arguments: Sequence[Text]) -> Text:
         return arguments[0]
-
-
-def by_label(group: Group, member: Expression, choices: Sequence[Expression]) -> Expression:
-    """The choice that stands at the member's position. Beyond the groups there is none."""
-    return select(apply(Position(group, group), member), [*choices, constant(np.nan)])
 
 
 def value_in(group: Group, stated: Expression) -> Expression:

@@ -8,10 +8,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from r0fem.messages import quoted
+from r0fem.model.coefficient import SOURCE, ZONE
 from r0fem.model.groups import Group
 from r0fem.symbolic.expression import ZERO, Expression, Operation, apply, variable
 from r0fem.symbolic.notation import Precedence, Text, write_call, write_infix
-from r0fem.symbolic.printing import to_text
+from r0fem.symbolic.piecewise import Select
+from r0fem.symbolic.printing import tidied, to_text
 
 # No user can write these signs, so the variables that have them are clear of all others.
 PARAMETER = "$"
@@ -25,7 +27,7 @@ class Unfit(Exception):
 
 
 def written(formula: Expression) -> str:
-    return to_text(formula).replace(PARAMETER, "")
+    return to_text(tidied(formula)).replace(PARAMETER, "")
 
 
 def shown(formula: Expression) -> str:
@@ -70,7 +72,7 @@ class Density(Formal):
         places = []
         for coordinate, place in zip(self.coordinates, arguments[1:], strict=True):
             if place.string != coordinate:
-                says_which = place.string.startswith((coordinate + " ", coordinate + PRIME, coordinate + "_src"))
+                says_which = place.string.startswith((coordinate + " ", coordinate + PRIME, coordinate + SOURCE))
                 places.append(place if says_which else Text(f"{coordinate} = {place.string}"))
         return write_call(self.name, places) if places else Text(self.name)
 
@@ -137,7 +139,7 @@ class AtSource(Formal):
         return None if arguments[0].name.endswith(SLOT) else arguments[0]
 
     def write(self, arguments: Sequence[Text]) -> Text:
-        return arguments[1] if arguments[2].string == "0" else Text(arguments[1].string + "_src")
+        return arguments[1] if arguments[2].string == "0" else Text(arguments[1].string + SOURCE)
 
 
 @dataclass(frozen=True)
@@ -152,6 +154,20 @@ class Member(Formal):
         (place,) = arguments
         is_position = self.group.is_text and place.string.isdigit()
         return Text(repr(self.group.labels[int(place.string)])) if is_position else place
+
+
+@dataclass(frozen=True)
+class Alternatives(Select):
+    """The `parameter` of that name, which is given by region or by label. `along` is the zone or a set of groups."""
+
+    parameter: str
+    along: str
+
+    def write(self, arguments: Sequence[Text]) -> Text:
+        place = arguments[0]
+        if place.string == self.along:
+            return Text(self.parameter)
+        return Text(self.parameter + SOURCE) if self.along == ZONE else write_call(self.parameter, [place])
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,131 @@
+"""The parts of a System as one would write them in an equation."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from r0fem.model.coefficient import SOURCE, ZONE, Coefficient
+from r0fem.model.formulas.elsewhere import settled
+from r0fem.model.formulas.integrals import LAG
+from r0fem.model.formulas.nodes import TIME, Density, Derivative, Earlier, Integral, written
+from r0fem.model.system import Condition, Flow, Form, Movement, Population, System
+from r0fem.symbolic.calculus import replaced, substitute
+from r0fem.symbolic.expression import ONE, ZERO, Expression, Negate, apply, variable
+
+
+class WrittenTerm(NamedTuple):
+    """One term of d`target`/dt, or of its inflow through the edge `on`. Its `text` begins with its sign."""
+
+    target: str
+    text: str
+    is_birth: bool = False
+    on: str | None = None
+    name: str | None = None
+    # What multiplies the source, if that is read at the same place.
+    rate: Coefficient | None = None
+
+
+def written_terms(system: System, population: Population) -> list[WrittenTerm]:
+    """Compartment by compartment, without the algebraic ones: their formulas stand where they are read."""
+    printer = _Printer(system)
+    terms = [
+        WrittenTerm(inflow.target, _signed(printer.formula(inflow.rate)), on=inflow.on, rate=inflow.rate)
+        for inflow in population.inflows
+        if not inflow.rate.is_zero
+    ]
+    for movement in population.movements:
+        terms += printer.movement(movement)
+    for part in population.couplings:
+        if isinstance(part, Form):
+            sign = "+" if part.role == "birth" else "-"
+            terms.append(WrittenTerm(part.target, f"{sign} {part.place} on {part.source}", sign == "+", name=part.name))
+        elif part.target not in population.algebraic:
+            terms += printer.flow(part)
+    names = [name for name in population.compartments if name not in population.algebraic]
+    return [term for name in names for term in terms if term.target == name]
+
+
+def written_condition(system: System, condition: Condition) -> str:
+    rate = f", with the outward flux ({written(_Printer(system).formula(condition.rate))})*u" if condition.rate else ""
+    return f"{condition.kind} on {condition.on}{rate}"
+
+
+def _signed(formula: Expression, sign: int = 1) -> str:
+    if isinstance(formula.operation, Negate):
+        return _signed(formula.arguments[0], -sign)
+    text = written(formula)
+    is_sum = formula.operation is not None and formula.operation.name in ("add", "subtract")
+    return f"{'+' if sign > 0 else '-'} {f'({text})' if is_sum else text}"
+
+
+def _times(factor: Expression, other: Expression) -> Expression:
+    return -(factor.arguments[0] * other) if isinstance(factor.operation, Negate) else factor * other
+
+
+class _Printer:
+    def __init__(self, system: System) -> None:
+        self.system = system
+        self.groups = tuple(group.name for group in system.groups)
+        self.coordinates = (*system.axes, *self.groups, "t")
+
+    def formula(self, coefficient: Coefficient | None, over: tuple[str, ...] = ()) -> Expression:
+        """Without infection."""
+        if coefficient is None:
+            return ONE
+        formula = settled(coefficient.symbolic or coefficient.formula, (*over, ZONE) if over else ())
+        densities = (node for node in formula.nodes if isinstance(node.operation, Density))
+        infected = [node for node in densities if node.arguments[0].name in self.system.infected.compartments]
+        return replaced(formula, dict.fromkeys(infected, ZERO))
+
+    def _density(self, name: str, over: tuple[str, ...] = ()) -> Expression:
+        return substitute(Density(name, self.coordinates).here(), {along: variable(along + SOURCE) for along in over})
+
+    def movement(self, movement: Movement) -> Iterator[WrittenTerm]:
+        name = movement.compartment
+        density = self._density(name)
+
+        def diff(formula: Expression, axis: int) -> Expression:
+            return apply(Derivative(self.system.axes[axis]), formula, variable(self.system.axes[axis]))
+
+        for tensor in movement.diffusion:
+            for (row, column), entry in tensor.items():
+                if not entry.is_zero:
+                    yield WrittenTerm(name, _signed(diff(self.formula(entry) * diff(density, column), row)), rate=entry)
+        for velocity in movement.velocity:
+            for axis, component in velocity.items():
+                if not component.is_zero:
+                    flux = _times(self.formula(component), density)
+                    sign, flux = (1, flux.arguments[0]) if isinstance(flux.operation, Negate) else (-1, flux)
+                    yield WrittenTerm(name, _signed(diff(flux, axis), sign))
+
+    def flow(self, flow: Flow) -> Iterator[WrittenTerm]:
+        axes = tuple(self.system.axes[index] for index in flow.over)
+        groups = tuple(self.groups[index] for index in flow.among)
+        over = (*axes, *groups)
+        rate = _times(self.formula(flow.rate, over), self.formula(flow.kernel, over))
+        gain = self._integrated(self._delayed(flow, rate, self._density(flow.source, over)), axes, groups)
+        local = None if flow.kernel else flow.rate
+        if flow.role == "passage":
+            swapped = {along: variable(along + SOURCE) for along in over}
+            swapped |= {along + SOURCE: variable(along) for along in over}
+            leaving = self._integrated(substitute(rate, swapped), axes, groups)
+            yield WrittenTerm(flow.source, _signed(_times(leaving, self._density(flow.source)), -1), rate=local)
+        if flow.target:
+            yield WrittenTerm(flow.target, _signed(gain), flow.role == "birth", flow.on, flow.name, local)
+
+    def _delayed(self, flow: Flow, rate: Expression, source: Expression) -> Expression:
+        delay = flow.delay
+        if delay is None:
+            return _times(rate, source)
+        lag = variable(LAG) if delay.high else self.formula(delay.low)
+        earlier = {"t": apply(Earlier(), TIME, lag)}
+        gain = _times(substitute(rate, earlier) if delay.of_rate else rate, substitute(source, earlier))
+        if delay.high is None:
+            return gain
+        limits = (self.formula(delay.low), self.formula(delay.high))
+        return apply(Integral("integral", (LAG,)), self.formula(delay.weight) * gain, *limits)
+
+    def _integrated(self, formula: Expression, axes: tuple[str, ...], groups: tuple[str, ...]) -> Expression:
+        for name, coordinates in (("integral", axes), ("sum", groups)):
+            if coordinates:
+                formula = apply(Integral(name, tuple(along + SOURCE for along in coordinates)), formula)
+        return formula
