@@ -70,8 +70,9 @@ def decode(path: Path, names: Iterable[str] = (), limit: float = MAX_DATA_BYTES)
         text, is_guess = _from_code_page(data, names)
     if "\0" in text:
         raise ModelError(f"{path}: this is not a text file. Save it as text in UTF-8.")
-    for line_end in ("\r\r\n", "\r\n", "\r"):
-        text = text.replace(line_end, "\n")
+    if "\r" in text:
+        for line_end in ("\r\r\n", "\r\n", "\r"):
+            text = text.replace(line_end, "\n")
     return Decoded(text.lstrip("\ufeff").rstrip("\x1a"), is_guess)
 
 

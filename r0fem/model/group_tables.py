@@ -206,12 +206,14 @@ class LabelledTable:
                     f"{self.entries.source}: no row has the label {quoted(match.group.labels[match.lacking[0]])} of "
                     f"{match.group.name}, so all its pairs are 0. If that is meant, list one of them with a 0."
                 )
-        height = first.group.count
-        width = second.group.count
-        kept, keys = self._in_order([first.of_entries, second.of_entries], [height, width])
+        shape = (first.group.count, second.group.count)
+        ends = [first.of_entries, second.of_entries]
+        kept = np.flatnonzero((ends[0] >= 0) & (ends[1] >= 0))
         self._refuse_gaps(kept)
-        starts = np.searchsorted(keys, np.arange(height + 1) * width)
-        matrix = csr_array((self.entries.values[kept], keys % width, starts), shape=(height, width))
+        matrix = csr_array((self.entries.values[kept], (ends[0][kept], ends[1][kept])), shape=shape)
+        if matrix.nnz < len(kept):
+            # SciPy has added up repeated pairs. This names the first.
+            self._in_order(ends, shape)
         return ListedPairs((first.group, second.group), matrix, name)
 
     def _curves(self, match: Match, along: int) -> Curves:

@@ -73,7 +73,7 @@ class Body:
         offsets = range(0, lengths.max(), _WORD_BYTES)
         words = np.empty((len(starts), len(offsets)), "<u8")
         for word, offset in zip(words.T, offsets, strict=True):
-            word[:] = from_each_byte[starts + offset] & _MASKS[np.clip(lengths - offset, 0, _WORD_BYTES)]
+            word[:] = from_each_byte[starts + offset] & _MASKS.take(lengths - offset, mode="clip")
         return words
 
     def plain_numbers(self, index: int) -> np.ndarray | None:
@@ -120,9 +120,20 @@ def _numbered(words: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     for word in words.T[1:]:
         scrambled = hashes * _SCRAMBLER
         hashes = (scrambled ^ (scrambled >> np.uint64(32))) * _SCRAMBLER + word
+    # Rows often come in runs with one label, and then there is less to sort.
+    runs = _starts_of_runs(hashes)
+    firsts, codes = _in_order_of_appearance(hashes[runs])
+    return runs[firsts], np.repeat(codes, np.diff(runs, append=len(hashes)))
+
+
+def _starts_of_runs(items: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(np.append(True, items[1:] != items[:-1]))
+
+
+def _in_order_of_appearance(hashes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As np.unique with its index and inverse, which would take the slower, stable sort."""
     order = np.argsort(hashes)
-    rising = hashes[order]
-    starts = np.flatnonzero(np.append(True, rising[1:] != rising[:-1]))
+    starts = _starts_of_runs(hashes[order])
     firsts = np.minimum.reduceat(order, starts)
     by_appearance = np.argsort(firsts)
     positions = np.empty(len(firsts), np.intp)

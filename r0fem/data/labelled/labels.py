@@ -43,7 +43,7 @@ class Labels:
     @classmethod
     def read(cls, strip: Strip, notation: Notation) -> Labels:
         """From distinct cells. They are numbers only if all of them are."""
-        texts = tuple(map(spelt, strip.cells))
+        texts = tuple([cell if isinstance(cell, str) else spelt(cell) for cell in strip.cells])
         if parse_band(strip.cells[0]) is None:
             return cls(texts)
         numbers = notation.plain(strip.cells)
