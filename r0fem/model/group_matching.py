@@ -80,6 +80,10 @@ class Match:
         return np.flatnonzero(self.positions < 0)
 
     @property
+    def is_mostly_groups(self) -> bool:
+        return 2 * len(self.strays) < len(self.positions)
+
+    @property
     def is_numeric(self) -> bool:
         is_labelled = self.column.kind != "unlabelled"
         return is_labelled and not self.group.is_text and self.column.labels.numbers is not None

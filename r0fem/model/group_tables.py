@@ -82,6 +82,16 @@ class LabelledTable:
             return look_up(name, reading, read_at, file)
         return None if reading is None else apply(reading, *read_at)
 
+    def needs_labels_of(self, group: Group) -> bool:
+        """Whether it seems to be a table of these groups, and as a function of numbers would give other values."""
+        for index, column in enumerate(self.entries.columns):
+            match = self._match(index, group) if column.kind == "labels" else None
+            if match and match.is_mostly_groups:
+                has_holes = len(match.lacking) or not self.entries.is_complete
+                if not match.is_numeric or (has_holes and not self.interpolates):
+                    return True
+        return False
+
     def _match(self, index: int, group: Group) -> Match:
         key = (index, group.name, group.listing)
         if key not in self._matches:
@@ -121,8 +131,7 @@ class LabelledTable:
         is_numeric = self.entries.columns[index].labels.numbers is not None
         if is_numeric and self.entries.is_complete:
             return None
-        positions = self._match(index, other).positions
-        return other if 2 * np.count_nonzero(positions >= 0) > len(positions) else None
+        return other if self._match(index, other).is_mostly_groups else None
 
     def _reading(self, name: str, sides: Sequence[Match | None]) -> Reading:
         matches = {index: match for index, match in enumerate(sides) if match}

@@ -78,9 +78,15 @@ class Names:
         tables = self.scope.declared.tables
         lookups = {}
         keywords = []
-        for argument in named_arguments(function, self.place):
+        arguments = named_arguments(function, self.place)
+        groups = self.scope.declared.geometry.groups_by_variable
+        taken = [groups[argument.name] for argument in arguments if argument.name in groups]
+        for argument in arguments:
             if argument.name in tables:
-                lookups[argument.name] = tables[argument.name].lookup
+                try:
+                    lookups[argument.name] = tables[argument.name]._for_function(taken)
+                except ModelError as error:
+                    raise ModelError(f"{self.place}: table {argument.name}: {error}") from None
             elif argument.default is argument.empty or self._knows(argument.name):
                 keywords.append(argument.name)
         name = getattr(function, "__name__", "function")

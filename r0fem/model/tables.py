@@ -115,6 +115,15 @@ class Table(Immutable):
                 raise ModelError("a raster is read at numbers, and has no labels. Call it with each group's place.")
         return None
 
+    def _for_function(self, groups: Sequence[Group]) -> Lookup:
+        """As a Python function gets it, which also takes these groups. It would interpolate between their labels."""
+        if groups and not self._is_raster and any(map(self._labelled.needs_labels_of, groups)):
+            raise ModelError(
+                "a Python function cannot read a table by label. Call the table in a parameter, "
+                f'as in b = "the_table({groups[0].name})", and let the function take that parameter.'
+            )
+        return self.lookup
+
     def _check(self, with_groups: bool) -> None:
         """Read the data. With groups, only a call will tell whether its inputs are labels or knots."""
         if with_groups and not self._is_raster:

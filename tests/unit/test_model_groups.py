@@ -288,3 +288,14 @@ def test_a_long_list_reads_as_a_short_one(file, line, ending, keys):
     assert values(table, "g", "g_src", g=towns) == expected.tolist()
     with pytest.raises(ModelError, match=r"row 1562: 't0', 't1' is repeated from row 2\."):
         called(file("|".join([header, *rows, rows[0]]) + ending, **PAIRS, **keys), "g", "g_src", g=towns)
+
+
+def test_a_python_function_is_not_given_a_table_that_needs_labels():
+    def model(labels, rate):
+        tables = {"f": Table(labels, [1, 2])}
+        return Model(["I"], domain=Box(groups={"g": [1001, 1002, 1003]}), tables=tables, terms=[r0fem.Loss("I", rate)])
+
+    with pytest.raises(ModelError, match="loss 1, rate: table f: a Python function cannot read a table by label"):
+        model([1001, 1003], lambda g, f: f(g))
+    rate = model([0, 2000], lambda g, f: f(g))._system.infected.flows[0].rate
+    assert rate({"g": np.array([1002.0])}) == pytest.approx([1.501])

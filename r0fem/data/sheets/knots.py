@@ -17,6 +17,8 @@ _MAY_BE_COMPACT_DATE = re.compile(r"[0-9]{6,14}")
 _SPREADSHEET_DAYS = (10_000, 80_000)
 _NAMES_A_DATE = re.compile(r"(?<![a-z])(?:date|datum|fecha)", re.IGNORECASE)
 _MAY_BE_YEAR_AND_MONTH = re.compile(r"[0-9]{4}-[0-9]{2}")
+# So many cells show whether a strip holds names.
+_SAMPLE_CELLS = 20
 
 
 def is_knot(cell: Cell) -> bool:
@@ -103,4 +105,7 @@ def _refuse_cell(strip: Strip, index: int) -> NoReturn:
         raise ModelError(f"{strip.source}, row {strip.row_numbers[index]}: {strip.name} has a gap. Put a knot there.")
     if is_formula(strip.cells[index]):
         strip.fail(index, FORMULA_REMEDY)
-    strip.fail(index, "is not a number, a band or a date. Write it as 5, 5-9, 85+, 2019-03-01 or Mar.")
+    cause = "is not a number, a band or a date. Write it as 5, 5-9, 85+, 2019-03-01 or Mar."
+    if not any(map(is_knot, strip.cells[:_SAMPLE_CELLS])):
+        cause += " If these are labels, make them `groups` of the domain, and call the table with that set's bare name."
+    strip.fail(index, cause)
