@@ -14,9 +14,9 @@ import numpy as np
 
 from r0fem.assembly import forms
 from r0fem.assembly.functions import Times
-from r0fem.assembly.integrals import NO_SEASON, Integral, Load, kronecker_terms
+from r0fem.assembly.integrals import NO_SEASON, Integral, Load, assemble_integrals, kronecker_terms
 from r0fem.assembly.integrator import Integrator
-from r0fem.assembly.kernels import Kernel
+from r0fem.assembly.kernels import FactoredSum, Piece, integral_matrices, pieces, written_out
 from r0fem.assembly.net_rates import largest_gain
 from r0fem.assembly.pencil import KroneckerTerm
 from r0fem.assembly.regions import Batch, BetweenCells, InCells, OnBoundary
@@ -98,12 +98,12 @@ def _boundary_fields(name: str, integrator: Integrator, batch: Batch, t: Times) 
 def _lower_flow(flow: Flow, integrator: Integrator) -> Lowered:
     if flow.is_zero:
         return
-    if flow.kernel:
-        matrices = Kernel(flow, integrator).matrices(integrator.time_rule.points)
-        yield from kronecker_terms(matrices, flow.role, flow.delay, integrator)
-    else:
+    if not flow.kernel:
         yield from _lower_local_flow(flow, integrator)
         yield from _lower_net_gain(flow, integrator)
+        return
+    for piece in pieces(flow, integrator):
+        yield from _lower_kernel(piece, integrator)
 
 
 def _lower_net_gain(flow: Flow, integrator: Integrator) -> Lowered:
@@ -117,7 +117,18 @@ def _lower_net_gain(flow: Flow, integrator: Integrator) -> Lowered:
         yield from _lower_local_flow(replace(loss, role="production", target=flow.source), integrator)
 
 
-def _lower_local_flow(flow: Flow, integrator: Integrator) -> Lowered:
+def _lower_kernel(piece: Piece, integrator: Integrator) -> Lowered:
+    flow = piece.flow
+    times = integrator.time_rule.points
+    if flow.over:
+        yield from kronecker_terms(integral_matrices(piece, integrator, times), flow.role, flow.delay, integrator)
+    elif factored := FactoredSum.of(piece, integrator):
+        yield from kronecker_terms(factored.matrices(times), flow.role, flow.delay, integrator)
+    elif pairs := written_out(piece, integrator):
+        yield from assemble_integrals(_lower_local_flow(pairs.flow, pairs), pairs)
+
+
+def _lower_local_flow(flow: Flow, integrator: Integrator) -> Iterator[Integral]:
     """rate × source enters the target. A passage stands in M, where what leaves counts as positive.
 
     A gain that is 0 for a while must stay exactly 0, since R0 can feel the smallest leak. So factors of t alone are

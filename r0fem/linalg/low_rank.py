@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from math import prod
+from operator import add
 
 import numpy as np
 import scipy.sparse as sp
@@ -132,7 +134,52 @@ def _nonzero_blocks(matrices: np.ndarray, side: int) -> tuple[np.ndarray, np.nda
     return rows, columns, blocks[:, rows, columns]
 
 
-Core = Sparse | Kronecker | KroneckerSum
+PlaceCore = Sparse | Kronecker | KroneckerSum
+
+
+@dataclass(frozen=True, eq=False)
+class Mixed:
+    """core ⊗ mixing: a core between places, times a matrix between groups, which every rank holds whole."""
+
+    core: PlaceCore
+    mixing: sp.csr_matrix
+
+    @cached_property
+    def rows(self) -> Layout:
+        return self.core.rows.times(self.mixing.shape[0])
+
+    def apply(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
+        mixing = self.mixing.T if transposed else self.mixing
+        groups_out, groups_in = mixing.shape
+        places = len(vectors) // groups_in
+        width = prod(vectors.shape[1:])
+        by_group = vectors.reshape(places, groups_in, width).transpose(1, 0, 2).reshape(groups_in, places * width)
+        by_place = (mixing @ by_group).reshape(groups_out, places, width).transpose(1, 0, 2)
+        image = self.core.apply(by_place.reshape(places, groups_out * width), transposed)
+        return image.reshape(len(image) * groups_out, *vectors.shape[1:])
+
+    def written_out(self) -> Sparse:
+        """If its core is."""
+        assert isinstance(self.core, Sparse)
+        columns = self.core.columns.times(self.mixing.shape[1])
+        own_rows = sp.csr_matrix(sp.kron(self.core.csr, self.mixing, format="coo"))
+        return sparse_matrix(self.rows, columns, own_rows)
+
+    def between(self, left: sp.csr_matrix, right: sp.csr_matrix) -> sp.csr_matrix:
+        """L C Rᵀ, if its core is a sum of Kronecker products. Each group of targets is taken with all its sources."""
+        assert isinstance(self.core, KroneckerSum)
+        groups_out = self.mixing.shape[0]
+        mixed = sp.csr_matrix(right @ sp.kron(sp.identity(self.core.rows.size), self.mixing.T, format="coo"))
+        parts = (
+            self.core.between(left[:, group::groups_out], mixed[:, group::groups_out]) for group in range(groups_out)
+        )
+        return reduce(add, parts)
+
+    def whole(self) -> Mixed:
+        return Mixed(self.core.whole(), self.mixing)
+
+
+Core = PlaceCore | Mixed
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,10 +239,13 @@ class LowRank:
 
     @cached_property
     def _explicit(self) -> Sparse:
-        if isinstance(self.core, Sparse):
-            return self.left.times(self.core.times(self.right.transpose()))
-        if self.is_sparse and isinstance(self.core, KroneckerSum):
-            own_rows = self.core.between(self.left.csr, self.right.whole().csr)
+        core = self.core
+        if isinstance(core, Mixed) and isinstance(core.core, Sparse):
+            core = core.written_out()
+        if isinstance(core, Sparse):
+            return self.left.times(core.times(self.right.transpose()))
+        if self.is_sparse and not isinstance(core, Kronecker):
+            own_rows = core.between(self.left.csr, self.right.whole().csr)
             return sparse_matrix(self.left.rows, self.right.rows, own_rows)
         # A core in factors may be far too large to be written out, so it is applied to a few columns at a time.
         moments = self.right.transpose().csr.tocsc()

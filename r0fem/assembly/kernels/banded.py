@@ -6,7 +6,7 @@ local terms alone would then crawl, be it one for M or one for M − B/σ.
 
 from r0fem.assembly.integrator import Integrator
 from r0fem.assembly.kernels.basis import Expansion
-from r0fem.linalg.low_rank import Core, Kronecker
+from r0fem.linalg.low_rank import Kronecker, PlaceCore
 from r0fem.model.system import Flow
 
 # A matrix of this many entries and its factorisation take about 500 MB.
@@ -16,14 +16,19 @@ _SHARE_OF_LINE = 0.25
 _PANELS_IN_PLANE = 16
 
 
-def is_banded(flow: Flow, core: Core, expansion: Expansion, is_limited: bool, integrator: Integrator) -> bool:
-    """Collective. The panels of a core that `is_limited` hold several cells each."""
+def is_banded(
+    flow: Flow, core: PlaceCore, expansion: Expansion, is_limited: bool, copies: int, integrator: Integrator
+) -> bool:
+    """Collective. The panels of a core that `is_limited` hold several cells each.
+
+    The term has so many `copies` of its matrix in space: one for each pair of groups.
+    """
     # The estimate for rough data tells a dispersal's arrivals from local losses by their not being sparse.
     if isinstance(core, Kronecker) or (flow.role == "passage" and integrator.projects_rough_data):
         return False
     fill = core.entries / (expansion.targets.size * expansion.sources.size)
-    unknowns = integrator.mesh.count * (integrator.degree + 1) ** integrator.mesh.dim
-    if max(core.entries, fill * unknowns**2) > _MOST_ENTRIES:
+    unknowns = integrator.mesh.places.count * (integrator.degree + 1) ** integrator.mesh.dim
+    if copies * max(core.entries, fill * unknowns**2) > _MOST_ENTRIES:
         return False
 
     on_cells = expansion.projected and not is_limited

@@ -16,7 +16,7 @@ from r0fem.assembly.kernels.galerkin import line_core, plane_factors
 from r0fem.assembly.kernels.ridges import peaks
 from r0fem.linalg.engines import sparse_matrix
 from r0fem.linalg.layout import Layout
-from r0fem.linalg.low_rank import Core, Kronecker, KroneckerSum
+from r0fem.linalg.low_rank import Kronecker, KroneckerSum, PlaceCore
 from r0fem.linalg.sparse import Sparse
 from r0fem.model.declarations import SOURCE
 from r0fem.symbolic.breakpoints import scatter
@@ -41,7 +41,7 @@ _PEAK_TARGETS = 12
 class CoreFormat(Protocol):
     """How a core is held."""
 
-    def matrix(self, coupling: Coupling, expansion: Expansion, rows: Layout, columns: Layout) -> Core:
+    def matrix(self, coupling: Coupling, expansion: Expansion, rows: Layout, columns: Layout) -> PlaceCore:
         """The core, with its rows and columns shared among the ranks. Collective."""
 
 
@@ -103,7 +103,7 @@ class KroneckerCore:
     def entries_per_axis(self, axes: int, copies: int) -> float:
         return _MOST_FACTOR_ENTRIES
 
-    def matrix(self, coupling: Coupling, expansion: Expansion, rows: Layout, columns: Layout) -> Core:
+    def matrix(self, coupling: Coupling, expansion: Expansion, rows: Layout, columns: Layout) -> PlaceCore:
         with rows.comm.together():
             factors = [_factor(coupling, expansion, axis, self.anchor) for axis in expansion.over]
             factors[0] = factors[0] / self._scale(coupling)

@@ -57,11 +57,15 @@ class PairFunction(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Coupling:
-    """The coupling at the time t. It may read *fields* at either end: regions, and disease-free densities."""
+    """The coupling at the time t. It may read *fields* at either end: regions, and disease-free densities.
+
+    It reads no group. The densities are those in the `combinations` of groups, the target's and the source's.
+    """
 
     coefficient: Coefficient
     setting: Setting
     mesh: ProductMesh
+    combinations: tuple[int, int] = (0, 0)
     t: float = 0.0
 
     def at(self, t: float) -> Coupling:
@@ -144,7 +148,7 @@ class Coupling:
         if not fields:
             return variables
         coordinates = np.array(np.broadcast_arrays(*places))
-        points, _ = located(self.mesh, coordinates.reshape(len(places), -1))
+        points, _ = located(self.mesh, coordinates.reshape(len(places), -1), self.combinations[end == SOURCE])
         found = self.setting.variables(points, self.t, fields & self.coefficient.densities, source=True)
         for name in fields:
             variables[name] = np.broadcast_to(found[name], points.shape).reshape(coordinates.shape[1:])

@@ -13,24 +13,29 @@ from r0fem.symbolic.expression import Expression, product
 
 @dataclass(frozen=True)
 class Factors:
-    """rate × kernel = season(t) target(x, t) coupling(x, y, t) source(y, t). Each may have either sign."""
+    """rate × kernel = season(t) target(x, t) coupling(x, y, t) mixing(t) source(y, t). Each may have either sign.
+
+    Each but the season may depend on groups too. The mixing ties a target's groups to a source's, alike at all places.
+    """
 
     season: Coefficient
     target: Coefficient
     coupling: Coefficient
+    mixing: Coefficient
     source: Coefficient
 
 
-def sorted_factors(flow: Flow, axes: Sequence[str]) -> Factors:
+def sorted_factors(flow: Flow, axes: Sequence[str], groups: Sequence[str]) -> Factors:
     rate = flow.rate
     kernel = flow.kernel
     assert kernel is not None
-    # Time, and an axis that is not integrated over, are the same at both ends.
-    shared = {"t"} | {name for axis, name in enumerate(axes) if axis not in flow.over}
+    shared = {"t", *shared_names(flow, axes, groups)}
+    of_groups = {"t", *groups, *(name + SOURCE for name in groups)}
 
     season: list[Expression] = []
     target: list[Expression] = []
     coupling: list[Expression] = []
+    mixing: list[Expression] = []
     source: list[Expression] = []
     for factor in rate.formula.factors() + kernel.formula.factors():
         at_source = {name for name in factor.variables if name.endswith(SOURCE)}
@@ -38,7 +43,7 @@ def sorted_factors(flow: Flow, axes: Sequence[str]) -> Factors:
         if factor.variables <= {"t"}:
             season.append(factor)
         elif at_source and at_target:
-            coupling.append(factor)
+            (mixing if factor.variables <= of_groups else coupling).append(factor)
         elif at_source:
             source.append(factor)
         else:
@@ -50,5 +55,12 @@ def sorted_factors(flow: Flow, axes: Sequence[str]) -> Factors:
         season=whole.part(product(season)),
         target=whole.part(product(target)),
         coupling=whole.part(product(coupling)),
+        mixing=whole.part(product(mixing)),
         source=whole.part(product(source)),
     )
+
+
+def shared_names(flow: Flow, axes: Sequence[str], groups: Sequence[str]) -> list[str]:
+    """The axes and the sets of groups that are not integrated or summed over, and so are the same at both ends."""
+    along = [name for axis, name in enumerate(axes) if axis not in flow.over]
+    return along + [name for index, name in enumerate(groups) if index not in flow.among]

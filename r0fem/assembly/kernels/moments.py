@@ -36,6 +36,9 @@ class End:
 
     `rules` integrate over this rank's cells, or over an edge that the term enters through. `layout` shares the ψ_a.
     On triangles with `overlaps`, their projections stand for the ψ_a.
+
+    There is a copy of the basis for each of `class_count` classes of groups, which run fastest. `classes` has that of
+    each combination of groups that the rules' mesh has.
     """
 
     compartment: str
@@ -45,13 +48,15 @@ class End:
     rules: Iterable[Points]
     basis: TensorBasis
     layout: Layout
+    classes: np.ndarray
+    class_count: int
     overlaps: Overlaps | None = None
 
     def moments(self, t: float, with_totals: bool = False) -> Moments:
         """Collective. The totals are 0 unless they are asked for."""
         comm = self.layout.comm
         matrix = RowSum(self.dofmap.layout, self.layout)
-        totals = np.zeros(self.basis.size)
+        totals = np.zeros(self.layout.size)
         with comm.together():
             for points in self.rules:
                 for blocks in self._blocks(points, t):
@@ -64,14 +69,25 @@ class End:
     def times_factor(self, coefficients: np.ndarray, points: Points, t: float) -> np.ndarray:
         """The function f Σ_a coefficients[a] ψ_a, as (points, cells)."""
         first, values = self.basis.at([np.broadcast_to(x, points.shape).ravel() for x in points.x])
-        expanded = (coefficients[np.add.outer(first, self.basis.within_panel)] * values).sum(axis=1)
+        places, classes = self._places_and_classes(points)
+        numbers = self._numbers(np.add.outer(first, self.basis.within_panel), np.tile(classes, points.shape[0]))
+        expanded = (coefficients[numbers] * values).sum(axis=1)
         expanded = expanded.reshape(points.shape)
         if self.overlaps:
-            cell, overlap = self.overlaps.of_cells(points.cells)
-            local = self.overlaps.projections[overlap] @ coefficients[self.overlaps.numbers[overlap]][:, :, None]
+            cell, overlap = self.overlaps.of_cells(places)
+            numbers = self._numbers(self.overlaps.numbers[overlap], classes[cell])
+            local = self.overlaps.projections[overlap] @ coefficients[numbers][:, :, None]
             cut, starts = np.unique(cell, return_index=True)
             expanded[:, cut] = (self.overlaps.functions(points)[cut] @ np.add.reduceat(local, starts))[..., 0].T
         return expanded * self.setting.evaluate(self.factor, points, t)
+
+    def _places_and_classes(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
+        places, combinations = np.divmod(points.cells, len(self.classes))
+        return places, self.classes[combinations]
+
+    def _numbers(self, functions: np.ndarray, classes: np.ndarray) -> np.ndarray:
+        """Of some functions (items, functions of a panel), in the copy for each item's class."""
+        return functions * self.class_count + classes[:, None]
 
     def _blocks(self, points: Points, t: float) -> Iterator[_Blocks]:
         count, cells = points.shape
@@ -81,22 +97,27 @@ class End:
         weights = self.setting.evaluate(self.factor, points, t) * points.measure * points.rule
         weights = np.broadcast_to(weights, points.shape).T[:, None]
         coordinates = [np.broadcast_to(x, points.shape).T for x in points.x]
+        places, classes = self._places_and_classes(points)
 
         sampled = np.arange(cells)
         if self.overlaps:
-            cell, overlap = self.overlaps.of_cells(points.cells)
+            cell, overlap = self.overlaps.of_cells(places)
             cut, index = np.unique(cell, return_inverse=True)
             sampled = np.setdiff1d(sampled, cut)
             in_cells = functions[cut] @ (self.overlaps.functions(points)[cut] * weights[cut].transpose(0, 2, 1))
             for part in slices(len(cell), _VALUES_PER_BATCH // (dofs.shape[1] * self.basis.functions_per_panel)):
                 values = in_cells[index[part]] @ self.overlaps.projections[overlap[part]]
-                yield _Blocks(dofs[cell[part]], self.overlaps.numbers[overlap[part]], values)
+                numbers = self._numbers(self.overlaps.numbers[overlap[part]], classes[cell[part]])
+                yield _Blocks(dofs[cell[part]], numbers, values)
 
         for part in slices(len(sampled), _VALUES_PER_BATCH // (count * self.basis.functions_per_panel)):
             batch = sampled[part]
-            yield from self._sampled(dofs[batch], functions[batch] * weights[batch], [x[batch] for x in coordinates])
+            weighted = functions[batch] * weights[batch]
+            yield from self._sampled(dofs[batch], classes[batch], weighted, [x[batch] for x in coordinates])
 
-    def _sampled(self, dofs: np.ndarray, weighted: np.ndarray, x: list[np.ndarray]) -> Iterator[_Blocks]:
+    def _sampled(
+        self, dofs: np.ndarray, classes: np.ndarray, weighted: np.ndarray, x: list[np.ndarray]
+    ) -> Iterator[_Blocks]:
         """From f v_i times the weights (cells, i, points), at the places x (cells, points).
 
         A triangle may reach into several panels. Each round takes one of them, for every cell that has one left.
@@ -108,12 +129,14 @@ class End:
         while True:
             taken = first[np.arange(len(first)), pending.argmax(axis=1), None]
             inside = first == taken
-            yield _Blocks(dofs, taken + self.basis.within_panel, (weighted * inside[:, None]) @ values)
+            numbers = self._numbers(taken + self.basis.within_panel, classes)
+            yield _Blocks(dofs, numbers, (weighted * inside[:, None]) @ values)
             pending &= ~inside
             left = pending.any(axis=1)
             if not left.any():
                 return
             dofs, weighted, first, values, pending = (item[left] for item in (dofs, weighted, first, values, pending))
+            classes = classes[left]
 
 
 class _Blocks(NamedTuple):

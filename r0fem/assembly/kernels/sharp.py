@@ -78,7 +78,7 @@ class FreePanels:
 
     @classmethod
     def of(cls, integrator: Integrator, axis: int) -> FreePanels:
-        mesh = integrator.mesh
+        mesh = integrator.mesh.places
         low, high = integrator.system.bounds[axis]
         points = in_cells(mesh, np.arange(0, mesh.count, -(-mesh.count // _SAMPLED_TRIANGLES)), 1)
         middles = (points.x[axis].ravel() - low) / (high - low)
@@ -110,7 +110,7 @@ def candidate_nodes(integrator: Integrator, axis: int) -> np.ndarray:
 
 
 def _most_functions(integrator: Integrator) -> int:
-    unknowns = integrator.mesh.count * integrator.degree**2
+    unknowns = integrator.mesh.places.count * integrator.degree**2
     wanted = max(_FUNCTIONS_PER_DEGREE * (integrator.degree + 1), _FUNCTIONS_PER_CUBE_ROOT * np.cbrt(unknowns))
     return min(round(wanted), _MOST_FUNCTIONS)
 

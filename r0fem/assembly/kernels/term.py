@@ -9,46 +9,69 @@ import numpy as np
 
 from r0fem.assembly.integrator import Integrator
 from r0fem.assembly.kernels.banded import is_banded
-from r0fem.assembly.kernels.basis import Expansion
+from r0fem.assembly.kernels.basis import Expansion, TensorBasis
 from r0fem.assembly.kernels.choice import PanelChoice, choose_panels
 from r0fem.assembly.kernels.coupling import Coupling
 from r0fem.assembly.kernels.cubature import TooNarrow
-from r0fem.assembly.kernels.factors import sorted_factors
+from r0fem.assembly.kernels.factors import Factors, sorted_factors
+from r0fem.assembly.kernels.group_pairs import Classes, GroupPairs, Piece, at_target
+from r0fem.assembly.kernels.mixing import Mixing, mixings
 from r0fem.assembly.kernels.moments import End
 from r0fem.assembly.kernels.overlaps import Overlaps
+from r0fem.assembly.kernels.pair_space import PairIntegrator
+from r0fem.assembly.kernels.signs import check_at_a_distance
 from r0fem.assembly.separation import Separation, interpolative_decomposition
 from r0fem.linalg.layout import Layout
-from r0fem.linalg.low_rank import Core, LowRank
+from r0fem.linalg.low_rank import Core, LowRank, Mixed, PlaceCore
 from r0fem.linalg.sparse import SpaceMatrix, Sparse
 from r0fem.messages import ModelError
-from r0fem.model.declarations import SOURCE
+from r0fem.model.coefficient import Coefficient
 from r0fem.model.system import Flow
 from r0fem.spaces.points import Points
 
-# Signs are checked at about this many times, in this many cells for the rate, and between this many for the kernel.
-_CHECKED_TIMES = 16
-_CHECKED_RATE_CELLS = 2000
-_CHECKED_KERNEL_CELLS = 90
 # The richer rules project the panels onto triangles at this many more degrees.
 _RICHER_OVERLAP_DEGREE = 2
 
 
-class Kernel:
-    """One flow with a kernel, on one discretisation."""
+def integral_matrices(
+    piece: Piece, integrator: Integrator, times: np.ndarray
+) -> Iterator[tuple[SpaceMatrix, np.ndarray]]:
+    """Matrices K_j with factors a_j (times), such that the term at times[i] is Σ_j a_j[i] K_j. Collective.
 
-    def __init__(self, flow: Flow, integrator: Integrator) -> None:
+    A dispersal stands as in M: what leaves, less what arrives.
+    """
+    groups = [group.name for group in integrator.mesh.groups]
+    factors = sorted_factors(piece.flow, integrator.setting.axes, groups)
+    found = mixings(piece, factors, integrator.system)
+    copies = sum(mixing.pair_count for mixing in found)
+    for mixing in found:
+        with integrator.comm.together():
+            check_at_a_distance(piece, mixing.sample, integrator, times, share=1 / len(found))
+        yield from _Kernel(piece.flow, factors, mixing, copies, integrator).matrices(times)
+
+
+class _Kernel:
+    """One flow between the groups of one mixing, on one discretisation. The flow joins `copies` pairs in all."""
+
+    def __init__(self, flow: Flow, factors: Factors, mixing: Mixing, copies: int, integrator: Integrator) -> None:
         self.flow = flow
+        self.factors = factors
+        self.mixing = mixing
+        self.copies = copies
         self.integrator = integrator
-        self.factors = sorted_factors(flow, integrator.setting.axes)
-        self.coupling = Coupling(self.factors.coupling, integrator.setting, integrator.mesh)
+        self.coupling = Coupling(mixing.coupling, integrator.setting, integrator.mesh, mixing.combinations)
+        self.at_target = self._within(mixing.targets, factors.target)
+        self.at_source = self._within(mixing.sources, factors.source)
+
+    def _within(self, classes: Classes, factor: Coefficient) -> Integrator:
+        """It integrates over the groups that take part at one end. In the others the factor may be undefined."""
+        if not self.integrator.mesh.groups:
+            return self.integrator
+        local = replace(self.flow, rate=at_target(factor, self.integrator.system), kernel=None)
+        return PairIntegrator(self.integrator, GroupPairs(classes.members, classes.members), local)
 
     def matrices(self, times: np.ndarray) -> Iterator[tuple[SpaceMatrix, np.ndarray]]:
-        """Matrices K_j with factors a_j (times), such that the term at times[i] is Σ_j a_j[i] K_j. Collective.
-
-        A dispersal stands as in M: what leaves, less what arrives.
-        """
         with self.integrator.comm.together():
-            self._check_signs(times)
             season = np.broadcast_to(self.factors.season({"t": times}), times.shape)
             choice = self._choice(times)
             expansion = choice.expansion(self.coupling, self.flow.over, self.integrator)
@@ -65,10 +88,11 @@ class Kernel:
                 left = target.moments(t, with_totals=is_dispersal)
             if index == 0 or varies(source.factor):
                 right = source.moments(t)
-            if index == 0 or varies(self.factors.coupling):
-                core = self._core(choice, expansion, target.layout, source.layout, t)
+            if index == 0 or varies(self.mixing.coupling):
+                between_places = self._core(choice, expansion, t)
+            core = self._mixed(between_places, t)
 
-            arriving = LowRank(left.matrix, core, right.matrix, self._is_sparse(core, expansion))
+            arriving = LowRank(left.matrix, core, right.matrix, self._is_sparse(between_places, expansion))
             factor = season * factors[index]
             if is_dispersal:
                 yield arriving, -factor
@@ -78,27 +102,31 @@ class Kernel:
 
     def _choice(self, times: np.ndarray) -> PanelChoice:
         choices = self.integrator.panel_choices
-        if self.flow.place not in choices:
-            choices[self.flow.place] = choose_panels(self.coupling, self.flow, self.integrator, times)
-        return choices[self.flow.place]
+        if self.mixing.key not in choices:
+            choices[self.mixing.key] = choose_panels(self.coupling, self.flow, self.integrator, times)
+        return choices[self.mixing.key]
 
-    def _is_sparse(self, core: Core, expansion: Expansion) -> bool:
+    def _is_sparse(self, core: PlaceCore, expansion: Expansion) -> bool:
         """The first core on a mesh settles this, so that those which check it share out their errors alike."""
         choices = self.integrator.panel_choices
-        choice = choices[self.flow.place]
+        choice = choices[self.mixing.key]
         if choice.is_sparse is None:
-            choice = replace(choice, is_sparse=is_banded(self.flow, core, expansion, choice.limited, self.integrator))
-            choices[self.flow.place] = choice
+            is_sparse = is_banded(self.flow, core, expansion, choice.limited, self.copies, self.integrator)
+            choice = choices[self.mixing.key] = replace(choice, is_sparse=is_sparse)
         return bool(choice.is_sparse)
 
     def _overlaps(self, expansion: Expansion) -> Overlaps | None:
         integrator = self.integrator
-        if integrator.mesh.is_tensor_grid or not expansion.projected:
+        mesh = integrator.mesh
+        if mesh.is_tensor_grid or not expansion.projected:
             return None
         degree = integrator.degree + (_RICHER_OVERLAP_DEGREE if expansion.richer else 0)
-        return Overlaps.of(integrator.mesh, np.sort(integrator.dofmap.own_cells), expansion.targets, degree)
+        own_places = np.unique(integrator.dofmap.own_cells // mesh.combinations)
+        return Overlaps.of(mesh.places, own_places, expansion.targets, degree)
 
-    def _core(self, choice: PanelChoice, expansion: Expansion, rows: Layout, columns: Layout, t: float) -> Core:
+    def _core(self, choice: PanelChoice, expansion: Expansion, t: float) -> PlaceCore:
+        rows = self._layout(expansion.targets)
+        columns = self._layout(expansion.sources)
         try:
             return choice.core.matrix(self.coupling.at(t), expansion, rows, columns)
         except TooNarrow:
@@ -108,54 +136,58 @@ class Kernel:
                 "Diffusion."
             ) from None
 
+    def _layout(self, basis: TensorBasis) -> Layout:
+        return Layout.even(self.integrator.comm, basis.size)
+
+    def _mixed(self, core: PlaceCore, t: float) -> Core:
+        return Mixed(core, self.mixing.matrix(t)) if self.integrator.mesh.groups else core
+
     def _target(self, expansion: Expansion, overlaps: Overlaps | None) -> End:
-        integrator = self.integrator
+        classes = self.mixing.targets
         assert self.flow.target is not None
         return End(
             compartment=self.flow.target,
-            dofmap=integrator.test_dofmap,
+            dofmap=self.at_target.test_dofmap,
             factor=self.factors.target,
-            setting=integrator.setting,
-            rules=self._target_rules(),
+            setting=self.at_target.setting,
+            rules=self._rules(self.at_target, self.flow.on),
             basis=expansion.targets,
-            layout=Layout.even(integrator.comm, expansion.targets.size),
+            layout=self._layout(expansion.targets).times(classes.count),
+            classes=classes.of_members,
+            class_count=classes.count,
             overlaps=overlaps,
         )
 
     def _source(self, expansion: Expansion, overlaps: Overlaps | None) -> End:
-        integrator = self.integrator
+        classes = self.mixing.sources
         return End(
             compartment=self.flow.source,
-            dofmap=integrator.dofmap,
-            factor=self.factors.source,
-            setting=integrator.setting,
-            rules=self._cell_rules(),
+            dofmap=self.at_source.dofmap,
+            factor=at_target(self.factors.source, self.integrator.system),
+            setting=self.at_source.setting,
+            rules=self._rules(self.at_source),
             basis=expansion.sources,
-            layout=Layout.even(integrator.comm, expansion.sources.size),
+            layout=self._layout(expansion.sources).times(classes.count),
+            classes=classes.of_members,
+            class_count=classes.count,
             overlaps=overlaps,
         )
 
-    def _target_rules(self) -> Iterable[Points]:
-        if self.flow.on is None:
-            return self._cell_rules()
-        with self.integrator.comm.together():
-            return list(self.integrator.edge_rules(self.flow.on))
-
-    def _cell_rules(self) -> Iterable[Points]:
+    def _rules(self, integrator: Integrator, on: str | None = None) -> Iterable[Points]:
         # They are made on first use, and the search for cuts may raise on one rank alone.
-        with self.integrator.comm.together():
-            return self.integrator.cell_rules
+        with integrator.comm.together():
+            return integrator.cell_rules if on is None else list(integrator.edge_rules(on))
 
     def _separation(self, target: End, source: End, times: np.ndarray) -> Separation:
         """The times at which to assemble. The term is linear in the factor of one end, but not in two together."""
-        setting = self.integrator.setting
-        varying = [end for end in (target, source) if setting.varies_in_time(end.factor)]
-        if len(varying) > 1 or setting.varies_in_time(self.factors.coupling):
+        varies = self.integrator.setting.varies_in_time
+        varying = [end for end in (target, source) if varies(end.factor)]
+        if len(varying) > 1 or varies(self.mixing.coupling) or varies(self.factors.mixing):
             return Separation.every_time(len(times))
         if not varying:
             return Separation.constant(len(times))
         (end,) = varying
-        samples = (setting.evaluate(end.factor, points, times[:, None, None]) for points in end.rules)
+        samples = (end.setting.evaluate(end.factor, points, times[:, None, None]) for points in end.rules)
         return interpolative_decomposition(
             samples, len(times), self.integrator.comm, self.integrator.quality.separation
         )
@@ -164,23 +196,6 @@ class Kernel:
         """The loss that balances the arrivals exactly: its rate is g Σ m_a C_ab χ_b, with `totals` m_a = ∫ f ψ_a."""
         own_totals = totals[core.rows.start : core.rows.stop]
         coefficients = self.integrator.comm.concatenate(core.apply(own_totals, transposed=True))
-        return self.integrator.weighted_mass(
+        return self.at_source.weighted_mass(
             source.compartment, lambda points: source.times_factor(coefficients, points, t)
         )
-
-    def _check_signs(self, times: np.ndarray) -> None:
-        """The factors may have either sign, so the rate and the kernel are evaluated whole, which checks them."""
-        integrator = self.integrator
-        t = times[:: max(1, len(times) // _CHECKED_TIMES), None, None]
-        integrator.setting.evaluate(self.flow.rate, integrator.sample(_CHECKED_RATE_CELLS), t)
-
-        kernel = self.flow.kernel
-        if kernel is None or kernel.densities:
-            return
-        points = integrator.sample(_CHECKED_KERNEL_CELLS)
-        variables = {"t": t}
-        for name, values in points.place(integrator.setting.axes).items():
-            flat = np.broadcast_to(values, points.shape).ravel()
-            variables[name] = flat[:, None]
-            variables[name + SOURCE] = flat
-        kernel(variables)

@@ -5,11 +5,12 @@ from dataclasses import KW_ONLY, dataclass
 
 from r0fem.messages import ModelError, quoted
 from r0fem.model.binder import Binder
-from r0fem.model.checks import as_list, choice, is_list
-from r0fem.model.coefficient import ZONE, Coefficient, Value
+from r0fem.model.checks import as_list, is_list
+from r0fem.model.coefficient import Value
 from r0fem.model.declarations import SOURCE
 from r0fem.model.system import Delay, Flow, Role
 from r0fem.model.terms.base import Term
+from r0fem.model.terms.reach import Reach
 
 _NEGATIVE_GAIN = (
     "A gain only adds. If this is a net rate, gains less deaths, keep the gains here and give the deaths as a loss "
@@ -40,8 +41,10 @@ class Gain(Term):
         source, target = binder.ends(self.source, self.target, place)
         on = binder.inlet(self.on, place)
         across = None if on is None else binder.geometry.edges[on]
-        over = self._bound_over(binder, place, across)
-        kernel = self._bound_kernel(binder, place, over, across)
+        reach = self._bound_reach(binder, place, on)
+        kernel = None
+        if self.kernel is not None:
+            kernel = reach.kernel(self.kernel, binder, place, source, across, is_gain=True)
         rate = binder.coefficient(self.rate, f"{place}, rate", source, if_negative=_NEGATIVE_GAIN, is_gain=True)
         if across in rate.variables:
             raise ModelError(
@@ -49,40 +52,18 @@ class Gain(Term):
                 f"For the parent's value, move that factor to the kernel, and write {across}{SOURCE} there."
             )
         delay = self._bound_delay(binder, place)
-        binder.couple(Flow(place, self.name, role, source, target, rate, kernel, over, on, delay))
+        binder.couple(Flow(place, self.name, role, source, target, rate, kernel, reach.over, on, delay, reach.among))
 
-    def _bound_over(self, binder: Binder, place: str, across: str | None) -> tuple[int, ...]:
-        """The numbers of the axes to integrate along. They must include the one that the edge lies `across`."""
-        axes = binder.axes
+    def _bound_reach(self, binder: Binder, place: str, on: str | None) -> Reach:
         if self.kernel is None:
             if self.on is not None or self.over is not None:
                 raise ModelError(
                     f"{place}: `on` and `over` need a kernel. Add one; kernel = 1 sums over everyone alike."
                 )
-            return ()
-        binder.need_space(f"{place}, kernel")
-        if self.over is None and self.on is not None and len(axes) > 1:
-            example = list(axes) if across is None else [across]
-            raise ModelError(f"{place}: with two axes, `on` needs `over` to say whom it counts. Add over = {example}.")
-        stated = axes if self.over is None else as_list(self.over)
-        names = {choice(name, axes, f"{place}, over", "axis") for name in stated}
-        if not names or (across is not None and across not in names):
-            raise ModelError(f"{place}, over: an axis is missing. Add {across or 'one'}.")
-        if binder.geometry.mesh is not None and len(names) < len(axes):
-            raise ModelError(
-                f"{place}, over: on a mesh, a kernel integrates along both axes. Use `axes` for the domain."
-            )
-        return tuple(index for index, axis in enumerate(axes) if axis in names)
-
-    def _bound_kernel(
-        self, binder: Binder, place: str, over: tuple[int, ...], across: str | None
-    ) -> Coefficient | None:
-        if self.kernel is None:
-            return None
-        integrated = [binder.axes[index] for index in over]
-        at_target = {name for name in binder.local if name != across}
-        at_source = {name + SOURCE for name in (*integrated, ZONE, *binder.background)}
-        return binder.coefficient(self.kernel, f"{place}, kernel", self.source, at_target | at_source, is_gain=True)
+            return Reach()
+        if not binder.groups:
+            binder.need_space(f"{place}, kernel")
+        return Reach.of(self.over, binder, place, on)
 
     def _bound_delay(self, binder: Binder, place: str) -> Delay | None:
         self._check_delay(place)
@@ -121,9 +102,10 @@ class Gain(Term):
 class Birth(Gain):
     """du_target/dt += rate(x, t) ∫ kernel(x, x_src) u_source(x_src, t − delay) dx_src; a part of B.
 
-    With no `kernel` the source is read at x. `over` names the axes to integrate along, and `on` the
-    edge through which the births flow in. `delay = [lo, hi]` integrates delay_weight(lag) × u(t − lag)
-    over the lags. With `rate_delayed`, the rate and the kernel are also taken at t − delay.
+    With no `kernel` the source is read at x. `over` names the axes to integrate along and the sets of groups to sum
+    over, by default all of them, and `on` the edge through which the births flow in. `delay = [lo, hi]` integrates
+    delay_weight(lag) × u(t − lag) over the lags. With `rate_delayed`, the rate and the kernel are also taken at
+    t − delay.
     """
 
     def _bind(self, binder: Binder, place: str) -> None:

@@ -1,7 +1,7 @@
 """Terms that move a compartment through space, and the conditions at its edges."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from itertools import product
 from typing import Any
 
@@ -12,6 +12,7 @@ from r0fem.model.coefficient import Value
 from r0fem.model.declarations import SOURCE
 from r0fem.model.system import Condition, Flow
 from r0fem.model.terms.base import Term
+from r0fem.model.terms.reach import Reach
 
 BOUNDARY_KINDS = ("no-flux", "open", "neumann", "robin", "dirichlet")
 _NEGATIVE_DIFFUSION = "The term is + div(D grad u), so leave out the minus sign of the flux −D grad u."
@@ -76,20 +77,27 @@ class Advection(Term):
 
 @dataclass(frozen=True)
 class Dispersal(Term):
-    """du/dt += ∫ k(x, y) r(y) u(y) dy − r(x) u(x) ∫ k(y, x) dy, with the rate r and the kernel k."""
+    """du/dt += ∫ k(x, y) r(y) u(y) dy − r(x) u(x) ∫ k(y, x) dy, with the rate r and the kernel k.
+
+    `over` names the axes and the sets of groups that it moves along, by default all of them. Between groups the
+    integrals are sums, so it is travel from patch to patch.
+    """
 
     compartment: str
     rate: Value
     kernel: Value
+    _: KW_ONLY
+    over: Sequence[str] | None = None
 
     def _bind(self, binder: Binder, place: str) -> None:
-        binder.need_space(place)
+        if not binder.groups:
+            binder.need_space(place)
+        reach = Reach.of(self.over, binder, place)
         name = binder.compartment(self.compartment, place)
         at_source = binder.time | {variable + SOURCE for variable in binder.local - binder.time}
         rate = binder.coefficient(self.rate, f"{place}, rate", name, at_source, suffix=SOURCE)
-        kernel = binder.coefficient(self.kernel, f"{place}, kernel", name, binder.local | at_source)
-        every_axis = tuple(range(len(binder.axes)))
-        binder.couple(Flow(place, self.name, "passage", name, name, rate, kernel, every_axis))
+        kernel = reach.kernel(self.kernel, binder, place, name)
+        binder.couple(Flow(place, self.name, "passage", name, name, rate, kernel, reach.over, among=reach.among))
 
 
 @dataclass(frozen=True)
