@@ -30,7 +30,7 @@ _MOST_NAMED = 20
 _MOST_CURVES = 8
 # Beyond this a band of colour would be thinner than a pixel.
 _MOST_BANDS = 300
-_MOST_ROWS_OF_MAPS = 6
+_MOST_ROWS_OF_MAPS = 4
 _LONGEST_LABEL = 24
 _COLUMN_WIDTH = 3.6
 _COLOURS = {"cmap": "magma_r", "vmin": 0, "rasterized": True}
@@ -137,10 +137,9 @@ class GroupSheet:
                     axes.set_title(f"{axes.get_title()}\n{title}", fontsize=10)
             if len(heights) > rows:
                 selections[0][1].curves(figure.add_subplot(grid[rows, column]), name, parts)
-        # Beside a long column of maps, bars would be stretched out of shape.
-        top = grid[: min(rows, 2), len(by_field) :] if extras else None
-        if top is not None:
-            self._draw_extras(figure, top.subgridspec(1, extras))
+        if extras:
+            # Beside a long column, bars would be stretched out of shape.
+            self._draw_extras(figure, grid[: min(rows, len(self.varying)), len(by_field) :].subgridspec(1, extras))
         return figure
 
     def _draw_extras(self, figure: Figure, grid: Any) -> None:
@@ -154,7 +153,7 @@ class GroupSheet:
 
     def _name(self, combination: tuple[int, ...], sets: Sequence[int]) -> str:
         return ", ".join(
-            f"{self.sides[index].group.name} {self.sides[index].label(combination[index])}" for index in sets
+            f"{self.sides[index].group.name} = {self.sides[index].label(combination[index])}" for index in sets
         )
 
     def _selections(self, compartments: int) -> list[tuple[str, Sheet]]:
@@ -203,12 +202,15 @@ class GroupSheet:
         values = self._values(name, part, drawn)[..., 0]
         sides = [self.sides[index] for index in drawn]
         title = self._title(name, part, drawn)
+        if not values.any():
+            _none(axes, title)
+            return
         if len(drawn) == 1:
             heights = np.zeros(len(sides[0]))
             heights[sides[0].shown] = values
             _bars(axes, sides[0], heights, title, "C0")
             return
-        image = axes.pcolormesh(*map(np.arange, values.T.shape), values, vmax=values.max() or 1, **_COLOURS)
+        image = axes.pcolormesh(*map(np.arange, values.T.shape), values, vmax=values.max(), **_COLOURS)
         _colour_bar(axes, image)
         sides[0].name_ticks(axes.yaxis)
         sides[1].name_ticks(axes.xaxis)
@@ -232,6 +234,9 @@ class GroupSheet:
             if flux.any():
                 _bars(axes, side, flux, f"{self._title(name, part, self.varying[:1])}, through {plain(edge)}", "C0")
                 return
+        if not values.any():
+            _none(axes, title)
+            return
         if values[..., 0].size <= _MOST_CURVES:
             for place in np.ndindex(values.shape[:-1]):
                 labels = [self.sides[index].label(at) for index, at in zip(drawn, place, strict=True)]
@@ -239,17 +244,24 @@ class GroupSheet:
                 axes.plot(x, values[place], label=" " + ", ".join(labels))
             names = ", ".join(self.sides[index].group.name for index in drawn)
             axes.legend(frameon=False, fontsize=8, title=names, title_fontsize=8)
-            axes.set(xlim=(x.min(), x.max()), ylim=(0, 1.08 * values.max() or 1))
+            axes.set(xlim=(x.min(), x.max()), ylim=(0, 1.08 * values.max()))
             tidy(axes, title, axis)
             return
         side = self.sides[drawn[0]]
         # Each group has two rows, so that colours blend along the axis and not from one group to the next.
         y = np.repeat(np.arange(len(values) + 1) - 0.5, 2)[1:-1]
         bands = np.repeat(values, 2, axis=0)
-        _colour_bar(axes, axes.pcolormesh(x, y, bands, vmax=values.max() or 1, shading="gouraud", **_COLOURS))
+        _colour_bar(axes, axes.pcolormesh(x, y, bands, vmax=values.max(), shading="gouraud", **_COLOURS))
         side.name_ticks(axes.yaxis)
         axes.invert_yaxis()
         tidy(axes, title, axis, side.title)
+
+
+def _none(axes: Any, title: str) -> None:
+    """As for new cases in a later stage."""
+    axes.text(0.5, 0.5, "none", color="grey", ha="center", va="center")
+    axes.set_axis_off()
+    tidy(axes, title)
 
 
 def _colour_bar(axes: Any, image: Any) -> None:
