@@ -16,7 +16,7 @@ from r0fem.adapt.control import Goal, Outcome, control
 from r0fem.adapt.held_mesh import held_by_rank
 from r0fem.adapt.indicators import DEGREES_DROPPED, Estimator
 from r0fem.adapt.moving_jumps import can_inherit
-from r0fem.analyses.background import DiseaseFree, disease_free
+from r0fem.analyses.background import DiseaseFree, disease_free, holding_the_state
 from r0fem.analyses.options import LOWEST_SELF_CHECKED_DEGREE, Options
 from r0fem.assembly.boundaries import BoundaryConditions
 from r0fem.assembly.discretisation import Discretisation
@@ -190,11 +190,20 @@ class Study:
                 return None
             return start.adopted(near.resolution, system, self.options.tol, self.budget)
 
+    @cached_property
+    def _first_with_a_state(self) -> Resolution:
+        """The first resolution, or a finer one where the disease-free state needs it and the mesh is not fixed."""
+        system = self.system
+        if not system.background.compartments or (system.axes and not self.in_space):
+            return self.first_resolution
+        goal = Goal(self.options.tol, self.in_space, self.in_time, self._exceeded)
+        return holding_the_state(system, self.first_resolution, partial(self.discretise, self.system), goal)
+
     def _with_suitable_steps(
         self, system: System, solve_at: SolveAt
     ) -> tuple[Resolution, Outcome[Approximation] | None]:
         """The first resolution. A large fixed mesh finds its steps on a small proxy, whose outcome is given too."""
-        resolution = self.first_resolution
+        resolution = self._first_with_a_state
         if not self.in_time:
             return resolution, None
         proxy_mesh = None

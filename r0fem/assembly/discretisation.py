@@ -20,7 +20,7 @@ from r0fem.assembly.quadrature import CellQuadrature
 from r0fem.assembly.tracing import Field
 from r0fem.linalg.sparse import Sparse
 from r0fem.messages import phase
-from r0fem.model.system import Part, System
+from r0fem.model.system import Inflow, Part, System
 from r0fem.spaces.resolution import Resolution
 
 
@@ -71,9 +71,9 @@ class Discretisation(Integrator):
         pencil = Pencil(self.dofmap.layout, self.time, tuple(terms), self.mass, self.volumes, hierarchy, signed)
         return replace(pencil, compartments=tuple(map(self.dofmap.own, self.dofmap.spaces)))
 
-    def supply(self) -> np.ndarray:
-        """The inflows that depend on no source, shaped as (own unknowns, time nodes)."""
-        return assemble_loads([lower_inflow(inflow, self) for inflow in self.population.inflows], self)
+    def supply(self, inflows: Iterable[Inflow]) -> np.ndarray:
+        """The sum of some inflows, which depend on no source, shaped as (own unknowns, time nodes)."""
+        return assemble_loads([lower_inflow(inflow, self) for inflow in inflows], self)
 
     @cached_property
     def mass(self) -> Callable[[], Sparse]:

@@ -70,8 +70,8 @@ class Function:
 class Setting:
     """What the names in a coefficient or a user's form stand for.
 
-    `background` holds the disease-free densities; one that is not known yet counts as 1. `varying` names the
-    parameters and the densities that are no constants.
+    `background` holds the disease-free densities. Until they are known, a coefficient that reads them is not checked,
+    and its values only guide the first mesh. `varying` names the parameters and the densities that are no constants.
     """
 
     axes: tuple[str, ...]
@@ -106,6 +106,8 @@ class Setting:
             return points.projection(coefficient, partial(self.evaluate, t=t))
         at_source = any(name.endswith(SOURCE) for name in coefficient.variables)
         variables = self.variables(points, t, coefficient.densities, at_source)
+        if coefficient.densities and not self.background:
+            return coefficient.before_the_state(variables)
         values = coefficient(variables)
         if points.on_facet is not None and coefficient.signed and coefficient.variables.intersection(self.axes):
             return self._on_facet(coefficient, points, variables, values)

@@ -44,7 +44,8 @@ class Transport:
         for term in movement.diffusion:
             tensor = _evaluated(term, setting, points, t)
             # A projection need not keep a tensor positive. The tensor is checked at other points too.
-            if any(row != column for row, column in term) and not points.projection:
+            is_known = setting.background or not any(entry.densities for entry in term.values())
+            if any(row != column for row, column in term) and is_known and not points.projection:
                 _check_tensor(tensor, len(setting.axes), term[0, 0].place)
             tensors.append(tensor)
         velocities = [_evaluated(term, setting, points, t) for term in movement.velocity]

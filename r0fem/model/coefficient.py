@@ -24,8 +24,13 @@ SOURCE = "_src"
 _ROUND_OFF = 1e-12
 # or by this share if it depends on a density, which has the error of a mesh that may still be coarse.
 _UNDERSHOOT = 1e-3
-# Stands in for a density of 0 or less. It is not 0, so that S/(S + R) and log(S) stay finite.
-_LEAST_DENSITY = 1e-100
+# Stands in for a density that dips below 0. It is not 0, so that S/(S + R) and log(S) stay finite.
+LEAST_DENSITY = 1e-100
+# A value tends to 0 with some densities if it falls by this factor as they fall from its root to LEAST_DENSITY.
+_TENDS_TO_ZERO = 1e-6
+# Before the disease-free state is known, a coefficient is looked at with all densities at the first of these at which
+# it is valid and not 0. They are odd, so that nothing cancels by chance.
+_STAND_INS = (0.618, 1.3e-6, 1.3e6)
 # For a negative value. Cutting it off changes the model, so that is offered last, and with its condition.
 _CUT_OFF = "Use max(0, ...) only if it is truly 0 there, as where a fitted curve dips below 0."
 
@@ -70,10 +75,34 @@ class Coefficient:
             self._check(values, result, _ROUND_OFF)
             return result
         # A discrete density may dip below 0, which is no fault of the model.
-        positive = dict(values) | {name: np.maximum(values[name], _LEAST_DENSITY) for name in self.densities}
-        without_dips = self.formula(positive)
-        self._check(positive, without_dips, _UNDERSHOOT)
+        undipped = dict(values)
+        for name in self.densities:
+            undipped[name] = np.where(values[name] < 0, LEAST_DENSITY, values[name])
+        without_dips = self.formula(undipped)
+        if not np.isfinite(without_dips).all():
+            without_dips = np.where(np.isnan(without_dips) & self._tends_to_zero(undipped), 0.0, without_dips)
+        self._check(undipped, without_dips, _UNDERSHOOT)
         return np.where(np.isfinite(result), result, without_dips)
+
+    def _tends_to_zero(self, values: Values) -> np.ndarray:
+        """Where it does as the densities that are 0 tend to 0, as S V/(S + V) and S log(S) do.
+
+        No other limit is taken. S/(S + I) tends to 1 with no infection, and to 0 with any.
+        """
+        near, nearer = (
+            np.abs(self.formula(dict(values) | {name: np.maximum(values[name], least) for name in self.densities}))
+            for least in (LEAST_DENSITY**0.5, LEAST_DENSITY)
+        )
+        return (nearer > 0) & (nearer < _TENDS_TO_ZERO * near)
+
+    def before_the_state(self, values: Values) -> Any:
+        """Values that tell where it acts, while the densities are not known. Nothing about them is an error."""
+        found: Any = np.float64(0)
+        for density in _STAND_INS:
+            result = self.formula(dict(values) | dict.fromkeys(self.densities, np.float64(density)))
+            is_valid = np.isfinite(result) & (self.signed | (result > 0))
+            found = np.where((found == 0) & is_valid, result, found)
+        return found
 
     def _is_sound(self, result: np.ndarray) -> bool:
         """The quick test that nearly every evaluation passes. NaN fails each comparison."""
@@ -108,7 +137,13 @@ class Coefficient:
             raise ModelError(f"{self.place}: {cause}")
         fault = "not a number (NaN)" if np.isnan(value) else "infinite"
         remedy = "Look for a division by 0, an overflow, or the root or logarithm of a negative number."
-        if self.infected:
+        empty = [name.removesuffix(SOURCE) for name in sorted(self.densities) if point.get(name) == 0]
+        if empty:
+            remedy = (
+                f"Without infection {empty[0]} is 0 there, and a share of nobody is not defined. Leave out what is "
+                "empty, or say what the value is, as in where(N > 0, S/N, 0)."
+            )
+        elif self.infected:
             names = ", ".join(sorted(self.infected))
             remedy += f" Each infected compartment ({names}) counts as 0; list uninfected ones under `background`."
         raise ModelError(f"{self.place}: {self.text} is {fault}{where}. {remedy}")

@@ -6,7 +6,7 @@ from scipy.optimize import brentq
 
 import r0fem
 from r0fem import Birth, Box, Loss, Model, Supply, Table
-from r0fem.analyses.linearisation import slope
+from r0fem.analyses.background.linearisation import slope
 
 
 def slope_of(rate, size=1.0):

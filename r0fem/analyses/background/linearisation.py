@@ -4,42 +4,70 @@ A flow r(S) u changes by r(S) δu + (∂r/∂S) u δS. The first term is the flo
 whose source is S.
 """
 
-from dataclasses import replace
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from r0fem.assembly.discretisation import Discretisation
+from r0fem.assembly import forms
+from r0fem.assembly.integrals import Integral
+from r0fem.assembly.integrator import Integrator
+from r0fem.assembly.lowering import Lowered, lower
+from r0fem.assembly.regions import OnBoundary
+from r0fem.assembly.tracing import Field
 from r0fem.model.coefficient import Coefficient
 from r0fem.model.declarations import SOURCE
-from r0fem.model.system import Flow, Inflow, Part
+from r0fem.model.system import Flow, Inflow, Part, Population
 from r0fem.symbolic.calculus import derivative, difference_quotient
-from r0fem.symbolic.expression import Expression, Label, apply, constant, product, variable
+from r0fem.symbolic.expression import ZERO, Expression, Label, apply, constant, product, variable
 from r0fem.symbolic.piecewise import both, finite, where
 
-# A density below this share of its largest value is as good as 0: the mesh does not resolve it, nor even its sign.
+# A density below this share of its size is as good as 0: the mesh does not resolve it, nor even its sign.
 _NEGLIGIBLE = 1e-8
 
 
-def linearised(discretisation: Discretisation) -> tuple[list[Flow], bool]:
+class Linearisation(NamedTuple):
     """Productions that stand for (∂rate/∂S) δS × source, and whether they are the whole derivative."""
-    population = discretisation.population
-    state = discretisation.setting.background
-    sizes = {name: discretisation.comm.max(np.abs(function.values)) or 1.0 for name, function in state.items()}
-    flows: list[Flow] = []
-    whole = True
+
+    slopes: list[Flow]
+    is_whole: bool
+
+
+@dataclass(frozen=True, eq=False)
+class _EdgeFlow(Flow):
+    """rate × source, both read on the edge `on`, enters there."""
+
+
+@lower.register
+def _lower_edge_flow(flow: _EdgeFlow, integrator: Integrator) -> Lowered:
+    assert flow.target is not None
+    yield Integral(
+        forms=(forms.reaction,),
+        fields=lambda batch, t: {"rate": Field.scalar(integrator.setting.evaluate(flow.rate, batch.points, t))},
+        region=OnBoundary(flow.on),
+        target=flow.target,
+        source=flow.source,
+        role=flow.role,
+        coefficients=[flow.rate],
+    )
+
+
+def linearised(population: Population, sizes: Mapping[str, float], steady: bool) -> Linearisation:
+    """For compartments of about these sizes."""
+    slopes: list[Flow] = []
+    is_whole = True
     for inflow in population.inflows:
-        for density in sorted(inflow.rate.densities):
-            if inflow.on:
-                whole = False
-            else:
-                flows.append(_inflow_slope(inflow, density, sizes[density]))
+        slopes += [_inflow_slope(inflow, density, sizes[density]) for density in sorted(inflow.rate.densities)]
     for part in population.parts:
         for density in _densities(part):
-            if isinstance(part, Flow) and _is_read_with_the_source(part, density, discretisation.time.steady):
-                flows += _flow_slopes(part, density, sizes[density.removesuffix(SOURCE)])
+            if isinstance(part, Flow) and _is_read_with_the_source(part, density, steady):
+                slopes += _flow_slopes(part, density, sizes[density.removesuffix(SOURCE)])
             else:
-                whole = False
-    return flows, whole
+                is_whole = False
+    return Linearisation(slopes, is_whole)
 
 
 def _densities(part: Part) -> list[str]:
@@ -57,7 +85,8 @@ def _is_read_with_the_source(flow: Flow, density: str, steady: bool) -> bool:
 
 def _inflow_slope(inflow: Inflow, density: str, size: float) -> Flow:
     rate = inflow.rate.part(slope(inflow.rate.formula, density, size))
-    return Flow(inflow.rate.place, None, "production", density, inflow.target, rate)
+    kind = _EdgeFlow if inflow.on else Flow
+    return kind(inflow.rate.place, None, "production", density, inflow.target, rate, on=inflow.on)
 
 
 def _flow_slopes(flow: Flow, density: str, size: float) -> list[Flow]:
@@ -92,17 +121,19 @@ def _flow_slopes(flow: Flow, density: str, size: float) -> list[Flow]:
 
 
 def slope(rate: Expression, density: str, size: float) -> Expression:
-    """∂rate/∂density, for a density whose largest value is `size`.
+    """∂rate/∂density, for a density of about this `size`.
 
     It is the exact derivative, but for two kinds of point at which Newton's method needs a finite slope and the
     chain rule has none. One is a negligible density, where the slopes of sqrt(S) and S/(S + R) grow without bound.
-    The other is 0 × ∞, as in a sigmoid whose exponential overflows. There a short secant stands in.
+    The other is 0 × ∞, as in a sigmoid whose exponential overflows. There a short secant stands in, or 0 where
+    the rate is itself 0/0.
     """
     exact = derivative(rate, density, size)
     if density not in exact.variables:
         return exact
     counts = _beyond(variable(density), _NEGLIGIBLE * size)
-    return where(both(counts, finite(exact)), exact, difference_quotient(rate, density, size))
+    secant = difference_quotient(rate, density, size)
+    return where(both(counts, finite(exact)), exact, where(finite(secant), secant, ZERO))
 
 
 def _beyond(density: Expression, least: float) -> Expression:

@@ -1,0 +1,71 @@
+"""Sizes by class, where a *class* is one compartment in one combination of groups.
+
+The solvers measure each class against its own size, so that no test depends on its units, and a village counts as
+much as a city. Results are given for each of this rank's unknowns, shaped as (own unknowns, 1).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from functools import cached_property
+
+import numpy as np
+
+from r0fem.assembly.discretisation import Discretisation
+
+
+class Classes:
+    """The classes of a discretisation. The sums and the means are collective."""
+
+    def __init__(self, discretisation: Discretisation) -> None:
+        self._discretisation = discretisation
+        self._dofmap = discretisation.dofmap
+        self._time_shares = discretisation.time.shares[:, None]
+        self._has_axes = bool(discretisation.mesh.dim)
+        # Whether each class is a single number, which no polynomial can make undershoot.
+        self.are_numbers = not self._has_axes and discretisation.time.steady
+
+    def among(self, compartments: Collection[str]) -> np.ndarray:
+        """Which unknowns belong to these compartments."""
+        chosen = np.zeros((self._dofmap.layout.local, 1), bool)
+        for name in compartments:
+            chosen[self._dofmap.own(name)] = True
+        return chosen
+
+    def sizes(self, vector: np.ndarray) -> np.ndarray:
+        """The mean magnitude of some densities."""
+        return self.means(np.abs(vector))
+
+    def means(self, vector: np.ndarray) -> np.ndarray:
+        """Of densities, over space and time."""
+        return self.per_volume(vector * self._volumes if self._has_axes else vector)
+
+    def per_volume(self, loads: np.ndarray) -> np.ndarray:
+        """The same for loads, such as a residual, which hold the volumes of their basis functions already."""
+        if self.are_numbers:
+            return loads
+        averages = loads @ self._time_shares
+        if not self._has_axes:
+            return averages
+        return (self._sums(averages) / self._class_volumes)[self._numbers, None]
+
+    def _sums(self, values: np.ndarray) -> np.ndarray:
+        count = len(self._dofmap.spaces) * self._dofmap.mesh.combinations
+        return self._dofmap.comm.sum(np.bincount(self._numbers, values[:, 0], count).astype(float))
+
+    @cached_property
+    def _numbers(self) -> np.ndarray:
+        """Each unknown's class."""
+        dofmap = self._dofmap
+        count = dofmap.mesh.combinations
+        return np.concatenate(
+            [index * count + dofmap.own_dofs(name) % count for index, name in enumerate(dofmap.spaces)]
+        )
+
+    @cached_property
+    def _volumes(self) -> np.ndarray:
+        return np.abs(self._discretisation.volumes)
+
+    @cached_property
+    def _class_volumes(self) -> np.ndarray:
+        return self._sums(self._volumes)

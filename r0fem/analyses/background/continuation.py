@@ -1,0 +1,368 @@
+"""Solves F(S) = 0: from afar by pseudo-transient continuation, and from nearby by Newton's method.
+
+Continuation (Kelley and Keyes, "Convergence analysis of pseudo-transient continuation") takes linearly implicit Euler
+steps of dS/dτ = −F(S) in a pseudo-time τ,
+
+    (mass / Δτ + F′(S)) δ = −F(S),
+
+with Δτ longer and longer until they are Newton steps. It follows the dynamics, so it leaves an unstable state such as
+extinction, and it keeps the totals that they conserve. Two more solves with the same matrix judge each step:
+
+- The next Newton correction of the implicit step shows whether F is nearly linear along it. That is the natural
+  monotonicity test of Deuflhard, "Newton methods for nonlinear problems".
+- The linearised step after it is δ / (1 − λ Δτ) in a mode that grows at the rate λ. A step with λ Δτ > 1 runs
+  backwards in time, towards an unstable state.
+
+The usual rule, which lengthens Δτ as ‖F‖ falls, cannot serve: ‖F‖ rises all the while that a population grows.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from r0fem.analyses.background.equation import TINY, Equation, Iterate, Solve
+from r0fem.messages import ModelError
+
+# When to stop.
+_SETTLED = 1e-11  # a relative change far below any tolerance of R0
+_ROUND_OFF = 4 * np.finfo(float).eps  # a residual this share of its terms' magnitudes cannot get smaller
+_NEARLY_SETTLED = 1e-4  # the residual is looked at only after a relative change below this
+_NEARLY_BALANCED = 1e-9  # the largest residual of a state, as a share of its terms' magnitudes
+_EXTINCT = 1e-14  # a class may be empty if it is below this share both of its peak and of 1
+_UNBOUNDED = 1e40  # beyond any population in any units, while its powers do not yet overflow
+_DRIFTING_STEPS = 6  # so many doublings with a residual at round-off are growth that no loss opposes
+_MOST_STEPS = 500  # enough to grow from 1 to _UNBOUNDED, or to halve down from the highest start several times
+
+# When a step is too long.
+_MOST_NONLINEARITY = 0.5  # Newton's method on S² has 0.25, and on any higher power less than 0.37
+_MOST_UNDERSHOOT = 0.1  # the share of its size by which a class's negative part may grow
+_BACKWARDS = -0.05  # a stable mode has an amplification above 0, or a little less if others are mixed in
+_NOTICEABLE = 1e-3  # the direction of a smaller relative step may be noise
+_CAREFUL_ERROR = 0.01  # the local error of a step that is to stay in the basin of the user's start
+
+# The length of the next step.
+_FIRST_STEP = 0.25  # in units of 1 / (the typical rate)
+_AFTER_REJECTION = 4  # it is this many times shorter, and the square of that after the next rejection, and so on
+_MOST_SHORTENING = 4**6
+_GROWTH = 10
+_GROWTH_IF_LINEAR = 100
+_GROWTH_IF_STRAINED = 1.5  # where the nonlinearity is above the next value
+_STRAINED = 0.37
+_GROWING_STEP = 0.85  # λ Δτ for a growing mode, which then gains a factor of 7 in each step
+_GROWING = 2.5  # an amplification that shows such a mode; what is merely fed has about 1 or 2
+_MOVING = 0.1  # it is looked for in the classes that change by this share
+_FAST = 0.1  # a contraction with which Δτ, or Newton's Jacobian, is good enough as it is
+
+# The linear solves.
+_STEP_TOL = 1e-5
+_CONSERVING_TOL = 1e-13  # a solve's error goes into a conserved total, and stays there
+_NEWTON_TOL = 1e-4
+_NEWTON_STEPS = 15
+_DEFLATED_STEPS = 60
+_LARGEST_FALL = 0.5  # the share of a class that such a step may take
+_HELD = 1e30  # an inertia that no rate can overcome
+
+
+class Unsettled(Exception):
+    """The solver gave up at `vector`. `error` is that of a coefficient which was not valid on the way, if any."""
+
+    def __init__(self, vector: np.ndarray, error: ModelError | None = None) -> None:
+        self.vector = vector
+        self.error = error
+
+
+class Unbounded(Unsettled):
+    """The densities grew beyond all measure."""
+
+
+class _Step(NamedTuple):
+    """A step that leads to `iterate`. All but the `change` are as in the module's description.
+
+    `amplification` is 1 / (1 − λ Δτ) for the step as a whole, and `largest_amplification` for the class that grows
+    fastest. `error` is the local error, relative to the sizes.
+    """
+
+    iterate: Iterate
+    change: float
+    nonlinearity: float
+    amplification: float
+    largest_amplification: float
+    error: float
+
+
+def settle(equation: Equation, start: np.ndarray, careful: bool = False) -> np.ndarray:
+    """The state that `start` leads to. If `careful`, the steps follow the true path closely. Raises `Unsettled`."""
+    try:
+        current = _balanced(equation, start)
+    except (ModelError, np.linalg.LinAlgError) as error:
+        raise Unsettled(start, error if isinstance(error, ModelError) else None) from None
+    if not equation.names or _backward_error(equation, current, 0.0) <= _ROUND_OFF:
+        return current.vector
+    return _Continuation(equation, current, careful).run()
+
+
+@dataclass
+class _Continuation:
+    equation: Equation
+    current: Iterate
+    careful: bool
+
+    def __post_init__(self) -> None:
+        comm = self.equation.comm
+        self.sizes = self.equation.classes.sizes(self.current.vector)
+        self.peak = self.sizes
+        weights = self.sizes * self.equation.is_density
+        turnover = comm.dot(self.current.rates(self.equation.scale(self.current.vector)), weights)
+        self.time_step = _FIRST_STEP * comm.sum(weights.sum()) / turnover if turnover else _FIRST_STEP
+        self.error: ModelError | None = None
+        self._solve: Solve | None = None
+
+    def run(self) -> np.ndarray:
+        shortening = _AFTER_REJECTION
+        last_change = np.inf
+        last_error = np.inf
+        drifting = 0
+        most_steps = _MOST_STEPS * (4 if self.careful else 1)
+        for count in range(most_steps):
+            # A path that has not ended by half time may be a cycle. Long steps then find its unstable centre.
+            follows = count < most_steps // 2
+            step = self._step()
+            if step is None or (follows and self._strays(step)) or step.nonlinearity > _MOST_NONLINEARITY:
+                self._shorten(step, shortening)
+                shortening = min(shortening * _AFTER_REJECTION, _MOST_SHORTENING)
+                continue
+            shortening = _AFTER_REJECTION
+            before = self.sizes
+            self._accept(step)
+            is_doubling = step.change > _MOVING and self.equation.comm.any(self.sizes > 2 * before)
+            if step.change < _NEARLY_SETTLED or is_doubling:
+                error = _backward_error(self.equation, self.current, self._floor)
+                is_noise = error <= _ROUND_OFF or self.equation.noise >= error > last_error / 2
+                # A short step changes little even far from the state, so the residual must be small too.
+                is_still = step.change < min(_SETTLED, last_change) and error < _NEARLY_BALANCED
+                if (is_noise or is_still) and not is_doubling:
+                    return self.current.vector
+                last_error = error
+                drifting = drifting + 1 if error <= self.equation.noise else 0
+            if drifting >= _DRIFTING_STEPS or self.equation.comm.max(self.sizes) > _UNBOUNDED:
+                raise Unbounded(self.current.vector)
+            self._lengthen(self._growth(step, last_change, follows))
+            last_change = step.change
+        raise Unsettled(self.current.vector, self.error)
+
+    @property
+    def _floor(self) -> np.ndarray:
+        return _EXTINCT * np.minimum(self.peak, 1.0)
+
+    def _step(self) -> _Step | None:
+        """None if it fails outright: a solve breaks down, a density turns negative, or a coefficient is not valid."""
+        try:
+            return self._measured_step()
+        except np.linalg.LinAlgError:
+            return None
+        except ModelError as error:
+            self.error = error
+            return None
+
+    def _measured_step(self) -> _Step | None:
+        equation = self.equation
+        classes = equation.classes
+        comm = equation.comm
+        current = self.current
+        if self._solve is None:
+            tol = _CONSERVING_TOL if equation.has_start else _STEP_TOL
+            self._solve = current.solver(equation.is_density / self.time_step, equation.scale(current.vector), tol)
+        step = self._solve(-current.residual)
+        after = classes.sizes(current.vector + step)
+        floor = self._floor
+        scale = np.maximum(np.maximum(self.sizes, after), floor + TINY)
+        watched = equation.is_density & (self.sizes > floor)
+        if comm.any(~np.isfinite(after) | (watched & self._undershoots(current.vector + step, scale))):
+            return None
+
+        iterate = _pruned(equation, current.vector + step, (self.sizes == 0) | (after < floor))
+        changes = classes.sizes(iterate.vector - current.vector) / scale
+        change = comm.max(changes * equation.is_density)
+        if change < _NEARLY_SETTLED:
+            return _Step(iterate, change, 0.0, 0.0, 0.0, 0.0)
+
+        weights = watched / scale
+        inertia = equation.mass(step) / self.time_step
+        nonlinearity = 0.0
+        if not equation.is_linear:
+            correction = self._solve(-iterate.residual - inertia)
+            nonlinearity = comm.max(classes.sizes(correction) * weights) / change
+        relative = step * weights
+        following = self._solve(inertia) * weights
+        overlaps = classes.means(relative * following)
+        squares = classes.means(relative * relative)
+        return _Step(
+            iterate,
+            change,
+            nonlinearity if np.isfinite(nonlinearity) else np.inf,
+            amplification=comm.sum(overlaps.sum()) / (comm.sum(squares.sum()) + TINY),
+            largest_amplification=comm.max(overlaps / (squares + TINY) * (changes > _MOVING)),
+            error=comm.max(classes.sizes(following - relative)) / 2 if self.careful else 0.0,
+        )
+
+    def _undershoots(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        classes = self.equation.classes
+        if classes.are_numbers:
+            return (vector < -self._floor) & (self.current.vector > 0)
+        negative_growth = classes.means(np.minimum(self.current.vector, 0) - np.minimum(vector, 0))
+        return negative_growth > _MOST_UNDERSHOOT * scale
+
+    def _strays(self, step: _Step) -> bool:
+        runs_backwards = step.amplification < _BACKWARDS and step.change > _NOTICEABLE
+        return runs_backwards or step.error > 2 * _CAREFUL_ERROR
+
+    def _accept(self, step: _Step) -> None:
+        self.current = step.iterate
+        self.sizes = self.equation.classes.sizes(step.iterate.vector)
+        self.peak = np.maximum(self.peak, self.sizes)
+        if not self.equation.is_linear:
+            self._solve = None
+
+    def _shorten(self, step: _Step | None, shortening: float) -> None:
+        if step and step.amplification < _BACKWARDS:
+            shortening = max(shortening / _AFTER_REJECTION, (1 - 1 / step.amplification) / _GROWING_STEP)
+        self._lengthen(1 / shortening)
+        if self.equation.population.algebraic and shortening > _AFTER_REJECTION:
+            # What they lag behind does not shrink with the step.
+            try:
+                self.current = _balanced(self.equation, self.current.vector)
+            except (ModelError, np.linalg.LinAlgError):
+                raise Unsettled(self.current.vector, self.error) from None
+
+    def _lengthen(self, factor: float) -> None:
+        if factor != 1:
+            self.time_step = max(self.time_step * factor, 1 / _UNBOUNDED**4)
+            self._solve = None
+
+    def _growth(self, step: _Step, last_change: float, follows: bool) -> float:
+        growth: float = _GROWTH
+        if self.equation.has_start:
+            # Round-off changes a conserved total in proportion to Δτ, which is therefore kept as short as will do.
+            if step.change < _FAST * last_change < np.inf:
+                return 1.0
+        elif self.equation.is_linear:
+            growth = _GROWTH_IF_LINEAR
+        if step.nonlinearity > _STRAINED:
+            growth = _GROWTH_IF_STRAINED
+        if follows and step.largest_amplification > _GROWING:
+            growth = min(growth, _GROWING_STEP / (1 - 1 / step.largest_amplification))
+        if follows and step.error:
+            growth = min(growth, (_CAREFUL_ERROR / step.error) ** 0.5)
+        return growth
+
+
+class Refined(NamedTuple):
+    """A solution of F = 0, and the last approximation of F′⁻¹ that led to it."""
+
+    vector: np.ndarray
+    solve: Solve
+
+
+def refine(equation: Equation, start: np.ndarray) -> Refined | None:
+    """Newton's method, which keeps its Jacobian for as long as that contracts fast. None if it does not converge."""
+    try:
+        return _newton(equation, start)
+    except (ModelError, np.linalg.LinAlgError):
+        return None
+
+
+def _newton(equation: Equation, start: np.ndarray) -> Refined | None:
+    classes = equation.classes
+    is_empty = classes.sizes(start) == 0
+    scale = equation.scale(start)
+    current = equation.at(start)
+    # What the user starts at 0 may have no dynamics at all, as a count of cases has none. F′ is then singular.
+    inertia = 1.0 * (is_empty & equation.is_given)
+    if equation.comm.any(inertia):
+        inertia *= equation.comm.max(current.rates(scale)) or 1.0
+    solve = None
+    last_change = np.inf
+    for _ in range(_NEWTON_STEPS):
+        solve = solve or current.solver(inertia, scale, _NEWTON_TOL)
+        step = solve(-current.residual)
+        change = equation.comm.max(classes.sizes(step) / scale * (equation.is_density if equation.names else 1))
+        contraction = change / last_change if last_change < np.inf else 1.0
+        if change * min(contraction, 1.0) < _SETTLED:
+            return Refined(np.where(classes.sizes(current.vector) > 0, current.vector + step, 0.0), solve)
+        if not change < last_change:
+            is_noise = _backward_error(equation, current, 0.0) <= equation.noise
+            return Refined(current.vector, solve) if is_noise else None
+        if contraction > _FAST and last_change < np.inf:
+            solve = None
+        last_change = change
+        current = _pruned(equation, current.vector + step, is_empty)
+    return None
+
+
+def without_extinction(equation: Equation, start: np.ndarray) -> np.ndarray | None:
+    """A state, stable or not, in which the classes that start positive stay so. None if none is found.
+
+    This is Newton's method on each class's F divided by its size, which removes the root at 0. See Farrell, Birkisson
+    and Funke, "Deflation techniques for finding distinct solutions of nonlinear partial differential equations".
+    """
+    classes = equation.classes
+    is_empty = classes.sizes(start) == 0
+    is_present = equation.is_density & ~is_empty
+    vector = start
+    try:
+        for _ in range(_DEFLATED_STEPS):
+            current = _balanced(equation, vector)
+            scale = equation.scale(current.vector)
+            deflation = -classes.per_volume(current.residual) / scale * is_present
+            step = current.solver(deflation + _HELD * is_empty, scale, _STEP_TOL)(-current.residual) * ~is_empty
+            if equation.comm.max(classes.sizes(step) / scale * is_present) < _NEARLY_SETTLED:
+                refined = _newton(equation, current.vector + step)
+                return refined.vector if refined else None
+            fall = equation.comm.max(-classes.means(step) / scale * is_present)
+            vector = current.vector + step * _LARGEST_FALL / max(fall, _LARGEST_FALL)
+    except (ModelError, np.linalg.LinAlgError):
+        pass
+    return None
+
+
+def _pruned(equation: Equation, vector: np.ndarray, may_be_empty: np.ndarray) -> Iterate:
+    """The iterate at which those of some classes are exactly 0 that nothing then feeds."""
+    # Each round frees the classes one more link along a chain.
+    for _ in range(len(equation.population.compartments) + 2):
+        if not equation.comm.any(may_be_empty):
+            break
+        iterate = equation.at(np.where(may_be_empty, 0.0, vector))
+        is_fed = may_be_empty & (equation.classes.per_volume(np.abs(iterate.residual)) > 0)
+        if not equation.comm.any(is_fed):
+            return iterate
+        may_be_empty = may_be_empty & ~is_fed
+    return equation.at(vector)
+
+
+def _balanced(equation: Equation, vector: np.ndarray) -> Iterate:
+    """With the algebraic compartments solved for, and the densities as they are."""
+    if not equation.population.algebraic:
+        return equation.at(vector)
+    classes = equation.classes
+    is_algebraic = ~equation.is_density
+    current = equation.at(vector)
+    for _ in range(_NEWTON_STEPS):
+        scale = equation.scale(current.vector)
+        solve = current.solver(_HELD * equation.is_density, scale, _CONSERVING_TOL)
+        step = is_algebraic * solve(-current.residual * is_algebraic)
+        vector = current.vector + step
+        current = _pruned(equation, vector, is_algebraic & (classes.sizes(vector) < _EXTINCT**0.5 * scale))
+        residuals = classes.per_volume(np.abs(current.residual))
+        if not equation.comm.any(is_algebraic & (residuals > _SETTLED * classes.per_volume(current.magnitudes))):
+            return current
+    raise np.linalg.LinAlgError("the algebraic compartments have no balance")
+
+
+def _backward_error(equation: Equation, iterate: Iterate, floor: np.ndarray | float) -> float:
+    """The largest residual of any class that is not below the `floor`, relative to the magnitudes of its terms."""
+    classes = equation.classes
+    errors = classes.per_volume(np.abs(iterate.residual)) / (classes.per_volume(iterate.magnitudes) + TINY)
+    return equation.comm.max(errors * (classes.sizes(iterate.vector) >= floor))

@@ -1,0 +1,189 @@
+"""The disease-free state at one resolution: searched for the first time, and afterwards found from the last one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from r0fem.adapt.control import Goal
+from r0fem.adapt.indicators import DEGREES_DROPPED, Estimator, Indicators
+from r0fem.adapt.marking import everywhere
+from r0fem.analyses.background.classes import Classes
+from r0fem.analyses.background.equation import TINY, Equation
+from r0fem.analyses.background.halo import Halo
+from r0fem.analyses.background.marching import marched
+from r0fem.analyses.background.ordinary_equation import OrdinaryEquation, is_ordinary
+from r0fem.analyses.background.search import Found, NotFound, near, only_state, search
+from r0fem.analyses.background.transfer import fitted, transferred
+from r0fem.analyses.background.weak_equation import WeakEquation
+from r0fem.assembly.discretisation import Discretisation
+from r0fem.assembly.functions import Function
+from r0fem.assembly.quality import Quality
+from r0fem.linalg.communicator import Communicator
+from r0fem.messages import notify, phase
+from r0fem.model.system import System
+from r0fem.spaces.bisection import bisect_until_resolved
+from r0fem.spaces.resolution import Resolution
+from r0fem.spaces.timegrid import STEADY
+
+# The search costs some hundred solves. So above this many unknowns it runs on a mesh of about this many cells, or,
+# where the mesh cannot be coarsened, at a lower degree.
+_SEARCHED_UNKNOWNS = 6000
+_SEARCHED_CELLS = 400
+# A search that fails is tried again with all cells and steps halved: so often, and up to so many unknowns × time nodes.
+_MOST_REFINEMENTS = 4
+_MOST_RETRIED = 20_000
+# Newton's method needs the coefficients separated in space and time to nearly round-off.
+_SEPARATION_ACCURACY = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class DiseaseFree:
+    """The state `vector` on `discretisation`. `resolution` is the infected compartments'; see `Found` for the rest."""
+
+    discretisation: Discretisation
+    resolution: Resolution
+    vector: np.ndarray
+    is_isolated: bool
+
+    @cached_property
+    def functions(self) -> Mapping[str, Function]:
+        return Halo(self.discretisation).functions(self.vector)
+
+    def whole(self) -> Mapping[str, Function]:
+        return self.discretisation.functions(self.vector)
+
+    def at_lower_degree(self, estimator: Estimator) -> tuple[Mapping[str, Function], Indicators]:
+        """For error control: the state solved at the lower degrees, and where this one is rough."""
+        lower = self.resolution
+        if estimator.space:
+            lower = replace(lower, degree=lower.degree - estimator.space.drop)
+        if estimator.time:
+            lower = replace(lower, time=replace(lower.time, degree=lower.time.degree - DEGREES_DROPPED))
+        own = self.discretisation
+        # With a richer rule, the difference also shows the error in integrating rough data.
+        quality = replace(own.quality, richer_in_space=bool(estimator.space and own.projects_rough_data))
+        try:
+            functions = disease_free(own.system, lower, own.comm, quality, self).functions
+        except NotFound:
+            # The lower degrees are too coarse to have a state. What they cannot represent of this one is then large.
+            coarse = _discretised(own.system, lower, own.comm, quality)
+            functions = Halo(coarse).functions(transferred(self.vector, own, coarse))
+        return functions, self._roughness(estimator)
+
+    def _roughness(self, estimator: Estimator) -> Indicators:
+        """Each class counts alike, whatever its size."""
+        own = self.discretisation
+        in_time = estimator.time is not None and not own.time.steady
+        drop = estimator.space.drop if estimator.space else DEGREES_DROPPED
+        on_own_unknowns = Estimator.of(own.dofmap, own.time, drop, estimator.space is not None, in_time)
+        relative = self.vector / np.maximum(Classes(own).sizes(self.vector), TINY)
+        roughness = on_own_unknowns.roughness(relative, own.volumes)
+        if in_time:
+            return roughness
+        return replace(roughness, time=np.zeros(self.resolution.time.count))
+
+    def varied(self, system: System, resolution: Resolution) -> Mapping[str, Function]:
+        """The state of a slightly different model, on the same unknowns."""
+        discretisation = self.discretisation.varied(system, _own_resolution(system, resolution))
+        equation = _equation(discretisation)
+        if marched(self.discretisation.system, self.resolution.mesh, self.resolution.breaks):
+            vector = only_state(equation, self.vector)
+        else:
+            vector = near(equation, Found(self.vector, self.is_isolated))
+        return Halo(discretisation).functions(vector)
+
+
+def disease_free(
+    system: System, resolution: Resolution, comm: Communicator, quality: Quality, known: DiseaseFree | None
+) -> DiseaseFree:
+    """Solve for the state. The first time, with none `known`, also make sure that it is unique and stable."""
+    path = marched(system, resolution.mesh, resolution.breaks)
+    if known is None and path is None:
+        smaller = _smaller(resolution, system.background.compartments)
+        if smaller is not None:
+            with suppress(NotFound):
+                known = disease_free(system, smaller, comm, quality, None)
+
+    discretisation = _discretised(system, resolution, comm, quality)
+    with phase("finding the disease-free state"):
+        equation = _equation(discretisation)
+        if path:
+            is_isolated = True
+            vector = only_state(equation, fitted(path, discretisation))
+        elif known is None:
+            vector, is_isolated = search(equation)
+            if (equation.free or equation.has_start) and not comm.any(vector * equation.is_density):
+                notify("The background dies out. If it should not, give it a supply or births.")
+        else:
+            is_isolated = known.is_isolated
+            start = transferred(known.vector, known.discretisation, discretisation)
+            vector = near(equation, Found(start, is_isolated))
+    return DiseaseFree(discretisation, resolution, vector, is_isolated)
+
+
+def holding_the_state(
+    system: System,
+    resolution: Resolution,
+    solve: Callable[[Resolution], object],
+    goal: Goal,
+) -> Resolution:
+    """The first resolution, refined as far as the `goal` lets it be until `solve` finds a state on it.
+
+    A nonlinear equation may have no solution on a mesh that is too coarse for it.
+    """
+    path = marched(system, resolution.mesh, resolution.breaks)
+    if path and goal.in_space:
+        mesh, _ = bisect_until_resolved(
+            resolution.mesh,
+            partial(path.unresolved, degree=max(resolution.degree - DEGREES_DROPPED, 1)),
+            lambda finer: not goal.exceeded(replace(resolution, mesh=finer)),
+        )
+        return replace(resolution, mesh=mesh)
+    in_time = goal.in_time and not _own_resolution(system, resolution).time.steady
+    for _ in range(_MOST_REFINEMENTS):
+        try:
+            solve(resolution)
+            break
+        except NotFound:
+            finer = resolution.refined(everywhere(resolution, goal.in_space, in_time))
+            is_dear = finer.unknowns(system.background.compartments) * finer.time.size > _MOST_RETRIED
+            if finer is resolution or is_dear or goal.exceeded(finer):
+                raise
+            resolution = finer
+    return resolution
+
+
+def _discretised(system: System, resolution: Resolution, comm: Communicator, quality: Quality) -> Discretisation:
+    quality = replace(quality, accuracy=min(quality.accuracy, _SEPARATION_ACCURACY))
+    return Discretisation(system, system.background, _own_resolution(system, resolution), comm, quality)
+
+
+def _equation(discretisation: Discretisation) -> Equation:
+    return OrdinaryEquation(discretisation) if is_ordinary(discretisation) else WeakEquation(discretisation)
+
+
+def _own_resolution(system: System, resolution: Resolution) -> Resolution:
+    """The background is steady unless its own terms may depend on time."""
+    population = system.background
+    seasonal = any("t" in coefficient.variables for coefficient in population.coefficients())
+    if seasonal or population.forms:
+        return resolution
+    return replace(resolution, time=STEADY)
+
+
+def _smaller(resolution: Resolution, compartments: tuple[str, ...]) -> Resolution | None:
+    """Where a large problem's state is searched for, as the start of Newton's method."""
+    mesh = resolution.mesh
+    if not mesh.dim or resolution.unknowns(compartments) <= _SEARCHED_UNKNOWNS:
+        return None
+    coarse = mesh.coarsened(int(_SEARCHED_CELLS ** (1 / mesh.dim)))
+    if coarse is not None:
+        return replace(resolution, mesh=coarse)
+    if resolution.degree > 1:
+        return replace(resolution, degree=resolution.degree // 2)
+    return None
