@@ -102,6 +102,9 @@ def disease_free(
     system: System, resolution: Resolution, comm: Communicator, quality: Quality, known: DiseaseFree | None
 ) -> DiseaseFree:
     """Solve for the state. The first time, with none `known`, also make sure that it is unique and stable."""
+    if not resolution.mesh.factors:
+        # A few numbers are not worth dividing, so each rank finds them by itself.
+        comm = comm.alone
     path = marched(system, resolution.mesh, resolution.breaks)
     if known is None and path is None:
         smaller = _smaller(resolution, system.background.compartments)
