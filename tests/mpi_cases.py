@@ -41,6 +41,14 @@ def on_submeshes(model, whole_again=False, **options):
     return [result.r0, result.growth_rate or 0, *(result.elasticities or {}).values()]
 
 
+def in_groups(count, *terms, axes=None, period=None, fields=True):
+    model = single(*terms, domain=r0fem.Box(**axes or {}, groups={"g": count}), period=period)
+    result = r0fem.solve(model, tol=1e-8, growth_rate=True, fields=fields)
+    assert result.converged
+    place = dict.fromkeys(axes or (), 0.3) | {"g": count - 1, "t": 0.3}
+    return [result.r0, result.growth_rate, result.eigenfunction("u", **place) if fields else 0]
+
+
 def petsc_pencil():
     matrices = [PETSc.Mat().createAIJ((50, 50), nnz=3) for _ in range(2)]
     for row in range(*matrices[0].getOwnershipRange()):
@@ -174,8 +182,26 @@ SUBMESHES = {
     "crowded hosts": lambda: solved(single(*HOSTS, Loss("S", "S"), domain=triangles(1), background=["S"]), tol=1e-4),
 }
 
+ONWARD = Dispersal("u", 0.5, "g == g_src + 1", over=["g"])
+CONTACTS = Birth("u", "u", "1 + x", kernel="1/(1 + (g - 2*g_src)^2)", over=["g"])
+GROUPS = {
+    "divided groups": lambda: in_groups(7, Loss("u", "1 + g"), Birth("u", "u", kernel="1 + g*g_src", over=["g"])),
+    "one group": lambda: in_groups(1, Loss("u", 2), Birth("u", "u", 3)),
+    "chained groups": lambda: in_groups(40, ONWARD, Loss("u", 1), Birth("u", "u", "2 + sin(g)")),
+    "tied chain": lambda: in_groups(40, ONWARD, Loss("u", 1), Birth("u", "u", "2*(g < 39)"), fields=False),
+    "seasonal groups": lambda: in_groups(5, ONWARD, Loss("u", 1), Birth("u", "u", "g + 1 + cos(2*pi*t)"), period=1),
+    "groups on a line": lambda: in_groups(
+        3, Diffusion("u", "0.1*g"), Loss("u", "1 + (x > 0.2*g)"), Diffusion("u", 0.01), CONTACTS, axes={"x": (0, 1)}
+    ),
+    "groups on submeshes": lambda: on_submeshes(
+        single(*SEASONS[:2], ONWARD, CONTACTS, domain=r0fem.Mesh(triangles(4), groups={"g": 4}))
+    ),
+    "a group never dies": lambda: refused(lambda: in_groups(9, Loss("u", "g != 7"), Birth("u", "u", 1))),
+}
+
 if __name__ == "__main__":
-    cases = {"small": SMALL, "large": LARGE, "blocks": BLOCKS, "submeshes": SUBMESHES}[sys.argv[1]]
+    sets = {"small": SMALL, "large": LARGE, "blocks": BLOCKS, "submeshes": SUBMESHES, "groups": GROUPS}
+    cases = sets[sys.argv[1]]
     Path(sys.argv[2], f"{WORLD.size}-{WORLD.rank}.json").write_text(
         json.dumps({name: case() for name, case in cases.items()})
     )

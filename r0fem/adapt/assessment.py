@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from r0fem.adapt.approximation import Approximation
+from r0fem.adapt.hot_seasons import hot_seasons
 from r0fem.adapt.hot_spots import at_sharp_peaks, in_rough_data
 from r0fem.adapt.indicators import Estimator, Indicators, TimeEstimator, likely_effect
 from r0fem.adapt.oscillation import Oscillation, Unchecked
@@ -73,7 +74,7 @@ class Assessment(ABC):
         return rival_cells(self.pair, self.estimator.space, margin) if self.estimator.space else None
 
     def hot_spots(self, margin: float) -> Indicators | None:
-        """Where rough data might hide such a mode within a cell."""
+        """Where rough data might hide such a mode within a cell, or a group within a step."""
         return None
 
     @property
@@ -121,9 +122,19 @@ class ModelAssessment(Assessment):
         return Oscillation(self.approximation, self.estimator.space)
 
     def hot_spots(self, margin: float) -> Indicators | None:
-        if self._oscillation is None:
+        found = None
+        if self._oscillation:
+            found = in_rough_data(self.approximation, self._oscillation.estimator, self._oscillation.batches, margin)
+        return found or self._hot_seasons()
+
+    def _hot_seasons(self) -> Indicators | None:
+        """A subspace has a check of its own, and its whole vectors may not fit in memory."""
+        mesh = self.discretisation.mesh
+        if not (mesh.groups and self.estimator.time) or isinstance(self.pair, ReducedPair):
             return None
-        return in_rough_data(self.approximation, self._oscillation.estimator, self._oscillation.batches, margin)
+        too_long = hot_seasons(self.pair, self.discretisation.dofmap)
+        in_space = [np.zeros(count) for count in mesh.counts] if self.estimator.space else []
+        return Indicators(in_space, too_long.astype(float)) if too_long.any() else None
 
     def rivals(self, margin: float) -> Indicators | None:
         if self.estimator.space is None or not self.pair.value:

@@ -85,7 +85,8 @@ class _RateSearch:
         self.last_root: Root | None = None
 
     def solve(self, discretisation: Discretisation, previous: Approximation | None) -> Approximation:
-        pencil = discretisation.pencil
+        unchained = partial(self.study.unchained, discretisation)
+        pencil = unchained(discretisation.pencil)
         shares = self.study.shares
         typical_rate = _typical_rate(pencil)
         padding = 0.0 if self.has_births else _PADDING * typical_rate
@@ -93,11 +94,13 @@ class _RateSearch:
 
         def shortfall(rate: float) -> float:
             nonlocal solved
-            recast = partial(discounted, rate, padding)
-            pair = self.study.eigenpair(discretisation.resolution, recast(pencil), solved, shares.eigenvalue_for_a_root)
+            shifted = discounted(rate, padding, pencil)
+            pair = self.study.eigenpair(discretisation.resolution, shifted, solved, shares.eigenvalue_for_a_root)
             if pair.value and pair.error > _USELESS:
                 raise np.linalg.LinAlgError("the eigenvalue makes no sense")
-            solved = Approximation(discretisation, pair, recast=recast, growth_rate=rate)
+            solved = Approximation(
+                discretisation, pair, recast=lambda other: discounted(rate, padding, unchained(other)), growth_rate=rate
+            )
             return float(-np.log(max(pair.value, np.finfo(float).tiny)))
 
         def is_close(rate: float, step: float) -> bool:
@@ -111,7 +114,7 @@ class _RateSearch:
         if root is None or solved is None:
             raise np.linalg.LinAlgError("no growth rate was found")
         step = _DIFFERENCE_STEP * (abs(root.place) + _SMALL_RATE * typical_rate)
-        generation_time = _generation_time(solved, root.place, padding, step)
+        generation_time = _generation_time(solved, pencil, root.place, padding, step)
         self.last_root = self.roots[discretisation] = Root(root.place, generation_time or root.slope)
         return solved
 
@@ -142,9 +145,8 @@ def _typical_rate(pencil: Pencil) -> float:
     return float(comm.sum(np.abs(pencil.M.apply(ones)).sum()) / comm.sum(np.abs(ones * pencil.volumes).sum()))
 
 
-def _generation_time(solved: Approximation, rate: float, padding: float, step: float) -> float:
+def _generation_time(solved: Approximation, pencil: Pencil, rate: float, padding: float, step: float) -> float:
     """|d ln R0 / dr| from the eigenfunctions. The search's last secant may be only noise."""
-    pencil = solved.discretisation.pencil
     # Away from 0, where the rate changes from one side of the pencil to the other.
     nearby = replace(solved, recast=partial(discounted, rate + np.copysign(step, rate), padding))
     change = nearby.residual_contributions(pencil) - solved.residual_contributions(pencil)

@@ -17,7 +17,7 @@ from r0fem.analyses.findings import Findings, described
 from r0fem.analyses.group_shares import GroupShares
 from r0fem.analyses.growth import growth_rate
 from r0fem.analyses.options import Options
-from r0fem.analyses.reproduction import Reproduction, is_accepted, reproduction
+from r0fem.analyses.reproduction import Reproduction, is_accepted, reproduction, with_all_flows
 from r0fem.analyses.solution import Solution
 from r0fem.analyses.structure import targeted, warn_if_no_cycle
 from r0fem.analyses.study import Study, Survives
@@ -30,8 +30,6 @@ from r0fem.model.system import System
 
 # Looking for a tie costs a factorisation, which for more unknowns would dominate the elasticities.
 _TIES_SOUGHT_UP_TO = 50_000
-# The groups' shares come unasked, so for them it must be over in a moment.
-_TIES_SOUGHT_FOR_SHARES_UP_TO = 5_000
 # Elasticities of tied blocks that differ by more than this are truly different. Three decimals are printed.
 _SAME_ELASTICITY = 1e-4
 
@@ -69,10 +67,10 @@ def analyse(
         if has_shares and (options.elasticities or options.fields):
             births = {part.name or part.place: 0.0 for part in system.infected.couplings if part.role == "birth"}
             findings = replace(findings, shares=births | sensitivity.shares(r0.leader.solved))
-        if has_shares and system.groups and shares_groups:
-            findings = replace(findings, _group_shares=_group_shares(r0))
+        if has_shares and system.groups and shares_groups and r0.leader.is_known:
+            findings = replace(findings, _group_shares=GroupShares.of(r0.leader.solved))
         if options.fields:
-            findings = replace(findings, _solution=Solution(_with_all_births(study, r0)))
+            findings = replace(findings, _solution=Solution(with_all_flows(study, r0)))
     return findings, r0.leader.solved
 
 
@@ -216,25 +214,6 @@ def _why_no_elasticities(r0: Reproduction) -> str | None:
         return "R0 is 0 or unknown"
     if not pair.has_right_vector:
         return "there is no eigenfunction"
-    if pair.pencil.M.size < _TIES_SOUGHT_UP_TO and is_tied(pair):
+    if not r0.ties and pair.pencil.M.size < _TIES_SOUGHT_UP_TO and is_tied(pair):
         return "two modes tie for R0"
     return None
-
-
-def _group_shares(r0: Reproduction) -> GroupShares | None:
-    """None where two modes tie, as they do in alike groups that never meet: any mixture is then an eigenfunction."""
-    solved = r0.leader.solved
-    if not r0.leader.is_known or (solved.pair.pencil.M.size < _TIES_SOUGHT_FOR_SHARES_UP_TO and is_tied(solved.pair)):
-        return None
-    return GroupShares.of(solved)
-
-
-def _with_all_births(study: Study, r0: Reproduction) -> Approximation:
-    """Weaker blocks leave R0 as it is, but shape the fields in their own compartments."""
-    leading = r0.leader.solved
-    if r0.ties:
-        notify("Two lineages tie for R0, so its eigenfunction is not unique. The fields are those of one of them.")
-    has_all_births = len(leading.discretisation.population.parts) == len(r0.whole.infected.parts)
-    if r0.rivals or not r0.value or has_all_births:
-        return leading
-    return study.run(r0.whole, leading).solved

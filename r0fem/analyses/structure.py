@@ -11,6 +11,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from r0fem.messages import ModelError, notify, quoted, suggestion
+from r0fem.model.group_graph import GroupBlocks
 from r0fem.model.system import Flow, Form, Movement, Part, System
 from r0fem.symbolic.expression import total
 
@@ -30,14 +31,15 @@ class Blocks:
     whole: System
 
 
-def irreducible_blocks(system: System, is_retained: Retention) -> Blocks:
+def irreducible_blocks(system: System, is_retained: Retention, of_groups: GroupBlocks | None = None) -> Blocks:
+    """Of the compartments. `of_groups` may show that a cycle of them is none, since it leads to ever other groups."""
     links = _links(system)
     fertile: list[list[Coupling]] = []
     barren: list[Coupling] = []
     for names in _strong_components(system.infected.compartments, links):
         inside = [link for link in links if link.source in names and link.target in names]
         births = [link for link in inside if link.role == "birth"]
-        if not births:
+        if not any(of_groups is None or birth.place in of_groups.recurrent for birth in births):
             continue
         axis = _one_way_axis(system, names, inside, is_retained)
         if axis is None:
@@ -103,7 +105,7 @@ def _one_way_axis(system: System, names: list[str], links: list[Coupling], is_re
         return None
     movements = [system.infected.movement(name) for name in names]
     for axis, name in enumerate(system.axes):
-        directions = {_direction(movement, axis) for movement in movements}
+        directions = {direction for movement in movements for direction in _directions(movement, axis, system)}
         if directions not in ({1}, {-1}):
             continue
         diffuses = any(not term[axis, axis].is_zero for movement in movements for term in movement.diffusion)
@@ -117,10 +119,14 @@ def _one_way_axis(system: System, names: list[str], links: list[Coupling], is_re
     return None
 
 
-def _direction(movement: Movement, axis: int) -> int:
-    """The sign of the velocity along an axis; 0 unless that is constant."""
-    speed = total([term[axis].formula for term in movement.velocity]).value
-    return int(np.sign(speed or 0.0))
+def _directions(movement: Movement, axis: int, system: System) -> set[int]:
+    """The signs of the velocity along an axis in all the groups; 0 unless that is constant."""
+    speed = total([term[axis].formula for term in movement.velocity])
+    if not speed.variables <= {group.name for group in system.groups}:
+        return {0}
+    grid = np.ix_(*(group.values for group in system.groups))
+    speeds = speed({group.name: values for group, values in zip(system.groups, grid, strict=True)})
+    return set(np.unique(np.sign(np.nan_to_num(speeds))).astype(int).tolist())
 
 
 def _without(system: System, removed: list[Coupling]) -> System:

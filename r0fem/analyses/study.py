@@ -23,11 +23,13 @@ from r0fem.assembly.discretisation import Discretisation
 from r0fem.assembly.pencil import Pencil
 from r0fem.assembly.quality import Quality
 from r0fem.eigen.eigenpair import UNKNOWN, Eigenpair
-from r0fem.eigen.routes import Request, dominant_pair
+from r0fem.eigen.resolvent import from_even_start
+from r0fem.eigen.routes import Request, dominant_pair, is_long_period
 from r0fem.eigen.survival import Persists
 from r0fem.linalg.communicator import Communicator
 from r0fem.linalg.resources import return_freed_memory
 from r0fem.messages import ModelError, notify, phase
+from r0fem.model.group_graph import GroupBlocks, group_blocks
 from r0fem.model.system import Movement, System
 from r0fem.spaces.resolution import Resolution
 from r0fem.tolerances import ErrorBudget
@@ -83,6 +85,27 @@ class Study:
             return_freed_memory()
         return resolution
 
+    @cached_property
+    def group_blocks(self) -> GroupBlocks | None:
+        """They hold for every variant of the model, which has no further flows."""
+        return group_blocks(self.system) if self.system.groups else None
+
+    def blocks_of(self, discretisation: Discretisation) -> np.ndarray:
+        """The irreducible block of each own unknown, in a model with groups."""
+        assert self.group_blocks is not None
+        return self.group_blocks.numbers.ravel()[discretisation.dofmap.strata]
+
+    @property
+    def has_chained_groups(self) -> bool:
+        return self.group_blocks is not None and self.group_blocks.are_chained
+
+    def unchained(self, discretisation: Discretisation, pencil: Pencil) -> Pencil:
+        """A pencil of the discretisation's unknowns, with the same eigenvalues and no flow from block to block.
+
+        Alike groups in a chain would make R0 a defective eigenvalue, of which round-off leaves hardly a digit.
+        """
+        return pencil.within(self.blocks_of(discretisation)) if self.has_chained_groups else pencil
+
     def is_retained(self, movement: Movement, axis: int, direction: int) -> bool:
         """Whether a closed edge can hold back a drift along an axis."""
         return BoundaryConditions(movement, self.first_resolution.mesh, by_form=False).may_retain(axis, direction)
@@ -126,13 +149,25 @@ class Study:
             tol=min(tol, needed),
             method=self.budget.method(resolution, options.method),
             previous=previous.pair if previous else None,
-            needs_left=self.in_space or options.elasticities or options.fields,
+            needs_left=self.in_space or options.elasticities or options.fields or bool(self.system.groups),
             truncation=self._run_shares.truncation,
         )
         return dominant_pair(request)
 
     def _solve_for_r0(self, discretisation: Discretisation, previous: Approximation | None) -> Approximation:
-        return Approximation(discretisation, self.eigenpair(discretisation.resolution, discretisation.pencil, previous))
+        recast = partial(self.unchained, discretisation)
+        pair = self.eigenpair(discretisation.resolution, recast(discretisation.pencil), previous)
+        return Approximation(discretisation, pair, recast=recast)
+
+    def solve_for_fields(self, discretisation: Discretisation, previous: Approximation | None) -> Approximation:
+        """The flows between blocks leave R0 as it is, but carry the eigenfunctions into further groups."""
+        assert previous is not None
+        pencil = discretisation.pencil
+        pair = None
+        if previous.discretisation is discretisation and not is_long_period(pencil):
+            known = replace(previous.pair, pencil=replace(pencil, scaling=previous.pair.pencil.scaling))
+            pair = from_even_start(known, self.shares.eigenvalue)
+        return Approximation(discretisation, pair or self.eigenpair(discretisation.resolution, pencil, previous))
 
     def run(
         self, system: System, near: Approximation | None = None, solve: Solve | None = None, tol: float | None = None
@@ -150,7 +185,7 @@ class Study:
         if self.options.needs_companion:
             tol = ErrorBudget(tol).higher_degree
         self._run_shares = ErrorBudget(tol)
-        resolves_fields = self.options.fields and solve is None
+        resolves_fields = self.options.fields and solve in (None, self.solve_for_fields)
         goal = Goal(tol, self.in_space, self.in_time, self._exceeded, resolves_fields)
         try:
             resolution = self._inherited(system, near)
@@ -241,7 +276,7 @@ class Study:
         return replace(higher, solved=own, error=error, obstacle=obstacle)
 
     def _refusal(self, persists: Persists) -> Survives:
-        names = ", ".join(self._survivors(persists.witness))
+        names = ", ".join(self._survivors(persists.witness)) + self._surviving_groups(persists.witness)
         if persists.grows:
             return Survives(
                 f"The population ({names}) grows even without births, so R0 is not defined. "
@@ -251,6 +286,23 @@ class Study:
             f"The population ({names}) does not die out without births, so R0 is not defined. "
             "Give each compartment a loss or a way to one, or list an uninfected one under `background`."
         )
+
+    def _surviving_groups(self, witness: np.ndarray | None) -> str:
+        """The groups in which a witness is largest, as the end of a phrase; unless it points to all of them."""
+        assert self._latest is not None
+        dofmap = self._latest.dofmap
+        mesh = dofmap.mesh
+        if not mesh.groups or self.comm.any(witness is None or len(witness) != dofmap.layout.local) or witness is None:
+            return ""
+        own = np.bincount(dofmap.strata % mesh.combinations, np.nan_to_num(witness).sum(axis=1), mesh.combinations)
+        sizes = self.comm.sum(own.astype(float))
+        to_blame = np.flatnonzero(sizes >= _BLAMELESS * sizes.max())
+        if len(to_blame) == mesh.combinations:
+            return ""
+        positions = mesh.group_indices(to_blame[0])
+        labels = [f"{group.name} = {group.labels[at]}" for group, at in zip(mesh.groups, positions, strict=True)]
+        others = f" and in {len(to_blame) - 1:,} more" if len(to_blame) > 1 else ""
+        return f", where {', '.join(labels)}{others}"
 
     def _survivors(self, witness: np.ndarray | None) -> list[str]:
         """The compartments that a witness points to, or with none, those that nobody leaves."""

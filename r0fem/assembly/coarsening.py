@@ -9,10 +9,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from functools import cache, partial
 
-import scipy.sparse as sp
-
 from r0fem.assembly.pencil import KroneckerTerm
-from r0fem.linalg.engines import engine_of, sparse_matrix
+from r0fem.linalg.engines import engine_of
 from r0fem.linalg.operators import Coarsening
 from r0fem.linalg.sparse import Sparse, combine
 from r0fem.spaces.dofmap import DofMap
@@ -77,9 +75,9 @@ def _coarser_dofmap(dofmap: DofMap) -> DofMap | None:
 def _algebraic_hierarchy(dofmap: DofMap, terms: list[KroneckerTerm], above: tuple[Sparse, ...]) -> Coarsening | None:
     """The levels that the engine finds by aggregating the unknowns of `dofmap`."""
     matrix = _mean_passages(terms, above)
-    if len(dofmap.spaces) > 1:
-        # An aggregate must not mix compartments.
-        matrix = _within_compartments(matrix, dofmap)
+    if len(dofmap.spaces) > 1 or dofmap.mesh.groups:
+        # An aggregate must not mix compartments or groups.
+        matrix = matrix.within(dofmap.strata)
     hierarchy = None
     for prolongation in reversed(engine_of(dofmap.comm).aggregation(matrix)):
         hierarchy = Coarsening(prolongation, True, partial(_already_made, hierarchy))
@@ -102,12 +100,3 @@ def _mean_passages(terms: list[KroneckerTerm], above: tuple[Sparse, ...]) -> Spa
         mean = term.time_matrix.sum() / term.time_matrix.shape[0]
         weighted.append((mean, matrix))
     return combine(weighted)
-
-
-def _within_compartments(matrix: Sparse, dofmap: DofMap) -> Sparse:
-    """The matrix without its entries between different compartments."""
-    layout = dofmap.layout
-    entries = matrix.csr.tocoo()
-    kept = dofmap.compartment_of(entries.row + layout.start) == dofmap.compartment_of(entries.col)
-    own_rows = sp.csr_matrix((entries.data[kept], (entries.row[kept], entries.col[kept])), entries.shape)
-    return sparse_matrix(layout, layout, own_rows)

@@ -69,7 +69,8 @@ class Discretisation(Integrator):
         # What a user's form adds to M might be a gain.
         signed = any(form.role == "passage" for form in self.population.forms)
         pencil = Pencil(self.dofmap.layout, self.time, tuple(terms), self.mass, self.volumes, hierarchy, signed)
-        return replace(pencil, compartments=tuple(map(self.dofmap.own, self.dofmap.spaces)))
+        strata = self.dofmap.strata if self.mesh.groups else None
+        return replace(pencil, compartments=tuple(map(self.dofmap.own, self.dofmap.spaces)), strata=strata)
 
     def supply(self, inflows: Iterable[Inflow]) -> np.ndarray:
         """The sum of some inflows, which depend on no source, shaped as (own unknowns, time nodes)."""

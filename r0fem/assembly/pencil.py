@@ -48,7 +48,8 @@ class Pencil:
     `mass` gives the mass matrix, which a steady model seldom needs. `volumes` (local unknowns, 1) holds the integral
     of each basis function. A `signed` pencil has passages of the user's own, which might be gains. With a `scaling`
     in time, a vector w stands for the function S w, so that wide seasonal swings stay within floating point.
-    `compartments` has this rank's rows of each, where they are known.
+    `compartments` has this rank's rows of each, where they are known. With groups, `strata` numbers the compartment
+    and the groups of each local unknown.
     """
 
     layout: Layout
@@ -60,6 +61,7 @@ class Pencil:
     signed: bool = False
     scaling: LogScaling = UNSCALED
     compartments: tuple[slice, ...] = ()
+    strata: np.ndarray | None = None
 
     @cached_property
     def B(self) -> Operator:
@@ -116,6 +118,17 @@ class Pencil:
     def without_births(self) -> Pencil:
         return self.with_terms(term for term in self.terms if term.role != "birth")
 
+    def within(self, blocks: np.ndarray) -> Pencil:
+        """Without the flows between irreducible blocks, which `blocks` numbers for each local unknown.
+
+        The pencil is block triangular, so any of them can be dropped and the eigenvalues stay. Those who leave a block
+        are still lost to it. A matrix that is kept in factors, or varies, stays whole.
+        """
+        terms = []
+        for term in self.terms:
+            terms.append(replace(term, matrix=term.matrix.within(blocks)) if isinstance(term.matrix, Sparse) else term)
+        return self.with_terms(terms)
+
     def averaged(self) -> Pencil:
         """The steady pencil with every coefficient averaged over the period."""
         terms = []
@@ -137,7 +150,23 @@ class Pencil:
             volumes=prolongation.apply(self.volumes, transposed=True),
             coarsening=coarsening.next,
             compartments=(),
+            strata=self._coarse_strata(prolongation),
         )
+
+    def _coarse_strata(self, prolongation: Sparse) -> np.ndarray | None:
+        """A coarse function lies within one stratum, so any mean of that number over its nodes gives it."""
+        if self.strata is None:
+            return None
+        sums = prolongation.magnitudes(np.column_stack([self.strata, np.ones(len(self.strata))]), transposed=True)
+        return np.rint(sums[:, 0] / sums[:, 1]).astype(self.strata.dtype)
+
+    def by_stratum(self, values: np.ndarray) -> np.ndarray:
+        """The sums of values (local unknowns, columns) over each stratum; with no groups, over all. Collective."""
+        comm = self.layout.comm
+        if self.strata is None:
+            return np.array([comm.sum(values.sum())])
+        count = 1 + int(comm.max(self.strata))
+        return comm.sum(np.bincount(self.strata, values.sum(axis=1), count).astype(float))
 
     def whole(self) -> Pencil:
         """A full copy on every rank."""
@@ -151,4 +180,5 @@ class Pencil:
             volumes=self.layout.comm.concatenate(self.volumes),
             coarsening=no_coarsening,
             compartments=(),
+            strata=None if self.strata is None else self.layout.comm.concatenate(self.strata),
         )

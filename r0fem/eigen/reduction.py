@@ -89,6 +89,7 @@ def projected(pencil: Pencil, subspace: Subspace) -> Pencil:
         volumes=subspace.tested(pencil.volumes),
         coarsening=no_coarsening,
         compartments=tuple(slice(first, first + subspace.rank) for first in range(0, mass.rows.size, subspace.rank)),
+        strata=None,
     )
 
 

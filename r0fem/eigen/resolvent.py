@@ -61,15 +61,20 @@ def _factorised_resolvent(pair: Eigenpair, margin: float) -> Solver | None:
 
 def made_positive(pair: Eigenpair, tol: float) -> Eigenpair:
     """In a tie a solver may return any mixture. Inverse iteration from a positive vector gives a positive one."""
+    return from_even_start(pair, tol) or pair
+
+
+def from_even_start(pair: Eigenpair, tol: float) -> Eigenpair | None:
+    """The vectors that inverse iteration finds for the pair's pencil and value. None if they are less accurate."""
     pencil = pair.pencil
     resolvent = _factorised_resolvent(pair, _TIE + 2 * pair.error)
     if resolvent is None:
-        return pair
+        return None
     ones = np.ones(pencil.M.shape)
     right = _iterated(pair, resolvent, ones, transposed=False)
     left = _iterated(pair, resolvent, ones * pencil.time.shares, transposed=True)
     positive = rayleigh_quotient(pencil, right, left, [pair.value], pair.route)
-    return positive if positive.error <= max(tol, pair.error) else pair
+    return positive if positive.error <= max(tol, pair.error) else None
 
 
 def is_tied(pair: Eigenpair) -> bool:

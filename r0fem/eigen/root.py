@@ -87,8 +87,9 @@ class _RootSearch:
     def log_radius(self, birth_weight: float, tol: float, balancing: LogScaling = UNSCALED) -> float:
         self.map.prepare(birth_weight)
         start = self.history
-        if self.distance > _FAR:
-            # Another place may now be the best, though the last eigenvector had all but vanished there.
+        if self.distance > _FAR or self.pencil.strata is not None:
+            # Another place may now be the best, though the last eigenvector had all but vanished there. A group that
+            # lives faster can overtake within the shortest step.
             start = balancing.unscaled(self.comm.normalised(balancing.scaled(start)) + _FLOOR * self.map.start())
         multiplier, history = self.map.dominant(self.map.rescale(start), tol, balancing)
         self.history = -history if self.comm.sum(history.sum()) < 0 else history

@@ -48,7 +48,7 @@ def decaying_inverse(pencil: Pencil, tol: float, r0_of: Callable[[Pencil], float
     if not _round_off(pencil, lifetime, load) < _SUSPECT_ROUND_OFF:
         _require_loss_where_longest(pencil, np.abs(lifetime))
     if comm.any(lifetime <= 0):
-        negative_share = comm.sum(np.abs(load[lifetime < 0]).sum()) / comm.sum(np.abs(load).sum())
+        negative_share = _largest_share(pencil, np.abs(load) * (lifetime < 0), load)
         if _productions_sustain(pencil, r0_of) or (pencil.signed and negative_share > _UNDERSHOOT_SHARE):
             raise Persists(grows=True, witness=np.maximum(-lifetime, 0))
     return solver
@@ -72,8 +72,12 @@ def decaying_resolvent(pencil: Pencil, shift: float, tol: float) -> Solver | Non
 
 def _round_off(pencil: Pencil, lifetime: np.ndarray, load: np.ndarray) -> float:
     """That of M w, as a share of the load."""
-    comm = pencil.layout.comm
-    return EPSILON * comm.sum(pencil.M.magnitudes(lifetime).sum()) / comm.sum(np.abs(load).sum())
+    return EPSILON * _largest_share(pencil, pencil.M.magnitudes(lifetime), load)
+
+
+def _largest_share(pencil: Pencil, part: np.ndarray, load: np.ndarray) -> float:
+    """Of the load in any one group. A single town of a million may be the one in which nobody dies."""
+    return float(np.max(pencil.by_stratum(part) / pencil.by_stratum(np.abs(load))))
 
 
 def _require_loss_where_longest(pencil: Pencil, lifetime: np.ndarray) -> None:
@@ -90,4 +94,8 @@ def _require_loss_where_longest(pencil: Pencil, lifetime: np.ndarray) -> None:
 def _productions_sustain(pencil: Pencil, r0_of: Callable[[Pencil], float]) -> bool:
     """A negative lifetime may be an undershoot. This settles it: taken as births, do the productions reach 1?"""
     as_births = [replace(term, role="birth") for term in pencil.of_role("production")]
-    return bool(as_births) and r0_of(pencil.with_terms(pencil.of_role("passage") + as_births)) >= 1
+    try:
+        return bool(as_births) and r0_of(pencil.with_terms(pencil.of_role("passage") + as_births)) >= 1
+    except Persists:
+        # Somewhere nobody is lost even without them.
+        return True

@@ -14,6 +14,8 @@ from r0fem.linalg.problems import Iteration, Map, PencilProblem, RitzPair, Shell
 
 # No larger than a Krylov basis, so the whole matrix is cheaper. ARPACK cannot do the very smallest at all.
 _DENSE_SIZE = 16
+# Eigenvalues that differ by no more than this share are equal but for round-off.
+_TIE = 1e-13
 
 
 def leading_pairs(
@@ -59,16 +61,25 @@ def _of_shell(problem: ShellProblem, start: np.ndarray, iteration: Iteration) ->
         return image
 
     if layout.size <= _DENSE_SIZE:
-        pairs = _all_pairs(checked, layout)
+        pairs = _all_pairs(checked, start, layout)
     else:
         pairs = engine_of(layout.comm).krylov_schur(replace(problem, apply=checked), start, _fitted(iteration, layout))
     pairs.sort(key=lambda pair: -abs(pair.value) if problem.by_modulus else -pair.value.real)
     return pairs[: iteration.count]
 
 
-def _all_pairs(apply: Map, layout: Layout) -> list[RitzPair]:
+def _all_pairs(apply: Map, start: np.ndarray, layout: Layout) -> list[RitzPair]:
+    """In a tie the vector is the start's part in that eigenspace, as from a Krylov method.
+
+    LAPACK's own might lie in one group on the right and in another on the left.
+    """
     columns = [apply(unit) for unit in np.eye(layout.size)[:, layout.own]]
     values, vectors = np.linalg.eig(layout.comm.concatenate(np.array(columns).T))
+    parts = vectors * np.linalg.lstsq(vectors, layout.comm.concatenate(start), rcond=None)[0]
+    for index, value in enumerate(values):
+        tied = np.abs(values - value) <= _TIE * abs(value)
+        if tied.sum() > 1 and parts[:, tied].any():
+            vectors[:, index] = parts[:, tied].sum(axis=1)
     return [
         RitzPair(value, real_direction(vector)[layout.own]) for value, vector in zip(values, vectors.T, strict=True)
     ]

@@ -190,6 +190,17 @@ class Sparse:
             magnitude += abs(by_entry) @ np.abs(differences)
         return Bounded(value, magnitude)
 
+    def within(self, labels: np.ndarray) -> Self:
+        """Without its entries between unknowns that have different `labels` (local unknowns,). It must be square."""
+        blocks = []
+        for block, of_columns in zip(self.blocks, self.column_values(labels[:, None].astype(float)), strict=True):
+            kept = np.repeat(labels, np.diff(block.indptr)) == of_columns[:, 0]
+            starts = np.append(0, np.cumsum(kept))[block.indptr]
+            blocks.append(sp.csr_matrix((block.data[kept], block.indices[kept], starts), block.shape))
+        matrix = type(self)(self.rows, self.columns, blocks)
+        matrix.is_conservative = self.is_conservative
+        return matrix
+
     def column_values(self, vectors: np.ndarray) -> list[np.ndarray]:
         """For each block, a vector's values (entries, time nodes) at the column of each entry."""
         return [vectors[self.blocks[0].indices]]

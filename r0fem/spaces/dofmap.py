@@ -82,11 +82,12 @@ class DofMap:
         """The numbers (cells, functions) of a compartment in some cells."""
         return self.numbers(name, self.spaces[name].dofs(cells))
 
-    def compartment_of(self, numbers: np.ndarray) -> np.ndarray:
-        """The position in `spaces` of each number's compartment."""
-        starts_by_rank = np.array(list(self._starts.values())).T.ravel()
-        shares = np.searchsorted(starts_by_rank, numbers, side="right") - 1
-        return shares % len(self.spaces)
+    @cached_property
+    def strata(self) -> np.ndarray:
+        """The *stratum* of each own unknown: its compartment and combination of groups, numbered in that order."""
+        count = self.mesh.combinations
+        by_compartment = [count * index + self.own_dofs(name) % count for index, name in enumerate(self.spaces)]
+        return np.concatenate(by_compartment).astype(self.index_type)
 
     def gathered(self, vector: np.ndarray) -> dict[str, np.ndarray]:
         """Each compartment's whole vector, in the order of its dofs, on every rank."""
