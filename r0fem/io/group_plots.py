@@ -88,10 +88,10 @@ class _Side:
 
     def name_ticks(self, axis: Any) -> None:
         """Of an axis along which the groups that are shown stand at 0, 1, ..."""
-        most = _MOST_NAMED if axis.axis_name == "y" or self.group.is_text or len(self.shown) < len(self) else 10
+        most = _MOST_NAMED if axis.axis_name == "y" or self.group.is_text or len(self.shown) < len(self) else 8
         ticks = range(0, len(self.shown), -(-len(self.shown) // most))
         labels = [self.label(self.shown[tick]) for tick in ticks]
-        is_crowded = axis.axis_name == "x" and len(labels) * max(map(len, labels)) > 30
+        is_crowded = axis.axis_name == "x" and len(labels) * max(map(len, labels)) > 24
         axis.set_ticks(list(ticks), labels, fontsize=8, rotation=90 if is_crowded else 0)
 
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn
 
 import numpy as np
 
 from r0fem.messages import ModelError
+from r0fem.model.groups import Group
 from r0fem.symbolic.expression import Expression, Values
 
 # What the user may state a coefficient as: a number, an expression, or a function.
@@ -52,6 +53,8 @@ class Coefficient:
     signed: bool = False
     infected: frozenset[str] = frozenset()
     if_negative: str = ""
+    # The sets of groups by their variables, so that a message can name a label.
+    groups: Mapping[str, Group] = field(default_factory=dict, kw_only=True, repr=False)
     # The formula as the user would know it, with the parameters' names.
     symbolic: Expression | None = None
 
@@ -118,13 +121,16 @@ class Coefficient:
         if not self.signed and result.min() < -slack * np.abs(result).max():
             self._fail(values, result == result.min(), result)
 
+    def _written(self, name: str, number: float) -> str:
+        return f"{name} = {self.groups[name].written(number) if name in self.groups else format(number, '.6g')}"
+
     def _fail(self, values: Values, wrong: np.ndarray, result: np.ndarray) -> NoReturn:
         """Report the first of the `wrong` points."""
         shape = np.broadcast_shapes(np.shape(wrong), *(np.shape(values[name]) for name in self.variables))
         first = np.argmax(np.broadcast_to(wrong, shape))
         point = {name: np.broadcast_to(values[name], shape).flat[first] for name in sorted(self.variables)}
         value = np.broadcast_to(result, shape).flat[first]
-        coordinates = ", ".join(f"{name} = {number:.6g}" for name, number in point.items() if name != ZONE)
+        coordinates = ", ".join(self._written(name, number) for name, number in point.items() if name != ZONE)
         where = f" at {coordinates}" if coordinates else ""
         if np.isfinite(value):
             remedy = self.if_negative or "Check its sign."

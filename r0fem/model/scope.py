@@ -107,6 +107,7 @@ class Scope:
             infected=symbolic.variables & self.context.infected,
             if_negative=if_negative,
             symbolic=symbolic,
+            groups=self.declared.geometry.groups_by_variable,
         )
         if not formula.variables:
             # A constant is checked now; anything else, where it is evaluated.

@@ -268,13 +268,23 @@ def _spatial(arguments: Sequence[Expression], axes: Sequence[str]) -> tuple[int,
     return tuple(index for index, argument in enumerate(arguments) if argument.variables <= ends[0])
 
 
+def _why_no_numbers(inputs: Any, output: Any) -> str:
+    try:
+        columns = from_arrays(inputs, output, ()).columns
+    except ModelError:
+        columns = []
+    if all(column.labels.numbers is not None and not column.labels.are_bands for column in columns):
+        return "there is no data. Give a file, or arrays of numbers as Table(knots, values)."
+    return "it has labels, and is read at a number. Make them `groups` of the domain, and call it with that set's name."
+
+
 def _from_arrays(inputs: Any, output: Any, missing: tuple[float, ...]) -> Records:
     try:
         values = np.array(output, float)
         several_inputs = np.ndim(inputs[0]) > 0
         knots = [np.array(along, float) for along in (inputs if several_inputs else [inputs])]
     except (TypeError, ValueError, LookupError):
-        raise ModelError("there is no data. Give a file, or arrays of numbers as Table(knots, values).") from None
+        raise ModelError(_why_no_numbers(inputs, output)) from None
     shapes = [along.shape for along in knots]
     is_matrix = values.ndim == 2 and shapes == [(count,) for count in values.shape]
     is_columns = values.ndim == 1 and len(knots) <= table_keys.MOST_INPUTS and set(shapes) == {values.shape}

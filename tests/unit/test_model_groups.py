@@ -299,3 +299,12 @@ def test_a_python_function_is_not_given_a_table_that_needs_labels():
         model([1001, 1003], lambda g, f: f(g))
     rate = model([0, 2000], lambda g, f: f(g))._system.infected.flows[0].rate
     assert rate({"g": np.array([1002.0])}) == pytest.approx([1.501])
+
+
+def test_a_faulty_value_is_reported_by_its_label():
+    terms = [r0fem.Loss("I", 1), r0fem.Birth("I", "I", "f(town)")]
+    model = Model(["I"], domain=Box(groups={"town": "f"}), tables={"f": Table(TOWNS, [1, -2, 3])}, terms=terms)
+    with pytest.raises(ModelError, match=r"negative \(-2\) at town = 'Lyon'"):
+        r0fem.solve(model)
+    with pytest.raises(ModelError, match="it has labels, and is read at a number"):
+        Model(["I"], tables=model.tables)

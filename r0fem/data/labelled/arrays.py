@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -33,7 +34,7 @@ def from_arrays(inputs: Any, output: Any, missing: Sequence[float]) -> Entries:
     columns = [_column(side, number) for number, side in enumerate(sides, 1)]
     if listed is not None:
         ends = (listed.row, listed.col)
-        columns = [_at(column, end) for column, end in zip(columns, ends, strict=True)]
+        columns = [replace(column, codes=column.codes[end]) for column, end in zip(columns, ends, strict=True)]
     elif is_matrix:
         return as_matrix(columns[0], columns[1], values, _SOURCE, range(shape[0]))
     return Entries(columns, values, _SOURCE, np.arange(len(values)), unit="entry")
@@ -51,13 +52,6 @@ def _column(side: Any, number: int) -> Column:
     cells = {item: as_cell(item) for item in dict.fromkeys(items)}
     strip = Strip(_SOURCE, f"input {number}", [cells[item] for item in items], range(len(items)))
     return Column.of(strip, TYPED)
-
-
-def _at(column: Column, positions: np.ndarray) -> Column:
-    """The column that has the label of one of these positions for each entry."""
-    distinct = column.distinct
-    strip = Strip(distinct.source, distinct.name, distinct.cells, range(len(positions)))
-    return Column.coded(strip, column.codes[positions], TYPED)
 
 
 def as_cell(label: object) -> Cell:

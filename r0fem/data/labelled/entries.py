@@ -41,12 +41,15 @@ class Column:
         """The strip holds distinct cells, and the row of every entry. Cells that no entry has are left out."""
         first = np.full(len(strip.cells), -1)
         first[codes[::-1]] = np.arange(len(codes))[::-1]
-        is_used = first >= 0
         cells = strip.cells
-        if not is_used.all():
-            cells = [cell for cell, used in zip(cells, is_used, strict=True) if used]
-            codes = (np.cumsum(is_used) - 1)[codes]
-        rows = np.asarray(strip.row_numbers)[first[is_used]]
+        if first[0] < 0 or (np.diff(first) < 0).any():
+            used = np.argsort(first)[np.count_nonzero(first < 0) :]
+            renumbered = np.zeros(len(cells), np.intp)
+            renumbered[used] = np.arange(len(used))
+            cells = [cells[index] for index in used.tolist()]
+            codes = renumbered[codes]
+            first = first[used]
+        rows = np.asarray(strip.row_numbers)[first]
         return cls(replace(strip, cells=cells, row_numbers=rows), codes, notation, date_order)
 
     @cached_property
