@@ -140,11 +140,10 @@ def random_twins(seed):
     }
     terms = [Diffusion("u", diffusion), Advection("u", drift), Loss("u", loss), Diffusion("v", 0.02), Loss("v", 1)]
     terms += [Production("u", "v", shedding), Diffusion("S", 0.1), Supply("S", supply), Loss("S", 1)]
-    rate_then = f"({birth})".replace("*t/3", "*(t - 0.7)/3")
     kinds = [
         (f"{birth}*S*v/(1 + v)", Birth("v", "u", f"{birth}*S")),
         (f"{birth}*S*v(t - 0.7)", Birth("v", "u", f"{birth}*S", delay=0.7)),
-        (f"{rate_then}*S(t - 0.7)*v(t - 0.7)", Birth("v", "u", f"{birth}*S", delay=0.7, rate_delayed=True)),
+        ("b(t - 0.7)*S(t - 0.7)*v(t - 0.7)", Birth("v", "u", f"{birth}*S", delay=0.7, rate_delayed=True)),
         ("S*integral(exp(-s)*v(t - s), s, 0, 2)", Birth("v", "u", "S", delay=[0, 2], delay_weight="exp(-lag)")),
         ("S*integral(x*v, x)", Birth("v", "u", "S", kernel="x_src")),
         ("integral(exp(-(x - x_src)^2)*S_src*v_src, x_src)", Birth("v", "u", kernel="exp(-(x - x_src)^2)*S_src")),
@@ -152,7 +151,7 @@ def random_twins(seed):
     incidence, term = kinds[seed % len(kinds)]
     equations["u"] += f" + new({incidence})"
     edge = Boundary("x_max", str(rng.choice(["dirichlet", "neumann"])), compartment="u")
-    shared = {"domain": UNIT, "period": period}
+    shared = {"domain": UNIT, "period": period, "parameters": {"b": birth}}
     as_terms = Model(["u", "v"], background=["S"], terms=[*terms, term, edge], **shared)
     return Model(["u", "v"], equations=equations, terms=[edge], **shared), as_terms
 

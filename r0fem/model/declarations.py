@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from r0fem.messages import ModelError, appearance, difference, quoted
 from r0fem.model.coefficient import SOURCE, ZONE, Value
@@ -22,8 +23,14 @@ class Declarations:
     tables: Mapping[str, Table]
     periodic: bool
     has_equations: bool = False
-    # The variables of integrals over lags.
-    lags: frozenset[str] = frozenset({"lag"})
+    # The variables of the integrals that have limits.
+    bounded: frozenset[str] = frozenset()
+
+    @cached_property
+    def lags(self) -> frozenset[str]:
+        """The names that an integral over lags may run over."""
+        taken = set(self.value_names)
+        return frozenset(name for name in (*self.bounded, "lag") if name.removesuffix(SOURCE) not in taken)
 
     @property
     def value_names(self) -> list[str]:

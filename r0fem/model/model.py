@@ -96,7 +96,7 @@ class Model(Immutable):
             tables=self.tables,
             periodic=self.period is not None,
             has_equations=bool(equations),
-            lags=frozenset({"lag", *_lags([self.parameters, equations, inflows])}),
+            bounded=frozenset(_bounded_variables([self.parameters, equations, inflows])),
         )
         return bind(declared, domain, self.terms, self.period, self.breaks, self.initial, equations, inflows)
 
@@ -111,13 +111,13 @@ class Model(Immutable):
         return replace(self, parameters=parameters)
 
 
-def _lags(stated: object) -> Iterator[str]:
+def _bounded_variables(stated: object) -> Iterator[str]:
     """The variables of the integrals with limits, in all the text that is stated."""
     if isinstance(stated, str):
         yield from bounded_variables(stated)
     elif isinstance(stated, Mapping | list):
         for item in stated.values() if isinstance(stated, Mapping) else stated:
-            yield from _lags(item)
+            yield from _bounded_variables(item)
 
 
 def _with_region(name: str, stated: object, region: str, value: object) -> dict[str, object]:

@@ -63,6 +63,7 @@ class Names:
         if isinstance(stated, str):
             for doubt in mistakes.doubts(stated):
                 self._doubt(doubt)
+            self.scope.context.allow_for(stated)
             return parse(stated, self, self.place)
         if isinstance(stated, np.ndarray) and stated.ndim == 0:
             stated = stated.item()

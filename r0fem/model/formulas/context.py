@@ -3,16 +3,18 @@
 from collections.abc import Mapping
 from functools import cached_property
 
+from r0fem.messages import ModelError
 from r0fem.model.coefficient import SOURCE, ZONE
 from r0fem.model.declarations import Declarations
-from r0fem.model.formulas.nodes import PRIME, Density, Unfit
+from r0fem.model.formulas.nodes import PRIME, Density
 from r0fem.model.groups import Group
 from r0fem.symbolic.calculus import substitute
 from r0fem.symbolic.expression import Expression
 
-# A formula that is read elsewhere or differentiated is copied, so a chain of them can double at each link. This many
-# nodes take a few seconds, and are hundreds of times what a model from a paper needs.
-_MOST_WORK = 300_000
+# A formula that is read elsewhere or differentiated is copied, so a chain of them can double at each link. A model may
+# cause work on this many nodes, which takes about a second, and on so many more for each character of its text.
+_FREE_WORK = 30_000
+_WORK_PER_CHARACTER = 30
 
 
 class Context:
@@ -26,7 +28,7 @@ class Context:
         self.infected = frozenset(declared.infected)
         self.background = frozenset(declared.background)
         self.compartments = self.infected | self.background
-        self._work = 0
+        self._allowance = _FREE_WORK
 
     @cached_property
     def densities(self) -> dict[str, Expression]:
@@ -53,11 +55,14 @@ class Context:
         self.spend(len(formula.nodes))
         return substitute(formula, replacements)
 
+    def allow_for(self, text: str) -> None:
+        self._allowance += _WORK_PER_CHARACTER * len(text)
+
     def spend(self, work: int) -> None:
-        self._work += work
-        if self._work > _MOST_WORK:
-            raise Unfit(
-                "the model's derivatives, integrals and shifts are too large when they are written out. "
+        self._allowance -= work
+        if self._allowance < 0:
+            raise ModelError(
+                "equations: the derivatives, integrals and shifts are too large when they are written out. "
                 "Nest fewer of them in one another."
             )
 

@@ -38,7 +38,9 @@ def differentiated(context: Context, formula: Expression, axis: str) -> Expressi
         return apply(Derivative(axis), formula, variable(axis))
     if context.varies_along(formula, axis):
         _require_continuous(context, formula, axis)
-    return derivative(formula, axis)
+    slope = derivative(formula, axis)
+    context.spend(len(slope.nodes))
+    return slope
 
 
 def _require_continuous(context: Context, formula: Expression, axis: str) -> None:

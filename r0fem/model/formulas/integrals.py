@@ -94,6 +94,8 @@ def _check_kind(context: Context, name: str, coordinate: str, has_limits: bool) 
 
 
 def _over_lags(context: Context, integrand: Expression, name: str, low: Expression, high: Expression) -> Expression:
+    if LAG in (*context.coordinates, *context.compartments):
+        raise Unfit(f"beside a spread of delays, the name {LAG} is reserved. Rename the model's own {LAG}.")
     context.spend(len(integrand.nodes))
     dummy = LAG + _primes(integrand)
     return apply(Integral("integral", (dummy,)), context.substitute(integrand, {name: variable(dummy)}), low, high)

@@ -112,6 +112,7 @@ class Reduction:
             groups = self._groups(summand)
             groups.pop(dummy, None)
             summand = summed(summand, dummy, self.context.groups[coordinate_of(dummy)], groups)
+            self.context.spend(len(summand.nodes))
         return summand
 
     def _looked_up(self, table: TableCall, stated: tuple[Expression, ...], arguments: list[Expression]) -> Expression:
