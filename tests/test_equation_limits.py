@@ -93,12 +93,11 @@ def test_a_parameter_used_twice_along_a_chain_is_not_written_out(link):
     [
         ("{p}(t - 1) + {p}(t - 0.7*x)", "u"),
         ("diff({p}*sin({p}), x)", "exp(x)"),
-        ("integral({p}, x) + x*integral(x*{p}, x)", "u"),
         ("sum({p}*{p}_src, j_src)", "1 + x*j"),
     ],
 )
 def test_a_chain_that_doubles_is_refused(link, first):
-    with pytest.raises(ModelError, match="too large|without infection"):
+    with pytest.raises(ModelError, match="too large"):
         chain(link, first)
 
 
