@@ -128,6 +128,12 @@ CASES = {
     "coupling varies": Grouped(LINE, [*SPREAD, birth("b", "exp(-x*(g - g_src)^2)", "g")]),
     "travel": Grouped(LINE, [*SPREAD, birth("b*x", CONTACTS, "g"), Dispersal("I", "1 + x*g", CONTACTS, over=["g"])]),
     "hosts at both ends": Grouped(LINE, [*SPREAD, *HOSTS, birth("b*S", f"{CONTACTS}/(1 + S_src)", "g")]),
+    "both ends vary": Grouped(
+        "triangles", [*SPREAD, birth("b + x*g + h", f"{CONTACTS}/(1 + y*g_src*h_src)", "g", "h")], TWO_SETS
+    ),
+    "both ends and seasons": Grouped(
+        LINE, [*SPREAD, birth(f"b + x*{SEASON}", f"{CONTACTS}*exp(x*g_src)", "g", delay=0.2)], period=1
+    ),
     "hosts at the target": Grouped(LINE, [*SPREAD, *HOSTS, birth("b*S", "1 + g_src", "g")]),
     "seasons and a delay": Grouped(
         LINE, [*SPREAD, birth(f"b*{SEASON}*(1 + x)", CONTACTS, "g", delay=0.4, rate_delayed=True)], period=1

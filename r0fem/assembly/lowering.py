@@ -16,7 +16,7 @@ from r0fem.assembly import forms
 from r0fem.assembly.functions import Times
 from r0fem.assembly.integrals import NO_SEASON, Integral, Load, assemble_integrals, kronecker_terms
 from r0fem.assembly.integrator import Integrator
-from r0fem.assembly.kernels import FactoredSum, Piece, integral_matrices, pieces, written_out
+from r0fem.assembly.kernels import FactoredSum, Piece, PointwiseSum, integral_matrices, pieces, written_out
 from r0fem.assembly.net_rates import largest_gain
 from r0fem.assembly.pencil import KroneckerTerm
 from r0fem.assembly.regions import Batch, BetweenCells, InCells, OnBoundary
@@ -122,7 +122,7 @@ def _lower_kernel(piece: Piece, integrator: Integrator) -> Lowered:
     times = integrator.time_rule.points
     if flow.over:
         yield from kronecker_terms(integral_matrices(piece, integrator, times), flow.role, flow.delay, integrator)
-    elif factored := FactoredSum.of(piece, integrator):
+    elif factored := FactoredSum.of(piece, integrator) or PointwiseSum.of(piece, integrator):
         yield from kronecker_terms(factored.matrices(times), flow.role, flow.delay, integrator)
     elif pairs := written_out(piece, integrator):
         yield from assemble_integrals(_lower_local_flow(pairs.flow, pairs), pairs)

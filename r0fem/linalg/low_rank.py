@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
@@ -23,6 +24,10 @@ _SLAB = 48
 _VALUES_PER_BATCH = 500_000
 
 
+def _fastest(matrix: sp.csr_matrix) -> np.ndarray | sp.csr_matrix:
+    return matrix.toarray() if matrix.nnz > _DENSE_FILL * prod(matrix.shape) else matrix
+
+
 @dataclass(frozen=True, eq=False)
 class Kronecker:
     """The Kronecker product of some small square `factors`, which every rank holds whole."""
@@ -32,7 +37,7 @@ class Kronecker:
 
     @cached_property
     def _fastest_factors(self) -> list[np.ndarray | sp.csr_matrix]:
-        return [part.toarray() if part.nnz > _DENSE_FILL * part.shape[0] ** 2 else part for part in self.factors]
+        return list(map(_fastest, self.factors))
 
     def apply(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
         """One factor at a time, along its own axis of the vector."""
@@ -148,13 +153,18 @@ class Mixed:
     def rows(self) -> Layout:
         return self.core.rows.times(self.mixing.shape[0])
 
+    @cached_property
+    def _fastest_mixing(self) -> np.ndarray | sp.csr_matrix:
+        return _fastest(self.mixing)
+
     def apply(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
-        mixing = self.mixing.T if transposed else self.mixing
+        mixing = self._fastest_mixing.T if transposed else self._fastest_mixing
         groups_out, groups_in = mixing.shape
         places = len(vectors) // groups_in
         width = prod(vectors.shape[1:])
         by_group = vectors.reshape(places, groups_in, width).transpose(1, 0, 2).reshape(groups_in, places * width)
-        by_place = (mixing @ by_group).reshape(groups_out, places, width).transpose(1, 0, 2)
+        # In this order, a dense product with one vector needs no copy before it or after.
+        by_place = (by_group.T @ mixing.T).reshape(places, width, groups_out).transpose(0, 2, 1)
         image = self.core.apply(by_place.reshape(places, groups_out * width), transposed)
         return image.reshape(len(image) * groups_out, *vectors.shape[1:])
 
@@ -182,8 +192,32 @@ class Mixed:
 Core = PlaceCore | Mixed
 
 
+class _InFactors(ABC):
+    """What a `SpaceMatrix` can do through its product alone."""
+
+    is_conservative = False
+
+    @abstractmethod
+    def apply(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray: ...
+
+    @abstractmethod
+    def explicit(self) -> Sparse: ...
+
+    @cached_property
+    def dense(self) -> np.ndarray:
+        return self.explicit().dense
+
+    def magnitudes(self, vectors: np.ndarray) -> np.ndarray:
+        # A kernel has one sign, so little cancels in its product.
+        return np.abs(self.apply(vectors))
+
+    def accurate_transpose(self, vectors: np.ndarray) -> Bounded:
+        image = self.apply(vectors, transposed=True)
+        return Bounded(image, np.abs(image))
+
+
 @dataclass(frozen=True, eq=False)
-class LowRank:
+class LowRank(_InFactors):
     """The `SpaceMatrix` L C Rᵀ: an integral operator, with its kernel C given between two small bases.
 
     It `is_sparse` if the kernel's reach is short. It is then written out as soon as a solver wants to factorise it.
@@ -194,8 +228,6 @@ class LowRank:
     right: Sparse
     is_sparse: bool = False
 
-    is_conservative = False
-
     @property
     def entries(self) -> int:
         return self.explicit().entries if self.is_sparse else self.left.rows.size * self.right.rows.size
@@ -204,24 +236,12 @@ class LowRank:
     def rank_bound(self) -> int:
         return self.right.columns.size
 
-    @cached_property
-    def dense(self) -> np.ndarray:
-        return self.explicit().dense
-
     def apply(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
         if transposed:
             moments = self.left.apply(vectors, transposed=True)
             return self.right.apply(self.core.apply(moments, transposed=True))
         moments = self.right.apply(vectors, transposed=True)
         return self.left.apply(self.core.apply(moments))
-
-    def magnitudes(self, vectors: np.ndarray) -> np.ndarray:
-        # A kernel has one sign, so little cancels in its product.
-        return np.abs(self.apply(vectors))
-
-    def accurate_transpose(self, vectors: np.ndarray) -> Bounded:
-        image = self.apply(vectors, transposed=True)
-        return Bounded(image, np.abs(image))
 
     def projected(self, prolongation: Sparse) -> LowRank:
         if prolongation not in self._projections:
@@ -256,3 +276,42 @@ class LowRank:
 
     def whole(self) -> LowRank:
         return LowRank(self.left.whole(), self.core.whole(), self.right.whole(), self.is_sparse)
+
+
+@dataclass(frozen=True, eq=False)
+class Unprojected(_InFactors):
+    """The `SpaceMatrix` Pᵀ A P, where P is the product of the `prolongations`, the finest first. There may be none.
+
+    It is for factors that are as wide as the mesh is fine. Projected, they would be no smaller on any coarser level.
+    """
+
+    fine: LowRank
+    prolongations: tuple[Sparse, ...] = ()
+
+    is_sparse = False
+
+    @property
+    def entries(self) -> int:
+        """To write it out is as dear on any level."""
+        return self.fine.entries
+
+    @property
+    def rank_bound(self) -> int:
+        return self.fine.rank_bound
+
+    def apply(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
+        for prolongation in reversed(self.prolongations):
+            vectors = prolongation.apply(vectors)
+        image = self.fine.apply(vectors, transposed)
+        for prolongation in self.prolongations:
+            image = prolongation.apply(image, transposed=True)
+        return image
+
+    def projected(self, prolongation: Sparse) -> Unprojected:
+        return Unprojected(self.fine, (*self.prolongations, prolongation))
+
+    def explicit(self) -> Sparse:
+        return reduce(LowRank.projected, self.prolongations, self.fine).explicit()
+
+    def whole(self) -> Unprojected:
+        return Unprojected(self.fine.whole(), tuple(prolongation.whole() for prolongation in self.prolongations))

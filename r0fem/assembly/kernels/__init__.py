@@ -66,9 +66,10 @@ Its mass matrix has the column sums of L C Rᵀ, so dispersal conserves mass to 
 **Groups** (group_pairs.py). A kernel that sums over groups is evaluated only on its *support*, the pairs of a target's
 and a source's groups at which it can be other than 0. Groups that the coupling cannot tell apart form a *class*, and
 one of them stands for all. With the source at the same place, the term is a local one on the product of the places and
-the pairs (pair_space.py), or the product of such a matrix with one that only mixes groups (local_sums.py). Beside an
-integral, the moments get an index for the class, and the core a Kronecker factor that mixes the classes (mixing.py).
-A large kernel that is a sparse part plus a separable one is taken as two terms (splitting.py).
+the pairs (pair_space.py), or the product of such a matrix with one that only mixes groups (local_sums.py), or a
+mixing at each quadrature point (pointwise.py). Beside an integral, the moments get an index for the class, and the core
+a Kronecker factor that mixes the classes (mixing.py). A large kernel that is a sparse part plus a separable one is
+taken as two terms (splitting.py).
 
 **The error estimate** sees these approximations as the change in R0 under richer quadrature, for which the panels get
 another degree or width, and far less is dropped.
@@ -76,7 +77,8 @@ another degree or width, and far less is dropped.
 
 from r0fem.assembly.kernels.group_pairs import Piece
 from r0fem.assembly.kernels.local_sums import FactoredSum, written_out
+from r0fem.assembly.kernels.pointwise import PointwiseSum
 from r0fem.assembly.kernels.splitting import pieces
 from r0fem.assembly.kernels.term import integral_matrices
 
-__all__ = ["FactoredSum", "Piece", "integral_matrices", "pieces", "written_out"]
+__all__ = ["FactoredSum", "Piece", "PointwiseSum", "integral_matrices", "pieces", "written_out"]

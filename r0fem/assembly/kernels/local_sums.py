@@ -31,11 +31,10 @@ from r0fem.assembly.kernels.group_pairs import (
 )
 from r0fem.assembly.kernels.pair_space import PairIntegrator, of_source, on_pairs
 from r0fem.assembly.kernels.signs import check_at_one_place
-from r0fem.assembly.regions import InCells
-from r0fem.assembly.separation import Separation, interpolative_decomposition
+from r0fem.assembly.kernels.timing import Weight, separation_of_product
 from r0fem.assembly.tracing import Field
 from r0fem.linalg.engines import sparse_matrix
-from r0fem.linalg.low_rank import LowRank
+from r0fem.linalg.low_rank import LowRank, Unprojected
 from r0fem.linalg.resources import memory
 from r0fem.linalg.sparse import SpaceMatrix, Sparse
 from r0fem.messages import ModelError
@@ -54,9 +53,10 @@ _WORTHWHILE = 0.5
 _BYTES_PER_ENTRY = 12
 
 
-def small_size(flow: Flow) -> int:
-    """The entries up to which a sum is simply written out."""
-    return _SMALL_IN_B if flow.role == "birth" else _SMALL_IN_M
+def is_worth_factoring(flow: Flow, written: float, factored: float) -> bool:
+    """From the entries of the sum as it would be written out, and as it would be factored."""
+    small = _SMALL_IN_B if flow.role == "birth" else _SMALL_IN_M
+    return written > small and factored < _WORTHWHILE * written
 
 
 def entries_per_pair(integrator: Integrator) -> int:
@@ -150,7 +150,7 @@ class FactoredSum:
         written = len(self.pairs) * len(self.classes.offsets) * each
         unknowns = integrator.mesh.places.estimated_dofs(integrator.degree, [True] * integrator.mesh.dim)
         factored = len(self.classes.members) * each + len(self.pairs) * unknowns
-        return written > small_size(self.piece.flow) and factored < _WORTHWHILE * written
+        return is_worth_factoring(self.piece.flow, written, factored)
 
     def matrices(self, times: np.ndarray) -> Iterator[tuple[SpaceMatrix, np.ndarray]]:
         """As `integral_matrices`. Collective."""
@@ -160,8 +160,8 @@ class FactoredSum:
             check_at_one_place(self.piece, self._sample(), self.integrator, times)
             season = np.broadcast_to(self.season({"t": times}), times.shape)
             # The search for cuts may raise on one rank alone.
-            _ = masses.cell_rules
-        chosen, factors = self._separation(masses, times)
+            weight = Weight(masses.flow.rate, masses.setting, masses.cell_rules)
+        chosen, factors = separation_of_product([weight], [self.mixing], self.integrator, times)
 
         assert flow.target is not None
         dofmap = self.integrator.test_dofmap if self.at_source else self.integrator.dofmap
@@ -176,7 +176,7 @@ class FactoredSum:
             if index == 0 or varies(self.mixing):
                 between_groups = self._between_groups(t)
                 core = _at_each_place(between_groups, dofmap, compartment)
-            arriving = LowRank(identity, core, mass) if self.at_source else LowRank(mass, core, identity)
+            arriving = Unprojected(LowRank(identity, core, mass) if self.at_source else LowRank(mass, core, identity))
             factor = season * factors[index]
             if flow.role == "passage":
                 yield arriving, -factor
@@ -203,17 +203,6 @@ class FactoredSum:
         if self.at_source:
             return covering(self.pairs, Classes.of(self.pairs.targets, groups, (), ""), self.classes)
         return covering(self.pairs, self.classes, Classes.of(self.pairs.sources, groups, (), SOURCE))
-
-    def _separation(self, masses: PairIntegrator, times: np.ndarray) -> Separation:
-        varies = self.integrator.setting.varies_in_time
-        if varies(self.mixing):
-            return Separation.every_time(len(times))
-        if not varies(self.weight):
-            return Separation.constant(len(times))
-        t = times[:, None, None]
-        batches = InCells().small_batches(masses, len(times))
-        samples = (masses.setting.evaluate(masses.flow.rate, batch.points, t) for batch in batches)
-        return interpolative_decomposition(samples, len(times), masses.comm, masses.quality.separation)
 
     def _between_groups(self, t: float) -> sp.csr_matrix:
         """The mixing, with a row and a column for each combination. It is the same at every place."""

@@ -15,7 +15,7 @@ import numpy as np
 
 from r0fem.assembly.functions import Function
 from r0fem.assembly.integrator import Integrator
-from r0fem.assembly.kernels.group_pairs import GroupPairs, labels_of, renamed
+from r0fem.assembly.kernels.group_pairs import GroupPairs, at_target, labels_of, renamed
 from r0fem.model.coefficient import SOURCE, Coefficient
 from r0fem.model.groups import Group
 from r0fem.model.system import Flow, Population
@@ -157,3 +157,9 @@ class PairIntegrator(Integrator):
         self.projects_rough_data = base.projects_rough_data and flow.rate.formula.is_rough
         if base.unchecked is not None:
             self.unchecked = mesh.with_targets_in(base.unchecked)
+
+
+def within_groups(combinations: np.ndarray, factor: Coefficient, flow: Flow, base: Integrator) -> PairIntegrator:
+    """Integrates the factor of one end of a flow over the groups that take part. In others it may be undefined."""
+    local = replace(flow, rate=at_target(factor, base.system), kernel=None)
+    return PairIntegrator(base, GroupPairs(combinations, combinations), local)

@@ -14,13 +14,13 @@ from r0fem.assembly.kernels.choice import PanelChoice, choose_panels
 from r0fem.assembly.kernels.coupling import Coupling
 from r0fem.assembly.kernels.cubature import TooNarrow
 from r0fem.assembly.kernels.factors import Factors, sorted_factors
-from r0fem.assembly.kernels.group_pairs import Classes, GroupPairs, Piece, at_target
+from r0fem.assembly.kernels.group_pairs import Classes, Piece, at_target
 from r0fem.assembly.kernels.mixing import Mixing, mixings
 from r0fem.assembly.kernels.moments import End
 from r0fem.assembly.kernels.overlaps import Overlaps
-from r0fem.assembly.kernels.pair_space import PairIntegrator
+from r0fem.assembly.kernels.pair_space import within_groups
 from r0fem.assembly.kernels.signs import check_at_a_distance
-from r0fem.assembly.separation import Separation, interpolative_decomposition
+from r0fem.assembly.kernels.timing import Weight, separation_of_product
 from r0fem.linalg.layout import Layout
 from r0fem.linalg.low_rank import Core, LowRank, Mixed, PlaceCore
 from r0fem.linalg.sparse import SpaceMatrix, Sparse
@@ -64,11 +64,9 @@ class _Kernel:
         self.at_source = self._within(mixing.sources, factors.source)
 
     def _within(self, classes: Classes, factor: Coefficient) -> Integrator:
-        """It integrates over the groups that take part at one end. In the others the factor may be undefined."""
         if not self.integrator.mesh.groups:
             return self.integrator
-        local = replace(self.flow, rate=at_target(factor, self.integrator.system), kernel=None)
-        return PairIntegrator(self.integrator, GroupPairs(classes.members, classes.members), local)
+        return within_groups(classes.members, factor, self.flow, self.integrator)
 
     def matrices(self, times: np.ndarray) -> Iterator[tuple[SpaceMatrix, np.ndarray]]:
         with self.integrator.comm.together():
@@ -78,7 +76,9 @@ class _Kernel:
             overlaps = self._overlaps(expansion)
         target = self._target(expansion, overlaps)
         source = self._source(expansion, overlaps)
-        chosen, factors = self._separation(target, source, times)
+        weights = [Weight(end.factor, end.setting, end.rules) for end in (target, source)]
+        couplings = [self.mixing.coupling, self.factors.mixing]
+        chosen, factors = separation_of_product(weights, couplings, self.integrator, times)
 
         varies = self.integrator.setting.varies_in_time
         is_dispersal = self.flow.role == "passage"
@@ -177,20 +177,6 @@ class _Kernel:
         # They are made on first use, and the search for cuts may raise on one rank alone.
         with integrator.comm.together():
             return integrator.cell_rules if on is None else list(integrator.edge_rules(on))
-
-    def _separation(self, target: End, source: End, times: np.ndarray) -> Separation:
-        """The times at which to assemble. The term is linear in the factor of one end, but not in two together."""
-        varies = self.integrator.setting.varies_in_time
-        varying = [end for end in (target, source) if varies(end.factor)]
-        if len(varying) > 1 or varies(self.mixing.coupling) or varies(self.factors.mixing):
-            return Separation.every_time(len(times))
-        if not varying:
-            return Separation.constant(len(times))
-        (end,) = varying
-        samples = (end.setting.evaluate(end.factor, points, times[:, None, None]) for points in end.rules)
-        return interpolative_decomposition(
-            samples, len(times), self.integrator.comm, self.integrator.quality.separation
-        )
 
     def _leaving(self, totals: np.ndarray, core: Core, source: End, t: float) -> Sparse:
         """The loss that balances the arrivals exactly: its rate is g Σ m_a C_ab χ_b, with `totals` m_a = ∫ f ψ_a."""
