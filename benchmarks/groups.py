@@ -44,6 +44,7 @@ D = "1e-3*(1 + age/8)"
 PEOPLE = {"the same everywhere": "(1 + x)*exp(-age/20)", "by place": "(1 + x)*exp(-age*(1 + y)/30)"}
 # The nodes along each side of the square, for a hundred thousand unknowns and for a million.
 SIDES = (46, 145)
+AGES_OPTIONS = "--degree 1 --refine 0"
 
 
 def towns_model(count: int) -> Path:
@@ -51,6 +52,11 @@ def towns_model(count: int) -> Path:
     path = BUILD / f"towns-{count}.toml"
     path.write_text(TOWNS.format(count=count))
     return path
+
+
+def towns_script(count: int) -> Run:
+    tables = (BUILD / f"{name}-{count}.csv" for name in ("towns", "trips"))
+    return measure("python", BASELINES / "scipy_towns.py", *tables, repeats=3)
 
 
 def towns() -> None:
@@ -61,8 +67,7 @@ def towns() -> None:
     before = None
     for count in (10_000, 100_000):
         own = measure("r0fem", "solve", towns_model(count), "--json", repeats=3)
-        tables = (BUILD / f"{name}-{count}.csv" for name in ("towns", "trips"))
-        script = measure("python", BASELINES / "scipy_towns.py", *tables, repeats=3)
+        script = towns_script(count)
         if abs(own.r0 / script.r0 - 1) > 1e-6:
             raise SystemExit(f"With {count:,} towns, r0fem gives {own.r0} and the script {script.r0}.")
         ratio = own.seconds / (script.seconds + start_up.seconds)
@@ -84,7 +89,7 @@ def ages_model(side: int, people: str) -> Path:
     mesh = skfem.MeshTri.init_tensor(*[np.linspace(0, 1, side)] * 2)
     points = np.column_stack([*mesh.p, np.zeros(side**2)])
     meshio.write_points_cells(BUILD / f"square-{side}.vtu", points, [("triangle", mesh.t.T)])
-    path = BUILD / "ages.toml"
+    path = BUILD / f"ages-{side}.toml"
     path.write_text(AGES.format(side=side, people=people))
     return path
 
@@ -93,7 +98,7 @@ def ages() -> None:
     print("\n| shares of the ages | unknowns | run | R0 |\n|---|---|---|---|", flush=True)
     for name, people in PEOPLE.items():
         for side in SIDES:
-            run = measure("r0fem", "solve", ages_model(side, people), "--json", "--degree", 1, "--refine", 0)
+            run = measure("r0fem", "solve", ages_model(side, people), "--json", *AGES_OPTIONS.split())
             print(f"| {name} | {json.loads(run.output)['unknowns']:,} | {run} | {run.r0:.6f} |", flush=True)
 
 

@@ -12,6 +12,7 @@ import sys
 from functools import cache
 from pathlib import Path
 
+from groups import AGES_OPTIONS, PEOPLE, SIDES, ages_model, towns_model, towns_script
 from measure import Run, measure
 
 HERE = Path(__file__).parent
@@ -171,6 +172,18 @@ def structured():
     ):
         ours, tenth = (solve(EXAMPLES / f"{name}.toml", f"--cells {count}") for count in cells)
         yield compared(f"{name}, {size} unknowns", ours, "a tenth of them", tenth, f"15 × the time, under {memory} GB")
+
+
+@row
+def groups():
+    start_up = solve(towns_model(10), "")
+    ours, tenth = (solve(towns_model(count), "") for count in (100_000, 10_000))
+    script = towns_script(100_000)
+    allowed = Run(script.seconds + start_up.seconds, script.megabytes, script.output)
+    yield compared("100,000 towns", ours, "SciPy, plus r0fem's start-up", allowed, "as fast")
+    yield compared("100,000 towns", ours, "a tenth of them", tenth, "10 × the time")
+    tenth, ours = (solve(ages_model(side, PEOPLE["the same everywhere"]), AGES_OPTIONS, repeats=1) for side in SIDES)
+    yield compared("16 ages × 3 stages, 10⁶ unknowns", ours, "a tenth of them", tenth, "under 3 GB")
 
 
 @row

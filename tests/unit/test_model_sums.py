@@ -33,8 +33,8 @@ class Towns:
     def value(self, name):
         return variable(name)
 
-    def call(self, name, arguments):
-        return apply(self.tables[name], *arguments)
+    def call(self, call):
+        return apply(self.tables[call.name], *call.arguments)
 
     def formula(self, text):
         return parse(text, self, "test")

@@ -50,7 +50,8 @@ def sorted_factors(flow: Flow, axes: Sequence[str], groups: Sequence[str]) -> Fa
             target.append(factor)
 
     text = f"{rate.text} times {kernel.text}"
-    whole = Coefficient(kernel.formula, flow.place, text, densities=rate.densities | kernel.densities)
+    densities = rate.densities | kernel.densities
+    whole = Coefficient(kernel.formula, flow.place, text, densities=densities, groups=kernel.groups)
     return Factors(
         season=whole.part(product(season)),
         target=whole.part(product(target)),

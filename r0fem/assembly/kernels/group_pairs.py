@@ -36,7 +36,8 @@ def renamed(coefficient: Coefficient, names: Mapping[str, str]) -> Coefficient:
         return coefficient
     formula = substitute(coefficient.formula, {old: variable(new) for old, new in names.items()})
     densities = frozenset(names.get(name, name) for name in coefficient.densities) & formula.variables
-    return replace(coefficient, formula=formula, densities=densities)
+    groups = {names.get(name, name): group for name, group in coefficient.groups.items()}
+    return replace(coefficient, formula=formula, densities=densities, groups=groups)
 
 
 def at_target(coefficient: Coefficient, system: System) -> Coefficient:
