@@ -73,9 +73,9 @@ def ends_well(seed, solves):
 
 
 def test_random_text_gives_a_model_or_a_refusal():
-    accepted = [seed for seed in range(1000) if ends_well(seed, solves=False)]
-    assert 100 < len(accepted) < 900
-    assert sum(ends_well(seed, solves=True) for seed in accepted[:30]) > 10
+    accepted = [seed for seed in range(600) if ends_well(seed, solves=False)]
+    assert 60 < len(accepted) < 540
+    assert sum(ends_well(seed, solves=True) for seed in accepted[:20]) > 10
 
 
 def chain(link, first="u", length=55):

@@ -111,7 +111,10 @@ class Reduction:
         for dummy in operation.dummies:
             groups = self._groups(summand)
             groups.pop(dummy, None)
-            summand = summed(summand, dummy, self.context.groups[coordinate_of(dummy)], groups)
+            try:
+                summand = summed(summand, dummy, self.context.groups[coordinate_of(dummy)], groups)
+            except ModelError as error:
+                raise Unfit(str(error)) from None
             self.context.spend(len(summand.nodes))
         return summand
 

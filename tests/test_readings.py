@@ -1,0 +1,90 @@
+"""Rates that read the background elsewhere: its integrals, its sums and its past."""
+
+import numpy as np
+import pytest
+from helpers import UNIT, assert_meets, triangles
+from scipy.integrate import quad
+from scipy.optimize import brentq
+
+import r0fem
+from r0fem import Birth, Box, Dispersal, Loss, Model, ModelError
+
+
+def one(equation, **more):
+    return Model(["u"], equations={"u": equation, **more.pop("others", {})}, **more)
+
+
+def test_a_total_in_a_denominator():
+    model = one("new(3*S*integral(x*u, x)/integral(S + u, x)) - u", others={"S": "c*(1 + x) - S"}, domain=UNIT, parameters={"c": 1e6})
+    result = assert_meets(model, 3 * (5 / 6) / 1.5, elasticities=True)
+    assert result.elasticities["c"] == pytest.approx(0, abs=1e-6)
+
+
+def test_an_integral_of_no_density_in_a_rate_of_a_term():
+    terms = [Birth("u", "u", "1/integral(exp(-k*x), x)", kernel=1), Loss("u", 1)]
+    result = assert_meets(Model(["u"], domain=UNIT, terms=terms, parameters={"k": 2}), 2 / (1 - np.exp(-2)), elasticities=True)
+    assert result.elasticities["k"] == pytest.approx(1 - 2 / (np.exp(2) - 1), abs=1e-6)
+
+
+def test_a_mean_over_a_mesh():
+    assert_meets(one("new(integral(u, x, y)/integral(x*y, x, y)) - u", domain=triangles(1)), 4, tol=1e-6)
+
+
+def test_nonlocal_dispersal_as_it_is_printed():
+    kernel = "exp(-(x - x_src)^2/0.1)"
+    printed = one(f"integral({kernel}*(u_src - u), x_src) + new((1 + x)*u) - u", domain=UNIT)
+    terms = [Dispersal("u", 10, kernel), Birth("u", "u", "1 + x"), Loss("u", 1)]
+    exact = r0fem.solve(Model(["u"], domain=UNIT, terms=terms), tol=1e-10).r0
+    assert_meets(one(f"10*integral({kernel}*(u_src - u), x_src) + new((1 + x)*u) - u", domain=UNIT), exact)
+    assert "integral(" in r0fem.explain(printed)
+
+
+def test_births_that_fall_with_the_total_population():
+    """N = B (1 − e⁻²), and each has 3/(1 + N) (1 − e⁻²) offspring."""
+    survivors = 1 - np.exp(-2)
+    model = one(
+        "new(integral(S*u, a)) - u",
+        others={"S": "-diff(S, a) - S"},
+        inflows={"S": {"a_min": "3*N/(1 + N)"}},
+        parameters={"N": "integral(S + u, a)"},
+        domain=Box(a=(0, 2)),
+    )
+    assert_meets(model, 3 * survivors - 1)
+
+
+def test_an_integrand_that_has_no_density_as_a_factor():
+    total = brentq(lambda n: quad(lambda x: np.exp(-x * n), 0, 1)[0] - n, 0.1, 1)
+    assert_meets(one("new(integral(S*u, x)) - u", others={"S": "integral(exp(-x*S), x) - S"}, domain=UNIT), total)
+
+
+def test_the_past_of_the_background_beside_the_present_of_the_infected():
+    """S = 2 + sin t, and R0 is the mean of S(t) S(t − 1)."""
+    others = {"S": "2 + sin(t) + cos(t) - S"}
+    assert_meets(one("new(S*S(t - 1)*u) - u", others=others, period="2*pi"), 4 + np.cos(1) / 2)
+
+
+@pytest.mark.parametrize(("delay", "settles"), [(1.2, True), (1.9, False)])
+def test_hutchinsons_hosts_cycle_beyond_a_delay_of_half_pi(delay, settles):
+    model = one("new(S*u) - u", others={"S": f"S*(1 - S(t - {delay})/3)"})
+    if settles:
+        assert_meets(model, 3)
+    else:
+        with pytest.raises(ModelError, match="background"):
+            r0fem.solve(model)
+
+
+def test_a_spread_of_lags_that_is_normalised():
+    model = one("new(2*integral(w*u(t - lag), lag, 0, 3)/integral(w, lag, 0, 3)) - u", parameters={"w": "exp(-lag)"})
+    assert_meets(model, 2)
+
+
+def test_the_readings_are_not_the_users(tmp_path):
+    model = one("new(S*integral(u, x)/integral(S, x)) - u", others={"S": "1 - S"}, domain=UNIT)
+    r0fem.solve(model, output=tmp_path / "fields.npz")
+    assert [name for name in np.load(tmp_path / "fields.npz") if name.startswith("background")] == ["background_S"]
+    assert "d" + "integral" not in r0fem.explain(model)
+
+
+def test_a_reading_cannot_shape_the_domain():
+    with pytest.raises(ModelError, match="known only once the model is solved"):
+        one("new(u) - u", domain=Box(x=(0, "integral(x, x)")))
