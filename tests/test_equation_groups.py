@@ -12,7 +12,9 @@ TOWNS = ["Paris", "Lyon", "Nice"]
 
 def r0(equation, groups, **more):
     domain = Box(groups=groups, **more.pop("axes", {}))
-    result = r0fem.solve(Model(["u"], equations={"u": equation, **more.pop("others", {})}, domain=domain, **more), tol=1e-9)
+    result = r0fem.solve(
+        Model(["u"], equations={"u": equation, **more.pop("others", {})}, domain=domain, **more), tol=1e-9
+    )
     assert result.converged, result.warnings
     return result.r0
 
@@ -95,9 +97,16 @@ def test_a_rate_of_a_term_may_hold_a_sum():
     assert result.r0 == pytest.approx(14)
 
 
+def test_initial_densities_by_label():
+    more = {"others": {"S": "-S*u"}, "initial": {"S": {"Nice": 1, "Lyon": 4, "Paris": 2}}}
+    assert r0("new((town != 'Paris')*S*u) - u", {"town": TOWNS}, **more) == pytest.approx(4)
+
+
 def test_a_value_by_label_has_an_elasticity_and_can_be_set():
     equations = {"u": "new(sum(b*u, town)) - u"}
-    model = Model(["u"], equations=equations, domain=Box(groups={"town": TOWNS}), parameters={"b": dict.fromkeys(TOWNS, 1)})
+    model = Model(
+        ["u"], equations=equations, domain=Box(groups={"town": TOWNS}), parameters={"b": dict.fromkeys(TOWNS, 1)}
+    )
     result = r0fem.solve(model, set={"b.Lyon": 2}, elasticities=True)
     assert result.elasticities == pytest.approx({"b.Paris": 0.25, "b.Lyon": 0.5, "b.Nice": 0.25})
 

@@ -19,7 +19,18 @@ SHAPES = (
     *("new(_)", "new(_, 'a')", "new(_, _)", "diff(_, x)", "diff(_, x, x)", "diff(_, _)", "lap(_)", "div(_)", "grad(_)"),
     *("integral(_, x)", "integral(_, x_src)", "integral(_, lag, 0, 1)", "integral(_, x, _, _)", "integral(_, _)"),
     *("sum(_, j)", "sum(_, j_src)", "sum(_, town_src, j)", "sum(_, _)", "sum(_, j_src, 0, j)"),
-    *("u(_)", "u(t - _)", "S(t - 1)", "u(t - lag)", "u(j - 1)", "S(j = _)", "f(_)", "f(x = _)", "N(t - _)", "D(town = _)"),
+    *(
+        "u(_)",
+        "u(t - _)",
+        "S(t - 1)",
+        "u(t - lag)",
+        "u(j - 1)",
+        "S(j = _)",
+        "f(_)",
+        "f(x = _)",
+        "N(t - _)",
+        "D(town = _)",
+    ),
     *("exp(_)", "sqrt(_)", "abs(_)", "floor(_)", "min(_, _)", "where(_, _, _)", "gamma(_)", "gammainc(_, _)", "T(_)"),
 )
 
@@ -33,7 +44,9 @@ def random_formula(rng, depth):
 
 def mangled(rng, text):
     place = rng.randrange(len(text))
-    return text[:place] + rng.choice(["", ",", "(", ")", "=", "'", '"', " x ", "_src"]) + text[place + rng.randrange(2) :]
+    return (
+        text[:place] + rng.choice(["", ",", "(", ")", "=", "'", '"', " x ", "_src"]) + text[place + rng.randrange(2) :]
+    )
 
 
 def random_model(seed):

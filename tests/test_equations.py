@@ -116,7 +116,7 @@ def test_random_equations_against_a_numerical_jacobian(seed):
         for varied in infected:
             values = {"S": 1.5, **dict.fromkeys(infected, 0j), varied: 1e-30j}
             functions = {"exp": np.exp, "sqrt": np.sqrt, "tanh": np.tanh}
-            columns.append([eval(formulas[name], functions, values).imag * 1e30 for name in infected])  # noqa: S307
+            columns.append([eval(formulas[name], functions, values).imag * 1e30 for name in infected])
         return np.array(columns).T
 
     exact = np.abs(np.linalg.eigvals(jacobian(births) @ np.linalg.inv(-jacobian(others)))).max()
@@ -243,6 +243,47 @@ def test_the_growth_rate_with_a_delay():
     assert result.growth_rate == pytest.approx(brentq(lambda r: 2 * np.exp(-1.5 * r) - 1 - r, 0, 1), rel=1e-7)
 
 
+@pytest.mark.parametrize(
+    "births",
+    [
+        "integral(exp(-s)*b(t - s)*u(t - s), s, 1, 3)",
+        "integral(exp(theta)*b(t + theta)*u(t + theta), theta, -3, -1)",
+        "integral(exp(s - t)*b(s)*u(s), s, t - 3, t - 1)",
+        "integral(exp(-s - 1)*b(t - 1 - s)*u(t - 1 - s), s, 0, 2)",
+    ],
+)
+@pytest.mark.parametrize("period", [None, 2])
+def test_each_way_to_write_a_spread_of_delays(births, period):
+    shared = {"parameters": {"b": "4 + 3*cos(pi*t)" if period else 4}, "period": period}
+    terms = [Birth("u", "u", "b", delay=[1, 3], delay_weight="exp(-lag)", rate_delayed=True), Loss("u", 1)]
+    assert r0(one(f"new({births}) - u", **shared)) == pytest.approx(r0(Model(["u"], terms=terms, **shared)), rel=1e-8)
+
+
+def test_a_delay_that_changes_with_its_own_slope():
+    shared = {"parameters": {"tau": "1 + 0.3*sin(t)"}, "period": "2*pi"}
+    terms = [Birth("u", "u", "2*(1 - 0.3*cos(t))", delay="tau"), Loss("u", "1 + cos(t)/2")]
+    printed = one("new(2*(1 - diff(tau, t))*u(t - tau)) - (1 + cos(t)/2)*u", **shared)
+    assert r0(printed) == pytest.approx(r0(Model(["u"], terms=terms, **shared)), rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    "births", ["new(3*S)*u", "(new(2*S) + new(S, 'more'))*u", "u/(1 + u)*new(3)", "new(S)*new(3*u)"]
+)
+def test_a_product_with_a_new_factor_is_new(births):
+    assert r0(one(f"{births} - 2*u", others={"S": "1 - S"})) == pytest.approx(1.5)
+
+
+def test_ageing_with_the_sign_of_the_left_hand_side_is_doubted():
+    model = one("diff(u, a) + new(integral(u, a)) - u", domain=Box(a=(0, 1)))
+    with pytest.warns(UserWarning, match=r"-diff\(u, a\) on the right"):
+        r0fem.solve(model)
+
+
+def test_a_forgotten_source_is_doubted():
+    with pytest.warns(UserWarning, match="For the source, write u_src"):
+        r0fem.solve(one("lap(u) + new(integral((1 + x*x_src)*u, x_src)) - u", domain=UNIT))
+
+
 def test_named_births_serve_targets_and_shares():
     result = r0fem.solve(one("new(3*u, 'bites') + new(0.5*u, \"vertical\") - u"), target="bites", elasticities=True)
     assert result.target_number == pytest.approx(6)
@@ -294,7 +335,7 @@ def test_a_parameter_called_gamma():
     [
         ("2*u - u", "new("),
         ("0.01 + new(2*u) - u", "disease-free"),
-        ("new(2*u) - u + S", "If S carries the infection"),
+        ("new(2*u) - u + S", "list S there too"),
         ("new(2*sqrt(u)) - u", "'sqrt(u)' has no finite slope"),
         ("new(sqrt(u)*sqrt(u)) - u", "no finite slope"),
         ("new(u^0.5*S) - u", "no finite slope"),
@@ -335,6 +376,11 @@ def test_a_parameter_called_gamma():
         ("new(b(1 + cos(t))*u) - u", "For a product, write b*(...)"),
         ("new(u(0.5)) - u", "name the coordinate"),
         ("new(u, bites) - u", "'bites' is unknown"),
+        ("exp(new(S))*u - 9*u", "round the whole term"),
+        ("new(exp(-integral(S(s), s, 0, 1))*u) - u", "call the variable x_src"),
+        ("new(exp(-integral(s, s, 0, x))*u) - u", "call the variable x_src"),
+        ("new(integral(u(t - 2*s), s, 0, 1)) - u", "at t - s"),
+        ("new(u) - div(u*grad(S))", "S does not diffuse"),
         ("new(u, 2) - u", "name in quotes"),
         ("new('u') - u", "Leave out the quotes"),
     ],
@@ -358,6 +404,8 @@ def test_a_scalar_is_never_taken_for_a_vector(movement):
     [
         ('[equations]\nu = "new(b*u) - u"\nb = 2\n[parameters]', "move it under [parameters]"),
         ('[equations]\nu = "new(u) - u"\nperiod = 12', "above the file's first heading"),
+        ('[equations]\nu = "new(S*u/N) - u"\nS = "1 - S - S*u/N"\nN = "S + u"', "move it under [parameters]"),
+        ('[equations]\nu = "new(u) - u"\n[initial]\nu = 1', "u is infected"),
         ('[equations]\nU = "new(U) - U"', "'u' has none"),
         ('[equations]\n"du/dt" = "new(u) - u"', "as S for dS/dt"),
         ('[[equations]]\nu = "new(u) - u"', "single brackets"),
@@ -378,7 +426,10 @@ def test_a_model_of_equations_can_be_pickled():
 
 
 def test_explain_shows_the_terms_the_state_and_the_matrices():
-    lines = [" ".join(line.split()) for line in r0fem.explain(Model(["E", "I"], equations=SEIR, parameters=RATES)).splitlines()]
+    lines = [
+        " ".join(line.split())
+        for line in r0fem.explain(Model(["E", "I"], equations=SEIR, parameters=RATES)).splitlines()
+    ]
     for line in ("S = 4000", "R = 0", "dE/dt + beta*S/(S + R)*I rate 0.5", "dE/dt - (sigma + mu)*E rate 0.21"):
         assert line in lines
     assert "I -0.2 0.11" in lines

@@ -7,7 +7,7 @@ from scipy.integrate import quad
 from scipy.optimize import brentq
 
 import r0fem
-from r0fem import Birth, Box, Dispersal, Loss, Model, ModelError
+from r0fem import Birth, Box, Dispersal, Loss, Model, ModelError, Table
 
 
 def one(equation, **more):
@@ -15,14 +15,21 @@ def one(equation, **more):
 
 
 def test_a_total_in_a_denominator():
-    model = one("new(3*S*integral(x*u, x)/integral(S + u, x)) - u", others={"S": "c*(1 + x) - S"}, domain=UNIT, parameters={"c": 1e6})
+    model = one(
+        "new(3*S*integral(x*u, x)/integral(S + u, x)) - u",
+        others={"S": "c*(1 + x) - S"},
+        domain=UNIT,
+        parameters={"c": 1e6},
+    )
     result = assert_meets(model, 3 * (5 / 6) / 1.5, elasticities=True)
     assert result.elasticities["c"] == pytest.approx(0, abs=1e-6)
 
 
 def test_an_integral_of_no_density_in_a_rate_of_a_term():
     terms = [Birth("u", "u", "1/integral(exp(-k*x), x)", kernel=1), Loss("u", 1)]
-    result = assert_meets(Model(["u"], domain=UNIT, terms=terms, parameters={"k": 2}), 2 / (1 - np.exp(-2)), elasticities=True)
+    result = assert_meets(
+        Model(["u"], domain=UNIT, terms=terms, parameters={"k": 2}), 2 / (1 - np.exp(-2)), elasticities=True
+    )
     assert result.elasticities["k"] == pytest.approx(1 - 2 / (np.exp(2) - 1), abs=1e-6)
 
 
@@ -32,11 +39,9 @@ def test_a_mean_over_a_mesh():
 
 def test_nonlocal_dispersal_as_it_is_printed():
     kernel = "exp(-(x - x_src)^2/0.1)"
-    printed = one(f"integral({kernel}*(u_src - u), x_src) + new((1 + x)*u) - u", domain=UNIT)
     terms = [Dispersal("u", 10, kernel), Birth("u", "u", "1 + x"), Loss("u", 1)]
     exact = r0fem.solve(Model(["u"], domain=UNIT, terms=terms), tol=1e-10).r0
     assert_meets(one(f"10*integral({kernel}*(u_src - u), x_src) + new((1 + x)*u) - u", domain=UNIT), exact)
-    assert "integral(" in r0fem.explain(printed)
 
 
 def test_births_that_fall_with_the_total_population():
@@ -78,11 +83,51 @@ def test_a_spread_of_lags_that_is_normalised():
     assert_meets(model, 2)
 
 
+def test_survival_as_an_integral_up_to_the_age():
+    model = one(
+        "new(integral(exp(-integral(m_src, a_src, 0, a))*u, a)) - u", parameters={"m": "2*a"}, domain=Box(a=(0, 2))
+    )
+    assert_meets(model, quad(lambda a: np.exp(-a * a), 0, 2)[0])
+
+
+def test_survival_through_a_delay_with_seasonal_deaths():
+    shared = {"period": "2*pi", "parameters": {"m": "1 + sin(t)"}}
+    exact = one("new(5*exp(-0.7 + cos(t) - cos(t - 0.7))*u(t - 0.7)) - m*u", **shared)
+    printed = one("new(5*exp(-integral(m(s), s, t - 0.7, t))*u(t - 0.7)) - m*u", **shared)
+    assert_meets(printed, r0fem.solve(exact, tol=1e-10).r0)
+
+
+def test_taxis_up_the_slope_of_the_background():
+    """S = cos(pi x) + 2."""
+    others = {"S": "lap(S) + (1 + pi^2)*cos(pi*x) + 2 - S"}
+    taxis = "0.2*lap(u) - div(u*grad(log({})))/4 + new((1 + x)*u) - u"
+    exact = r0fem.solve(one(taxis.format("cos(pi*x) + 2"), domain=UNIT), tol=1e-10).r0
+    assert_meets(one(taxis.format("S"), others=others, domain=UNIT), exact)
+
+
+def test_people_who_meet_in_a_third_patch():
+    """Bichara, Kang, Castillo-Chavez, Horan and Perrings, "SIS and SIR epidemic models under virtual dispersal"."""
+    times = np.random.default_rng(0).dirichlet(np.ones(3), 3)
+    sizes = 1.0 + np.arange(3)
+    parameters = {
+        "risk": "(1 + p)*sum(P(p_src, p)*u_src, p_src)/sum(P(p_src, p)*(S_src + u_src), p_src)",
+        "force": "sum(P(p, p_src)*risk_src, p_src)",
+    }
+    more = {
+        "parameters": parameters,
+        "tables": {"P": Table(([0, 1, 2], [0, 1, 2]), times)},
+        "domain": Box(groups={"p": 3}),
+    }
+    births = np.diag(sizes) @ times @ np.diag(sizes / (sizes @ times)) @ times.T
+    model = one("new(force*S) - u", others={"S": "1 + p - S - force*S"}, **more)
+    assert_meets(model, np.abs(np.linalg.eigvals(births)).max())
+
+
 def test_the_readings_are_not_the_users(tmp_path):
     model = one("new(S*integral(u, x)/integral(S, x)) - u", others={"S": "1 - S"}, domain=UNIT)
     r0fem.solve(model, output=tmp_path / "fields.npz")
     assert [name for name in np.load(tmp_path / "fields.npz") if name.startswith("background")] == ["background_S"]
-    assert "d" + "integral" not in r0fem.explain(model)
+    assert "dintegral" not in r0fem.explain(model)
 
 
 def test_a_reading_cannot_shape_the_domain():

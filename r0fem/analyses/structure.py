@@ -49,7 +49,7 @@ def irreducible_blocks(system: System, is_retained: Retention, of_groups: GroupB
         notify(
             f"The offspring of {', '.join(names)} take their parent's {axis}, which only runs one way, so "
             f"every line ends: their R0 is 0 and is no eigenvalue. For births at the start of {axis}, give "
-            "a kernel and `on`."
+            f"a kernel and `on`, or in equations an inflow; infection from elsewhere is an integral over {axis}_src."
         )
 
     irreducible = []
@@ -66,7 +66,8 @@ def warn_if_no_cycle(system: System) -> None:
     if not births:
         notify(
             "R0 is 0, since no birth closes a cycle: there is none from an infected compartment to an infected one. "
-            "New infections are a birth, from the infectious compartment to that of the newly infected."
+            "New infections are a birth, from the infectious compartment to that of the newly infected. "
+            "In equations, what stands in new(...) must have a slope above 0 at the disease-free state."
         )
         return
     for names in _strong_components(system.infected.compartments, links):

@@ -163,7 +163,8 @@ class BoundaryConditions:
         if not gets_in:
             raise ModelError(
                 f"{place}: {name} is to enter through {edge!r}, but neither flows in nor diffuses there. "
-                "Add its advection (ageing is velocity 1), or name the edge where its flow starts."
+                "Add its advection (ageing is velocity 1, or -diff(u, a) in an equation), "
+                "or name the edge where its flow starts."
             )
 
     def pile_ups(self, setting: Setting, times: Times, degree: int) -> Iterator[tuple[int, np.ndarray]]:

@@ -58,6 +58,8 @@ def _line_of(error: str, text: str) -> str:
 
 def _remedy(error: str, line: str) -> str:
     if re.match(r"Cannot (overwrite|declare|mutate|redefine)|Duplicate", error):
+        if re.match(r"\s*\w+\.\w+_(min|max)\s*=", line):
+            return "This is given twice. If it is an inflow, it belongs under the heading [inflows]."
         return (
             "This is given twice. A key belongs to the last heading above it, and each term needs a heading of its "
             "own, in double brackets, as [[birth]]."

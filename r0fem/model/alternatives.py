@@ -13,10 +13,9 @@ from r0fem.symbolic.expression import Expression, apply, constant, variable
 
 
 def alternatives(
-    context: Context, name: str, stated: Mapping[str, Value], read: Callable[[str, Value], Expression]
+    context: Context, name: str, stated: Mapping[str, Value], read: Callable[[str, Value], Expression], place: str
 ) -> Expression:
     """The parameter's formula. `read` gives that of one value, from its name and what is stated."""
-    place = f"parameter {name}"
     mesh = context.declared.geometry.mesh
     regions = [region for zone in mesh.zones for region in zone] if mesh else []
     group = _group_meant(context, stated, regions, place)

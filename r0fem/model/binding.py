@@ -115,9 +115,11 @@ def _empty(lowering: Lowering, background: Population, initial: Mapping[str, Val
 
 
 def _initial(name: str, stated: Value, scope: Scope) -> Coefficient:
+    if name in scope.declared.infected:
+        raise ModelError(f"initial: {name} is infected, and so is 0 in the disease-free state. Leave it out.")
     choice(name, scope.declared.background, "initial", "background compartment")
     geometry = scope.declared.geometry
-    return scope.coefficient(stated, f"initial {name}", {*geometry.axes, *geometry.group_names, ZONE})
+    return scope.by_place(name, stated, f"initial {name}", {*geometry.axes, *geometry.group_names, ZONE})
 
 
 def _in_declared_order(constants: Mapping[str, float], parameters: Sequence[str]) -> dict[str, float]:

@@ -5,6 +5,7 @@ from collections.abc import Collection
 from r0fem.messages import quoted
 from r0fem.model.coefficient import READING, ZONE
 from r0fem.model.declarations import SOURCE, Declarations
+from r0fem.model.formulas.calls import OPERATORS
 from r0fem.symbolic.functions import FUNCTIONS
 from r0fem.symbolic.mistakes import for_unknown_function, for_unknown_name
 
@@ -16,6 +17,8 @@ def why_unknown(name: str, declared: Declarations) -> str:
         return (
             f"{name} needs a place on the globe. Use an outline in degrees, or give a mesh the crs that it was made in."
         )
+    if any(group.is_text and name in group.labels for group in declared.geometry.groups):
+        return f"the name {quoted(name)} is unknown. If it is the label, put it in single quotes."
     return f"the name {quoted(name)} is unknown. {for_unknown_name(name, declared.value_names)}"
 
 
@@ -29,7 +32,7 @@ def why_no_function(name: str, declared: Declarations) -> str:
         )
     if name.removesuffix(SOURCE) in (*declared.value_names, "lag"):
         return f"{name} is no function. {product}"
-    return f"the function {quoted(name)} is unknown. {for_unknown_function(name, declared.tables)}"
+    return f"the function {quoted(name)} is unknown. {for_unknown_function(name, declared.tables, OPERATORS)}"
 
 
 def why_forbidden(name: str, allowed: Collection[str], declared: Declarations) -> str:

@@ -13,7 +13,7 @@ import numpy as np
 from r0fem.messages import ModelError, quoted
 from r0fem.model.coefficient import SOURCE, Value
 from r0fem.model.declarations import Declarations
-from r0fem.model.formulas.calls import CALLABLE, called
+from r0fem.model.formulas.calls import CALLABLE, called, doubts
 from r0fem.model.formulas.context import Context, coordinate_of
 from r0fem.model.formulas.elsewhere import read_elsewhere
 from r0fem.model.formulas.nodes import Member, TableCall, Unfit
@@ -130,7 +130,10 @@ class Names:
         plain = call.name.removesuffix(SOURCE)
         readable = (*declared.parameters, *declared.background, *(declared.infected if self.is_equation else ()))
         if call.name in CALLABLE and not (plain in readable and self._reads_elsewhere(call)):
-            return called(self.scope.context, call)
+            formula = called(self.scope.context, call)
+            for doubt in doubts(self.scope.context, formula):
+                self._doubt(doubt)
+            return formula
         if plain not in readable:
             raise Unfit(why_no_function(call.name, declared))
         return read_elsewhere(self.scope.context, self.value(call.name), call)

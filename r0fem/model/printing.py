@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 from r0fem.model.coefficient import SOURCE, ZONE, Coefficient
 from r0fem.model.formulas.elsewhere import settled
-from r0fem.model.formulas.integrals import LAG
+from r0fem.model.formulas.lags import LAG
 from r0fem.model.formulas.nodes import TIME, Density, Derivative, Earlier, Integral, written
 from r0fem.model.system import Condition, Flow, Form, Movement, Population, System
 from r0fem.symbolic.calculus import replaced, substitute
-from r0fem.symbolic.expression import ONE, ZERO, Expression, Negate, apply, variable
+from r0fem.symbolic.expression import ONE, ZERO, Add, Expression, Negate, Subtract, apply, variable
+from r0fem.symbolic.printing import tidied
 
 
 class WrittenTerm(NamedTuple):
@@ -35,10 +36,12 @@ def written_terms(system: System, population: Population) -> list[WrittenTerm]:
     for movement in population.movements:
         terms += printer.movement(movement)
     for part in population.couplings:
+        if part.target in population.algebraic:
+            continue
         if isinstance(part, Form):
             sign = "+" if part.role == "birth" else "-"
             terms.append(WrittenTerm(part.target, f"{sign} {part.place} on {part.source}", sign == "+", name=part.name))
-        elif part.target not in population.algebraic:
+        else:
             terms += printer.flow(part)
     names = [name for name in population.compartments if name not in population.algebraic]
     return [term for name in names for term in terms if term.target == name]
@@ -53,7 +56,7 @@ def _signed(formula: Expression, sign: int = 1) -> str:
     if isinstance(formula.operation, Negate):
         return _signed(formula.arguments[0], -sign)
     text = written(formula)
-    is_sum = formula.operation is not None and formula.operation.name in ("add", "subtract")
+    is_sum = isinstance(tidied(formula).operation, Add | Subtract)
     return f"{'+' if sign > 0 else '-'} {f'({text})' if is_sum else text}"
 
 
@@ -103,7 +106,8 @@ class _Printer:
         over = (*axes, *groups)
         rate = _times(self.formula(flow.rate, over), self.formula(flow.kernel, over))
         gain = self._integrated(self._delayed(flow, rate, self._density(flow.source, over)), axes, groups)
-        local = None if flow.kernel else flow.rate
+        is_spread = flow.delay and flow.delay.weight
+        local = None if flow.kernel or is_spread else flow.rate
         if flow.role == "passage":
             swapped = {along: variable(along + SOURCE) for along in over}
             swapped |= {along + SOURCE: variable(along) for along in over}

@@ -69,6 +69,15 @@ class Scope:
         text = f"the function {getattr(stated, '__name__', '')}" if callable(stated) else quoted(stated)
         return self.bound(self.at_source(formula) if suffix else formula, place, allowed, signed, if_negative, text)
 
+    def by_place(
+        self, name: str, stated: Value | Mapping[str, Value], place: str, allowed: Collection[str]
+    ) -> Coefficient:
+        """Bind a value that may also be given by region or by label."""
+        if not isinstance(stated, Mapping):
+            return self.coefficient(stated, place, allowed)
+        formula = alternatives(self.context, name, stated, lambda _, value: self.formula(value, place), place)
+        return self.bound(formula, place, allowed, text=quoted(dict(stated)))
+
     def bound(
         self,
         symbolic: Expression,
@@ -140,7 +149,7 @@ class Scope:
             self._chain.append(name)
             stated = self.declared.parameters[name]
             if isinstance(stated, Mapping):
-                self._parameters[name] = alternatives(self.context, name, stated, self._single)
+                self._parameters[name] = alternatives(self.context, name, stated, self._single, f"parameter {name}")
             else:
                 self._parameters[name] = self._single(name, stated)
             self._chain.pop()
@@ -149,7 +158,8 @@ class Scope:
     def _check_chain(self, name: str) -> None:
         if name in self._chain:
             circle = " -> ".join([*self._chain[self._chain.index(name) :], name])
-            raise ModelError(f"parameters: {circle} is a circle. Give one of them a value of its own.")
+            equation = f" If it is d{name}/dt, it belongs under [equations]." if self.declared.has_equations else ""
+            raise ModelError(f"parameters: {circle} is a circle. Give one of them a value of its own.{equation}")
         if len(self._chain) > _LONGEST_CHAIN:
             raise ModelError(f"parameters: more than {_LONGEST_CHAIN} build on one another at {name!r}. Merge some.")
 

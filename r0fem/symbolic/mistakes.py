@@ -14,7 +14,7 @@ from r0fem.symbolic.functions import FUNCTIONS
 from r0fem.symbolic.notation import KEYWORDS, NAME, NUMBER, QUOTE
 from r0fem.symbolic.special import SPECIAL_FUNCTIONS
 
-_BRACKETS = "Use round brackets, and write a subscript as part of the name, as in beta_1."
+_BRACKETS = "Use round brackets, as in I(j - 1) for a group, or write a subscript as part of the name, as in beta_1."
 _CONDITION = "Write where(test, a, b)."
 _BY_TOKEN = {
     ",": "Write decimals with a point, and thousands with no separator, as in 1234.5.",
@@ -38,6 +38,7 @@ _BY_TOKEN = {
 }
 _BY_NAME = {
     "e": "For e^x, write exp(x).",
+    **dict.fromkeys(("inf", "Inf", "infinity"), "Give a finite limit, beyond which hardly anything is left."),
     "π": "For 3.14159..., write pi.",
 }
 _BY_FUNCTION = {
@@ -182,12 +183,12 @@ def _factors(name: str, known: Collection[str]) -> list[str]:
     return factors
 
 
-def for_unknown_function(name: str, tables: Collection[str]) -> str:
+def for_unknown_function(name: str, tables: Collection[str], operators: Collection[str] = ()) -> str:
     """Built-in functions differ by single letters, as cosh and coth do, so none is offered for being near."""
     lower = name.lower()
     if lower == "log":
         return "Write log(x) for the natural logarithm, and log10(x) for base 10."
-    functions = [*FUNCTIONS, *SPECIAL_FUNCTIONS]
+    functions = [*FUNCTIONS, *SPECIAL_FUNCTIONS, *operators]
     if lower in functions:
         return f"Did you mean {lower!r}?"
     hint = _for_superscript_in(name) or _BY_FUNCTION.get(lower)
@@ -196,4 +197,4 @@ def for_unknown_function(name: str, tables: Collection[str]) -> str:
     remedy = f"The built-in ones are {', '.join(functions)}."
     if tables:
         remedy += f" Is it a table? {suggestion(name, tables, symbols=True)}"
-    return f"{remedy} A formula of your own is a parameter, and is named with no arguments."
+    return f"{remedy} A formula of your own is a parameter."

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from r0fem.model.coefficient import SOURCE
 from r0fem.model.equations.linear_forms import Operand
 from r0fem.model.formulas.context import Context
-from r0fem.model.formulas.integrals import LAG
+from r0fem.model.formulas.lags import LAG
 from r0fem.model.formulas.nodes import TIME, Earlier, Unfit, shown, written
 from r0fem.symbolic.calculus import replaced, substitute
 from r0fem.symbolic.expression import ONE, Expression, product, variable

@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 from r0fem.model.coefficient import SOURCE, ZONE
 from r0fem.model.formulas.context import Context, coordinate_of
 from r0fem.model.formulas.derivatives import differentiated
-from r0fem.model.formulas.integrals import LAG
+from r0fem.model.formulas.lags import LAG
 from r0fem.model.formulas.nodes import PRIME, Density, Derivative, Earlier, Integral, New, Unfit, shown, written
 from r0fem.symbolic.expression import ONE, Divide, Expression, Negate, Subtract, apply, variable
 from r0fem.symbolic.piecewise import EQUAL

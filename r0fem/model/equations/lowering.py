@@ -2,24 +2,29 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
+from typing import Any
 
 from r0fem.messages import ModelError, quoted
 from r0fem.model.binder import Binder
 from r0fem.model.checks import choice
 from r0fem.model.coefficient import SOURCE, Value
 from r0fem.model.equations.linear_forms import CONSTANT, Algebra, LinearForm, added
+from r0fem.model.equations.marked_factors import with_marked_factors
 from r0fem.model.equations.parts import Parts
+from r0fem.model.equations.recovered import is_drained
 from r0fem.model.equations.secant import secant
 from r0fem.model.equations.tangent import Linearisation
 from r0fem.model.formulas.context import coordinate_of
 from r0fem.model.formulas.derivatives import require_scalar
 from r0fem.model.formulas.elsewhere import settled
-from r0fem.model.formulas.integrals import LAG
 from r0fem.model.formulas.labels import as_number
-from r0fem.model.formulas.nodes import TIME, Density, Earlier, Integral, New, Unfit, holds, shown
+from r0fem.model.formulas.lags import LAG
+from r0fem.model.formulas.nodes import TIME, Density, Derivative, Earlier, Integral, New, Unfit, holds, shown, written
+from r0fem.model.system import Form
 from r0fem.symbolic.calculus import substitute
 from r0fem.symbolic.expression import ONE, ZERO, Expression, apply, variable
-from r0fem.symbolic.sums import collected
+from r0fem.symbolic.sums import collected, like_terms
 
 Inflows = Mapping[str, Mapping[str, Value]]
 # The algebraic compartment that is 1 everywhere: the source of an integral that has no density as a factor.
@@ -73,6 +78,7 @@ class Lowering:
                 self._has_new |= holds(formula, New)
                 value, form = self.linearisation(formula)
                 self._require_zero(name, value)
+                form = with_marked_factors(form)
             else:
                 self.gains[name] = self.gains.get(name, ZERO) + formula
                 form = secant(self.algebra, self.reduction.without_infection(formula), name)
@@ -87,7 +93,8 @@ class Lowering:
             operator = "sum" if along[0] in self.context.groups else "integral"
             raise Unfit(
                 f"it reads something at a source, but nothing runs over {along[0]}{SOURCE} there. Put that part "
-                f"inside {operator}(..., {along[0]}{SOURCE}); or, for the value here, leave out the ending {SOURCE}."
+                f"inside {operator}(..., {along[0]}{SOURCE}), in place of any {operator} over {along[0]} itself; or, "
+                f"for the value here, leave out the ending {SOURCE}."
             )
         for name in sorted(formula.variables & self.context.declared.lags):
             raise Unfit(f"{name} has no value outside an integral over it. Write integral(..., {name}, low, high).")
@@ -96,13 +103,14 @@ class Lowering:
         if collected(self.reduction(collected(value))).value == 0:
             return
         cause = f"it is {shown(collected(value))} without infection, and not 0, so there is no disease-free state."
-        others = sorted(value.variables & self.context.background)
+        remedy = f"If {name} is not infected, take it out of `compartments`. Otherwise"
+        others = " or ".join(sorted(value.variables & self.context.background))
         if others:
             raise Unfit(
-                f"{cause} If {' or '.join(others)} carries the infection, list it under `compartments`. If not, each "
-                f"gain of {name} needs an infected compartment as a factor."
+                f"{cause} {remedy} each of its terms needs an infected compartment as a factor. So list {others} "
+                "there too if it is infected, or move it under [parameters] if it is only the name of a formula."
             )
-        raise Unfit(f"{cause} Imported cases have no part in R0: leave them out.")
+        raise Unfit(f"{cause} {remedy} look for a missing bracket or factor. Imported cases have no part in R0.")
 
     def _check_whole(self, equations: Mapping[str, Value]) -> None:
         binder = self.binder
@@ -113,6 +121,11 @@ class Lowering:
             if name not in equations and name not in left and not binder.movements[name].coefficients:
                 raise ModelError(f'equations: the infected compartment {name!r} has none. Add {name} = "...".')
         for name, formula in self.gains.items():
+            if self._is_total(formula):
+                raise ModelError(
+                    f"equation {name}: it says that d{name}/dt is a sum of compartments, so {name} never settles. "
+                    f"If {name} is that sum itself, move it under [parameters]."
+                )
             value = None if self.context.has_densities(formula) else self.reduction.number(formula)
             if value and not any(name in (part.source, part.target) for part in everyone.couplings):
                 raise ModelError(
@@ -126,13 +139,35 @@ class Lowering:
                 "on which terms they are. Put new(...) round them, as in new(beta*S*I) - gamma*I."
             )
 
+    def _is_total(self, formula: Expression) -> bool:
+        """Whether it is a plain sum of compartments, with susceptibles among them."""
+        terms = like_terms(formula)
+        is_plain = all(isinstance(term.operation, Density) and multiple == 1 for term, multiple in terms.items())
+        summed = formula.variables & self.gains.keys()
+        return is_plain and len(terms) > 1 and any(is_drained(self.context, name, self.gains[name]) for name in summed)
+
     def bind_readings(self) -> None:
         """Each reading N that a coefficient names gets the equation 0 = (its formula) − N. That may name others."""
         while pending := [name for name in self.scope.readings if name not in self.binder.algebraic]:
             for name in pending:
                 place = self.scope.readings[name]
                 with _at(place):
-                    self._bind_algebraic(name, self._of_reading(self.reduction.readings[name]), place)
+                    self._bind_reading(name, self.reduction.readings[name], place)
+
+    def _bind_reading(self, name: str, node: Expression, place: str) -> None:
+        if not isinstance(node.operation, Derivative):
+            self._bind_algebraic(name, self._of_reading(node), place)
+            return
+        source = written(node.arguments[0])
+        axis = self.binder.axes.index(node.operation.axis)
+        tensors = self.binder.movements[source].diffusion if source in self.binder.background else []
+        if all(tensor[axis, axis].is_zero for tensor in tensors):
+            raise Unfit(
+                f"{shown(node)} stands in a rate, but {source} does not diffuse along {node.operation.axis}, so that "
+                "slope may not exist. Give it diffusion, or write the slope out as a formula."
+            )
+        self._bind_algebraic(name, {}, place)
+        self.binder.couple(Form(f"{place}, {name}", None, "birth", source, name, partial(_slope, axis)))
 
     def _bind_algebraic(self, name: str, form: LinearForm, place: str) -> None:
         self.binder.add_algebraic(name)
@@ -153,6 +188,11 @@ class Lowering:
             (unit,) = self.algebra.of_density(_along(self._density(_UNIT), node))
             integrand[unit] = rest
         return self.algebra.applied(node, integrand)
+
+
+def _slope(axis: int, u: Any, v: Any, w: Any) -> Any:
+    """The weak form of ∂u/∂x along an axis."""
+    return u.grad[axis] * v
 
 
 def _along(density: Expression, integral: Expression) -> Expression:

@@ -33,6 +33,13 @@ def bind_movement(binder: Binder, algebra: Algebra, name: str, form: LinearForm,
     movement = binder.movements[name]
     if entries:
         movement.diffusion.append(_tensor(binder, algebra, entries, f"{place}, diffusion"))
+    for axis, drift in drifts.items():
+        if drift.value == -1 and (axis, axis) not in entries:
+            along = binder.axes[axis]
+            binder.scope.warn(
+                f"{place}: {name} moves down along {along}. If it ages, the paper's derivative on the left-hand side "
+                f"is -diff({name}, {along}) on the right."
+            )
     if drifts:
         velocity = [drifts.get(axis, ZERO) for axis in axes]
         bound = [

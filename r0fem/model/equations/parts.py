@@ -13,21 +13,22 @@ from r0fem.model.equations.linear_forms import (
     LinearForm,
     Operand,
     added,
-    negated,
     why_not_mapped,
 )
 from r0fem.model.equations.movement import bind_movement
-from r0fem.model.formulas.integrals import LAG
+from r0fem.model.formulas.lags import LAG
 from r0fem.model.formulas.nodes import Unfit, shown
 from r0fem.model.system import Condition, Delay, Flow, Inflow
 from r0fem.symbolic.calculus import replaced
 from r0fem.symbolic.expression import ONE, ZERO, Expression, apply, product, variable
 from r0fem.symbolic.piecewise import EQUAL, where
+from r0fem.symbolic.sums import collected
 
 _NEGATIVE_BIRTH = "New infections only add. Keep the gains inside new(...), and the losses outside it."
 _NEGATIVE_GAIN = (
     "Of the infected compartments, one can only add to another. Check the sign. If this is the exit from a stage of "
-    "fixed length, and no infected equation reads that stage, take the stage out of `compartments`."
+    "fixed length, take that stage out of `compartments` if no infected equation reads it; if one does, give it an "
+    "axis for the time since entry, of that length."
 )
 _NEGATIVE_DELAY = "A compartment can be read only in the past, as in I(t - tau)."
 _NEGATIVE_EDGE_LOSS = "Through an edge, a compartment's rate on itself can only be a loss."
@@ -60,7 +61,7 @@ class Parts:
                 rate = self._bound(coefficient, f"{self.place}, supply")
                 self.binder.inflows.append(Inflow(rate.place, self.target, rate, self.on))
             elif operand == self._own:
-                self._bind_net_rate(negated(coefficient))
+                self._bind_net_rate(collected(-coefficient))
             else:
                 self._bind_gain(operand, coefficient)
 
@@ -157,10 +158,13 @@ class Parts:
         assert self.on is not None
         across = self.binder.geometry.edges[self.on]
         needed = self.context.axes if across is None else (across,)
+        along = ", ".join(needed)
         if not set(needed) <= set(over):
             raise Unfit(
-                f"{operand.source} is read on the edge itself. What enters must come from an integral, as in "
-                f"integral(b*{operand.source}, {', '.join(needed)})."
+                f"{operand.source} is read on the edge itself, but what enters must come from an integral along "
+                f"{along}. For births from all along it, write integral(b*{operand.source}, {along}). If "
+                f"{operand.source} is one number, the same all along it, write integral({operand.source}, {along})/"
+                f"integral(1, {along})."
             )
         if across in rate.variables:
             raise Unfit(

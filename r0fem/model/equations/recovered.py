@@ -21,7 +21,7 @@ def fed_by_infection(
     One that is drained may be the susceptibles of an SIS model as well as the recovered of one with reinfection. So it
     counts only beside some initial density, which shows that the user has said where the population starts.
     """
-    drained = {name for name, formula in formulas.items() if _is_drained(context, name, formula)}
+    drained = {name for name, formula in formulas.items() if is_drained(context, name, formula)}
     fed = {name for name, formula in formulas.items() if _is_fed(context, name, formula)}
     links = [(flow.source, flow.target) for flow in background.flows if flow.target and not flow.is_zero]
     while reached := {target for source, target in links if source in fed} - fed:
@@ -46,7 +46,7 @@ def _is_fed(context: Context, name: str, formula: Expression) -> bool:
     return not context.infected.isdisjoint(replaced(formula, dict.fromkeys(own, ZERO)).variables)
 
 
-def _is_drained(context: Context, name: str, formula: Expression) -> bool:
+def is_drained(context: Context, name: str, formula: Expression) -> bool:
     """Whether some term holds both it and an infected compartment."""
     return any(
         name in term.variables and not context.infected.isdisjoint(term.variables) for term in like_terms(formula)

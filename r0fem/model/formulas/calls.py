@@ -1,17 +1,21 @@
 """What a call means, other than that of a table or of one of the reserved functions."""
 
+from collections.abc import Iterator
+
+from r0fem.model.coefficient import SOURCE
 from r0fem.model.formulas import derivatives
 from r0fem.model.formulas.context import Context
 from r0fem.model.formulas.integrals import integral
 from r0fem.model.formulas.labels import as_number
-from r0fem.model.formulas.nodes import New, Unfit
+from r0fem.model.formulas.nodes import Density, Integral, New, Unfit
 from r0fem.symbolic.expression import Expression, apply
 from r0fem.symbolic.labels import text_of
 from r0fem.symbolic.parser import Call
 from r0fem.symbolic.special import SPECIAL_FUNCTIONS
 
 _IN_THE_PLANE = {"lap": derivatives.lap, "grad": derivatives.grad, "div": derivatives.div}
-CALLABLE = frozenset(("new", "diff", "integral", "sum", *_IN_THE_PLANE, *SPECIAL_FUNCTIONS))
+OPERATORS = ("new", "diff", "integral", "sum", *_IN_THE_PLANE)
+CALLABLE = frozenset((*OPERATORS, *SPECIAL_FUNCTIONS))
 
 
 def called(context: Context, call: Call) -> Expression:
@@ -37,6 +41,23 @@ def called(context: Context, call: Call) -> Expression:
     if others:
         raise Unfit(f"{name} takes one argument, and acts along x and y. Along one axis, use diff.")
     return _IN_THE_PLANE[name](context, first)
+
+
+def doubts(context: Context, formula: Expression) -> Iterator[str]:
+    """Of a call's formula. A sum of infections that reads nobody at the source has likely lost a _src."""
+    if not isinstance(formula.operation, New):
+        return
+    for node in formula.nodes:
+        if not isinstance(node.operation, Integral) or len(node.arguments) > 1:
+            continue
+        densities = [inner for inner in node.nodes if isinstance(inner.operation, Density)]
+        infected = [density for density in densities if not context.infected.isdisjoint(density.variables)]
+        if infected and all(density.variables.isdisjoint(node.operation.dummies) for density in infected):
+            name = min(context.infected & node.variables)
+            yield (
+                f"the {node.operation.name} reads {name} only at the target, so nobody else infects it. "
+                f"For the source, write {name}{SOURCE}."
+            )
 
 
 def _new(formula: Expression, others: list[Expression]) -> Expression:

@@ -18,9 +18,9 @@ _Components = tuple[Expression, ...] | None
 
 def diff(context: Context, formula: Expression, arguments: list[Expression]) -> Expression:
     """diff(e, x, x)."""
-    if not arguments or any(argument.name not in context.axes for argument in arguments):
-        if any(argument.name == "t" for argument in arguments):
-            raise Unfit("an equation is d/dt of its compartment already. Give only its right-hand side.")
+    if context.has_densities(formula) and any(argument.name == "t" for argument in arguments):
+        raise Unfit("an equation is d/dt of its compartment already. Give only its right-hand side.")
+    if not arguments or any(argument.name not in (*context.axes, "t") for argument in arguments):
         remedy = (
             f"Name one of {', '.join(context.axes)} for each, as in diff(u, {context.axes[0]})." if context.axes else ""
         )
@@ -37,13 +37,13 @@ def differentiated(context: Context, formula: Expression, axis: str) -> Expressi
     if context.has_densities(formula) and context.varies_along(formula, axis):
         return apply(Derivative(axis), formula, variable(axis))
     if context.varies_along(formula, axis):
-        _require_continuous(context, formula, axis)
+        require_continuous(context, formula, axis)
     slope = derivative(formula, axis)
     context.spend(len(slope.nodes))
     return slope
 
 
-def _require_continuous(context: Context, formula: Expression, axis: str) -> None:
+def require_continuous(context: Context, formula: Expression, axis: str) -> None:
     """The derivative of a jump is a delta function, which the chain rule would drop."""
     remedy = (
         "Only a flux may jump, as D does in diff(D*diff(u, x), x). If it is continuous, write it with min, max or "

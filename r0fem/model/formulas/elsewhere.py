@@ -5,6 +5,7 @@ from collections.abc import Collection
 from r0fem.model.coefficient import SOURCE, ZONE
 from r0fem.model.formulas.context import Context, coordinate_of
 from r0fem.model.formulas.labels import as_number, value_in
+from r0fem.model.formulas.lags import how_to_integrate_along
 from r0fem.model.formulas.nodes import PRIME, SLOT, TIME, AtSource, Earlier, Member, Unfit, shown
 from r0fem.symbolic.expression import ZERO, Expression, apply, variable
 from r0fem.symbolic.labels import text_of
@@ -83,6 +84,13 @@ def _coordinate(context: Context, formula: Expression, name: str, argument: Expr
         raise Unfit(f"{name} cannot be read at a place that depends on a compartment. {or_product}")
     if _lag(argument) is not None:
         return "t"
+    if not along and not context.declared.lags.isdisjoint(argument.variables):
+        for axis in (axis for axis in context.coordinates if context.varies_along(formula, axis)):
+            raise Unfit(
+                f"{shown(argument)} does not say where {name} is read. If it is a time, write {name}(t = ...). "
+                + how_to_integrate_along(axis)
+            )
+        return "t"
     if len(along) != 1 or along == ["t"]:
         example = along[0] if along else (*context.coordinates, "t")[0]
         raise Unfit(
@@ -99,7 +107,8 @@ def _place(context: Context, formula: Expression, name: str, along: str, place: 
     """What takes the place of the coordinate."""
     if along == "t":
         time = as_number(place)
-        lag = _lag(time)
+        is_integrated = "t" not in time.variables and not context.declared.lags.isdisjoint(time.variables)
+        lag = TIME - time if is_integrated else _lag(time)
         return apply(Earlier(), time, ZERO) if lag is None else apply(Earlier(), TIME, lag)
     if coordinate_of(along) not in context.coordinates:
         known = ", ".join((*context.coordinates, "t"))

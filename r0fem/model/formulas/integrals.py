@@ -4,11 +4,10 @@ from r0fem.model.coefficient import SOURCE, ZONE
 from r0fem.model.formulas.context import Context, coordinate_of
 from r0fem.model.formulas.elsewhere import NO_INTEGRAL
 from r0fem.model.formulas.labels import as_number
+from r0fem.model.formulas.lags import LAG, over_lags
 from r0fem.model.formulas.nodes import PRIME, SLOT, Integral, Member, Unfit, shown
 from r0fem.symbolic.expression import ZERO, Expression, apply, variable
 from r0fem.symbolic.piecewise import less, negation
-
-LAG = "lag"
 
 
 def integral(context: Context, name: str, integrand: Expression, arguments: list[Expression]) -> Expression:
@@ -27,7 +26,7 @@ def integral(context: Context, name: str, integrand: Expression, arguments: list
         if along[0] in context.coordinates:
             return _along(context, name, integrand, names[:1], (low, high))
         if name == "integral":
-            return _over_lags(context, integrand, names[0], low, high)
+            return over_lags(context, integrand, names[0], LAG + _primes(integrand), (low, high))
     raise Unfit(_how_to_call(context, name, arguments))
 
 
@@ -41,7 +40,7 @@ def _how_to_call(context: Context, name: str, arguments: list[Expression]) -> st
     given = f"cannot run over {', '.join(map(shown, arguments))}" if arguments else "does not say what it runs over"
     remedy = f"The model has no {'axes' if name == 'integral' else 'groups'}."
     if choices:
-        remedy = f"Name each of {', '.join(choices)} at most once, as in {name}(e, {choices[0]})."
+        remedy = f"Name one or more of {', '.join(choices)}, each once, as in {name}(e, {choices[0]})."
     if name == "integral":
         remedy += " A spread of delays is integral(w*I(t - lag), lag, low, high), where lag has no other meaning."
     return f"this {name} {given}. {remedy}"
@@ -91,11 +90,3 @@ def _check_kind(context: Context, name: str, coordinate: str, has_limits: bool) 
         raise Unfit(f"{coordinate} is a set of groups, which have no widths. Write sum(e, {coordinate}).")
     if has_limits and group is not None and group.is_text:
         raise Unfit(f"the labels of {coordinate} are text, and have no order. Choose among them by a factor with ==.")
-
-
-def _over_lags(context: Context, integrand: Expression, name: str, low: Expression, high: Expression) -> Expression:
-    if LAG in (*context.coordinates, *context.compartments):
-        raise Unfit(f"beside a spread of delays, the name {LAG} is reserved. Rename the model's own {LAG}.")
-    context.spend(len(integrand.nodes))
-    dummy = LAG + _primes(integrand)
-    return apply(Integral("integral", (dummy,)), context.substitute(integrand, {name: variable(dummy)}), low, high)

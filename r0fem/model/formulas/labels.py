@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from r0fem.messages import ModelError
-from r0fem.model.formulas.nodes import Formal, Member, Unfit, shown, written
+from r0fem.model.formulas.nodes import Formal, Labelled, Member, Unfit, shown, written
 from r0fem.model.groups import Group
 from r0fem.symbolic.expression import Expression, Operation, apply, constant
 from r0fem.symbolic.labels import text_of
@@ -47,7 +47,7 @@ def value_in(group: Group, stated: Expression) -> Expression:
     text = text_of(stated)
     if text is not None:
         try:
-            return constant(group.values[group.position(text)])
+            return apply(Labelled(text), constant(group.values[group.position(text)]))
         except ModelError as error:
             raise Unfit(str(error)) from None
     other = stated.operation.group if isinstance(stated.operation, Member) else None

@@ -151,9 +151,19 @@ class Member(Formal):
     name = "member"
 
     def write(self, arguments: Sequence[Text]) -> Text:
-        (place,) = arguments
-        is_position = self.group.is_text and place.string.isdigit()
-        return Text(repr(self.group.labels[int(place.string)])) if is_position else place
+        return arguments[0]
+
+
+@dataclass(frozen=True)
+class Labelled(Formal):
+    """Its argument, the value of a group's variable, which is written as the label `text`."""
+
+    text: str
+
+    name = "labelled"
+
+    def write(self, arguments: Sequence[Text]) -> Text:
+        return Text(repr(self.text))
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,13 @@ come from an algebraic compartment of the background.
 
 from collections.abc import Callable, Hashable, Mapping
 from functools import partial
+from itertools import product
+from math import prod
 
 from r0fem.messages import ModelError, collecting_notices
 from r0fem.model.coefficient import SOURCE
 from r0fem.model.formulas.context import Context, coordinate_of
+from r0fem.model.formulas.derivatives import require_continuous
 from r0fem.model.formulas.elsewhere import settled
 from r0fem.model.formulas.labels import as_number
 from r0fem.model.formulas.nodes import (
@@ -20,6 +23,7 @@ from r0fem.model.formulas.nodes import (
     Derivative,
     Earlier,
     Integral,
+    Labelled,
     Member,
     New,
     TableCall,
@@ -32,12 +36,14 @@ from r0fem.model.formulas.nodes import (
 from r0fem.model.group_sums import summed
 from r0fem.model.groups import Group
 from r0fem.symbolic.calculus import derivative, substitute
-from r0fem.symbolic.expression import ZERO, Expression, constant, variable
+from r0fem.symbolic.expression import ZERO, Expression, apply, constant, total, variable
 from r0fem.symbolic.functions import call
 from r0fem.symbolic.traversal import Fold, interning, rebuilt
 
 # A reading is named by its text, or by the start of that.
 _LONGEST_NAME = 60
+# A sum that is written out brings a reading for each term, and each is a compartment of the background.
+_MOST_TERMS = 50
 
 
 class Reduction:
@@ -76,7 +82,7 @@ class Reduction:
         operation = node.operation
         if node.name.startswith(PARAMETER):
             return constant(self.constants[node.name.removeprefix(PARAMETER)])
-        if isinstance(operation, New | Member):
+        if isinstance(operation, New | Member | Labelled):
             return arguments[0]
         if isinstance(operation, Earlier):
             return self._in_period(arguments[0] - arguments[1])
@@ -85,15 +91,28 @@ class Reduction:
         if isinstance(operation, Vector):
             raise Unfit("grad gives a vector, which must stand inside div, as in div(D*grad(u)).")
         if isinstance(operation, Derivative):
-            raise Unfit(
-                f"{shown(node)} stands in a rate, and the derivative of a density can only move that density itself. "
-                "Write its movement as diff(D*diff(u, x) - c*u, x), where D and c hold no derivative of a density."
-            )
+            return self._slope(operation.axis, node, over)
         if isinstance(operation, Integral) and _is_known_sum(node):
             return self._summed(operation, self._folds[over](node.arguments[0]))
         if isinstance(operation, Integral | Density):
             return self._reading(node, over)
         return rebuilt(node, arguments)
+
+    def _slope(self, axis: str, node: Expression, over: frozenset[str]) -> Expression:
+        """By the chain rule, in which the slope of each density is a reading."""
+        formula, place = node.arguments
+        if place.name != axis or holds(formula, (Derivative, Integral)):
+            raise Unfit(
+                f"{shown(node)} stands in a rate. That may hold the first derivatives of the background, here and "
+                "now, but no others. Write movement as diff(D*diff(u, x) - c*u, x)."
+            )
+        require_continuous(self.context, formula, axis)
+        reduced = self._folds[over](formula)
+        slope = derivative(reduced, axis)
+        for name in sorted(reduced.variables & {*self.context.background, *self.readings}):
+            density = self.context.densities.get(name) or self.readings[name]
+            slope += derivative(reduced, name) * variable(self._name(apply(Derivative(axis), density, place)))
+        return slope
 
     def _in_period(self, time: Expression) -> Expression:
         if not self.context.declared.periodic:
@@ -162,13 +181,30 @@ class Reduction:
         return self._at_source(node, over) if sources else variable(self._name(node))
 
     def _at_source(self, node: Expression, over: frozenset[str]) -> Expression:
+        if not over.isdisjoint(node.variables) and self._is_short_sum(node):
+            return self._written_out(node, over)
         if not over.isdisjoint(node.variables):
             raise Unfit(
                 f"{shown(node)} is read partly at the source and partly at the target. In a kernel, each density and "
-                "each integral must be read at one of the two."
+                "each integral must be read at one of the two. If a total there is known, give it as a parameter."
             )
         moved_back = {name + SOURCE: variable(name) for name in over}
         return variable(self._name(self.context.substitute(node, moved_back)) + SOURCE)
+
+    def _is_short_sum(self, node: Expression) -> bool:
+        if not isinstance(node.operation, Integral) or node.operation.name != "sum":
+            return False
+        return prod(self.context.groups[coordinate_of(dummy)].count for dummy in node.operation.dummies) <= _MOST_TERMS
+
+    def _written_out(self, node: Expression, over: frozenset[str]) -> Expression:
+        """A sum over a third group, such as the patch where two others meet, has its readings term by term."""
+        assert isinstance(node.operation, Integral)
+        dummies = node.operation.dummies
+        terms = []
+        for values in product(*(self.context.groups[coordinate_of(dummy)].values for dummy in dummies)):
+            term = self.context.substitute(node.arguments[0], dict(zip(dummies, map(constant, values), strict=True)))
+            terms.append(self._folds[over](term))
+        return total(terms)
 
     def _name(self, node: Expression) -> str:
         node = self.intern(node)
