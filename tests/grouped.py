@@ -17,6 +17,13 @@ RASTER = Table(
 )
 SPREAD = [Diffusion("I", "0.02*(1 + g)"), Loss("I", "1 + 0.2*g")]
 HOSTS = [Diffusion("S", 0.05), Loss("S", "1 + g/2"), Supply("S", "1 + x*(1 + g)")]
+# With these limits, each sum is split and factored if it can be.
+AS_IF_LARGE = {
+    "r0fem.assembly.kernels.local_sums._SMALL_IN_B": 0,
+    "r0fem.assembly.kernels.local_sums._SMALL_IN_M": 0,
+    "r0fem.assembly.kernels.local_sums._WORTHWHILE": np.inf,
+    "r0fem.assembly.kernels.splitting._FEW_PAIRS": 0,
+}
 
 
 @dataclass(frozen=True)
@@ -27,6 +34,18 @@ class Grouped:
     terms: list
     groups: dict = field(default_factory=lambda: {"g": 3})
     period: float | None = None
+
+    @property
+    def resolution(self):
+        """Options for a small fixed one."""
+        fixed = {"fields": False, "tol": 1e-9}
+        if self.axes:
+            fixed |= {"degree": 2, "refine": 0}
+        if self.axes and self.axes != "triangles":
+            fixed["cells"] = 10 if self.axes == LINE else 3
+        if self.period:
+            fixed["steps"] = 4
+        return fixed
 
     def model(self):
         return self._model([""], self.terms, {"groups": self.groups})

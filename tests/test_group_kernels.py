@@ -1,22 +1,21 @@
 """Kernels and dispersal over groups."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from grouped import CASES, LINE, SQUARE, birth
-from helpers import triangles
+from grouped import AS_IF_LARGE, CASES, LINE, SQUARE, birth
+from helpers import run, triangles
 
 import r0fem
 from r0fem import Birth, Box, Diffusion, Dispersal, Loss, Mesh, Model, ModelError, Supply, Table
-from r0fem.assembly.kernels import local_sums, splitting
 
 
 @pytest.fixture
 def as_if_large(monkeypatch):
-    """Each sum is split and factored if it can be."""
-    for name, value in {"_SMALL_IN_B": 0, "_SMALL_IN_M": 0, "_WORTHWHILE": np.inf}.items():
-        monkeypatch.setattr(local_sums, name, value)
-    monkeypatch.setattr(splitting, "_FEW_PAIRS", 0)
+    for target, value in AS_IF_LARGE.items():
+        monkeypatch.setattr(target, value)
 
 
 def among(groups, *terms, axes=None, **keys):
@@ -26,17 +25,17 @@ def among(groups, *terms, axes=None, **keys):
 @pytest.mark.parametrize("name", CASES)
 def test_groups_are_as_compartments(name, request):
     case = CASES[name]
-    fixed = {"fields": False, "tol": 1e-9, "engine": "scipy"}
-    if case.axes:
-        fixed |= {"degree": 2, "refine": 0}
-    if case.axes and case.axes != "triangles":
-        fixed["cells"] = 10 if case.axes == LINE else 3
-    if case.period:
-        fixed["steps"] = 4
+    fixed = case.resolution | {"engine": "scipy"}
     expected = r0fem.solve(case.by_compartment(), **fixed).r0
     assert r0fem.solve(case.model(), **fixed).r0 == pytest.approx(expected, rel=1e-7)
     request.getfixturevalue("as_if_large")
     assert r0fem.solve(case.model(), **fixed).r0 == pytest.approx(expected, rel=1e-7)
+
+
+def test_parallel_against_serial():
+    names = ["travel", "both ends vary", "product with an integral"]
+    done = run("python", "-m", "mpi4py", Path(__file__).parent / "mpi_group_kernels.py", *names, ranks=2)
+    assert done.returncode == 0, done.stderr
 
 
 @pytest.mark.parametrize(
@@ -82,6 +81,21 @@ def test_preferential_mixing_among_very_many(kernel):
     model = among({"g": 20_000}, birth("1 + mod(g, 2)", kernel), Loss("I", 1))
     expected = np.linalg.eigvals(np.array([[1], [2]]) * (0.5 * np.eye(2) + 1)).max()
     assert r0fem.solve(model, fields=False).r0 == pytest.approx(expected, rel=1e-8)
+
+
+@pytest.mark.parametrize("is_spot", [False, True])
+def test_the_estimate_sees_rough_data_in_a_sum(is_spot):
+    """Two groups that are alike are one, whose local rate is solved on every pixel."""
+    pixels = np.random.default_rng(0).lognormal(0, 0.7, 2000)
+    if is_spot:
+        pixels = np.where(np.arange(2000) == 777, 3, 0.01)
+    keys = {"tables": {"f": Table(np.linspace(0, 1, 2000), pixels, interpolation="nearest")}}
+    terms = [Diffusion("I", 1e-7 if is_spot else 1e-3), Loss("I", 1)]
+    single = among(None, *terms, Birth("I", "I", "f(x) + x"), axes=LINE, **keys)
+    expected = r0fem.solve(single, tol=1e-6, fields=False)
+    found = r0fem.solve(among({"g": 2}, *terms, birth("f(x) + x", 0.5, "g"), axes=LINE, **keys), tol=1e-3, fields=False)
+    assert found.converged
+    assert abs(found.r0 - expected.r0) <= found.error
 
 
 @pytest.mark.parametrize(

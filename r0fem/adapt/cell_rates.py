@@ -9,12 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from r0fem.adapt.summed_rates import sum_of_rates
 from r0fem.assembly.discretisation import Discretisation
 from r0fem.assembly.rough_quadrature import RoughQuadrature
+from r0fem.messages import ModelError
 from r0fem.model.coefficient import SOURCE, Coefficient
 from r0fem.model.rough import is_of_place, separated
 from r0fem.model.system import Flow
+from r0fem.model.variants import group_variables
 from r0fem.spaces.points import Points, in_cells
+from r0fem.symbolic.expression import ZERO
+from r0fem.symbolic.piecewise import finite, where
 
 # So many times stand for the period: one a month.
 _TIMES = 12
@@ -90,14 +95,35 @@ class Cells:
 
     def relative(self, measure: Callable[[Rate], np.ndarray], flow: Flow, at_source: bool) -> np.ndarray:
         """A measure of rates, relative to their size and summed, for the factors at one end of a flow with a kernel."""
+        if not flow.over:
+            # Its two ends are one place, so each of them feels all its factors.
+            return np.max([_ratio(measure(rate), rate.size) for rate in self._of_place(flow)], axis=0)
         detail = np.zeros(len(self.numbers))
+        of_no_place = {"t", *group_variables(self.discretisation.system.groups)}
         for coefficient in (flow.rate, flow.kernel):
             for factor in coefficient.formula.factors() if coefficient else ():
-                ends = {name.endswith(SOURCE) for name in factor.variables - {"t"}}
+                ends = {name.endswith(SOURCE) for name in factor.variables - of_no_place}
                 if coefficient and ends == {at_source}:
-                    rate = self.rate(coefficient.part(factor))
+                    rate = self._where_defined(coefficient.part(factor))
                     detail += _ratio(measure(rate), rate.size)
         return detail
+
+    def gathered(self, measure: Callable[[Rate], np.ndarray], flow: Flow) -> np.ndarray:
+        """A bound on a measure of the rate of a sum over groups, summed over the sources of each cell's group."""
+        system = self.discretisation.system
+        largest = np.max([np.abs(measure(rate)) for rate in self._of_place(flow)], axis=0)
+        return largest * np.ravel(sum_of_rates(flow, system).total(self.points.place(system.axes)))
+
+    def _of_place(self, flow: Flow) -> list[Rate]:
+        """The rates that the place gives to a sum over groups, in some of its pairs."""
+        return [self._where_defined(shape) for shape in sum_of_rates(flow, self.discretisation.system).shapes]
+
+    def _where_defined(self, factor: Coefficient) -> Rate:
+        """A kernel's factor may be undefined in groups that the kernel does not join. It counts as 0 there."""
+        try:
+            return self.rate(factor)
+        except ModelError:
+            return self.rate(factor.part(where(finite(factor.formula), factor.formula, ZERO)))
 
     @cached_property
     def _background(self) -> tuple[np.ndarray, np.ndarray]:

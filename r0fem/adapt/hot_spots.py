@@ -80,8 +80,10 @@ def _grows(
     rates = -np.transpose(damping)[..., None] * np.eye(len(names))
     has_births = np.zeros(len(cells.numbers), bool)
     for flow in cells.discretisation.population.flows:
-        if flow.target and not flow.kernel:
-            gain = measure(cells.rate(flow.rate))
+        # What a dispersal brings it has taken, and an integral is not confined to a cell.
+        is_local_sum = flow.among and not flow.over and flow.role != "passage"
+        if flow.target and (is_local_sum or not flow.kernel):
+            gain = cells.gathered(measure, flow) if is_local_sum else measure(cells.rate(flow.rate))
             if flow.role == "birth":
                 gain = gain * boost / approximation.pair.value
                 has_births |= gain > 0

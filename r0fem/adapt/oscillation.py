@@ -119,6 +119,12 @@ class Oscillation:
                     operator = pair.pencil.with_terms([term]).operator({term.role: weight})
                     found[0] += np.abs(operator.apply(pair.right))
                     found[1] += np.abs(operator.apply(pair.left, transposed=True))
+        travel = [flow for flow in self.flows if flow.role == "passage" and flow.among and not flow.over]
+        if travel:
+            # In the pencil it cannot be told from the local losses. The loads count it twice, as leaving and arriving.
+            operator = pair.pencil.with_terms(self.discretisation.lower(travel)).operator({"passage": 0.5})
+            found[0] += operator.magnitudes(pair.right)
+            found[1] += operator.accurate_transpose(pair.left).magnitude
         return [dofmap.shared_out(vector) for vector in found]
 
     def _loads(self, cells: Cells, sizes: _Sizes, sigma: Callable[[Rate], np.ndarray]) -> np.ndarray:
