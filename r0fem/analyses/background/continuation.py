@@ -29,38 +29,40 @@ from r0fem.messages import ModelError
 # When to stop.
 _SETTLED = 1e-11  # a relative change far below any tolerance of R0
 _ROUND_OFF = 4 * np.finfo(float).eps  # a residual this share of its terms' magnitudes cannot get smaller
-_NEARLY_SETTLED = 1e-4  # the residual is looked at only after a relative change below this
+_NEARLY_SETTLED = 1e-4  # after a smaller relative change the residual is looked at, and the step is not judged
 _NEARLY_BALANCED = 1e-9  # the largest residual of a state, as a share of its terms' magnitudes
 _EXTINCT = 1e-14  # a class may be empty if it is below this share both of its peak and of 1
-_UNBOUNDED = 1e40  # beyond any population in any units, while its powers do not yet overflow
-_DRIFTING_STEPS = 6  # so many doublings with a residual at round-off are growth that no loss opposes
+_UNBOUNDED = 1e30  # beyond any population in any units, while its powers do not yet overflow
+_DRIFTING = 1e-14  # a class that still doubles when the residual is this small has no loss that can be seen
 _MOST_STEPS = 500  # enough to grow from 1 to _UNBOUNDED, or to halve down from the highest start several times
 
 # When a step is too long.
 _MOST_NONLINEARITY = 0.5  # Newton's method on S² has 0.25, and on any higher power less than 0.37
 _MOST_UNDERSHOOT = 0.1  # the share of its size by which a class's negative part may grow
 _BACKWARDS = -0.05  # a stable mode has an amplification above 0, or a little less if others are mixed in
-_NOTICEABLE = 1e-3  # the direction of a smaller relative step may be noise
 _CAREFUL_ERROR = 0.01  # the local error of a step that is to stay in the basin of the user's start
 
 # The length of the next step.
 _FIRST_STEP = 0.25  # in units of 1 / (the typical rate)
-_AFTER_REJECTION = 4  # it is this many times shorter, and the square of that after the next rejection, and so on
-_MOST_SHORTENING = 4**6
+_AFTER_REJECTION = 4  # it is this many times shorter, and after every second rejection in a row so many times more
+_MOST_POWER = 6
 _GROWTH = 10
 _GROWTH_IF_LINEAR = 100
-_GROWTH_IF_STRAINED = 1.5  # where the nonlinearity is above the next value
+_GROWTH_IF_CONSERVING = 5
+_GROWTH_IF_STRAINED = 1.5  # after a rejection, or where the nonlinearity is above the next value
 _STRAINED = 0.37
 _GROWING_STEP = 0.85  # λ Δτ for a growing mode, which then gains a factor of 7 in each step
 _GROWING = 2.5  # an amplification that shows such a mode; what is merely fed has about 1 or 2
 _MOVING = 0.1  # it is looked for in the classes that change by this share
-_FAST = 0.1  # a contraction with which Δτ, or Newton's Jacobian, is good enough as it is
+_CONTRACTING = 0.25  # where there may be a conserved total, Δτ is kept if each change is this share of the last,
+_MOST_LEAK = 1e-3  # or if even one step's round-off might spoil that total
 
 # The linear solves.
 _STEP_TOL = 1e-5
 _CONSERVING_TOL = 1e-13  # a solve's error goes into a conserved total, and stays there
 _NEWTON_TOL = 1e-4
 _NEWTON_STEPS = 15
+_FAST = 0.1  # a contraction with which Newton's Jacobian is good enough as it is
 _DEFLATED_STEPS = 60
 _LARGEST_FALL = 0.5  # the share of a class that such a step may take
 _HELD = 1e30  # an inertia that no rate can overcome
@@ -76,6 +78,10 @@ class Unsettled(Exception):
 
 class Unbounded(Unsettled):
     """The densities grew beyond all measure."""
+
+
+class Drifting(Unbounded):
+    """They grew until their supply was round-off beside their other terms."""
 
 
 class _Step(NamedTuple):
@@ -118,40 +124,56 @@ class _Continuation:
         turnover = comm.dot(self.current.rates(self.equation.scale(self.current.vector)), weights)
         self.time_step = _FIRST_STEP * comm.sum(weights.sum()) / turnover if turnover else _FIRST_STEP
         self.error: ModelError | None = None
+        self.last_change = np.inf
+        self.last_error = np.inf
         self._solve: Solve | None = None
 
     def run(self) -> np.ndarray:
-        shortening = _AFTER_REJECTION
-        last_change = np.inf
-        last_error = np.inf
-        drifting = 0
+        comm = self.equation.comm
+        first_peak = comm.max(self.peak)
+        rejections = 0
         most_steps = _MOST_STEPS * (4 if self.careful else 1)
         for count in range(most_steps):
-            # A path that has not ended by half time may be a cycle. Long steps then find its unstable centre.
-            follows = count < most_steps // 2
+            # A path that neither ends nor soars by half time may be a cycle. Long steps then find its unstable centre.
+            follows = count < most_steps // 2 or comm.max(self.sizes) > first_peak * _UNBOUNDED**0.5
             step = self._step()
             if step is None or (follows and self._strays(step)) or step.nonlinearity > _MOST_NONLINEARITY:
-                self._shorten(step, shortening)
-                shortening = min(shortening * _AFTER_REJECTION, _MOST_SHORTENING)
+                rejections += 1
+                self._shorten(step, rejections)
                 continue
-            shortening = _AFTER_REJECTION
             before = self.sizes
             self._accept(step)
-            is_doubling = step.change > _MOVING and self.equation.comm.any(self.sizes > 2 * before)
-            if step.change < _NEARLY_SETTLED or is_doubling:
-                error = _backward_error(self.equation, self.current, self._floor)
-                is_noise = error <= _ROUND_OFF or self.equation.noise >= error > last_error / 2
-                # A short step changes little even far from the state, so the residual must be small too.
-                is_still = step.change < min(_SETTLED, last_change) and error < _NEARLY_BALANCED
-                if (is_noise or is_still) and not is_doubling:
-                    return self.current.vector
-                last_error = error
-                drifting = drifting + 1 if error <= self.equation.noise else 0
-            if drifting >= _DRIFTING_STEPS or self.equation.comm.max(self.sizes) > _UNBOUNDED:
-                raise Unbounded(self.current.vector)
-            self._lengthen(self._growth(step, last_change, follows))
-            last_change = step.change
+            if step.change < _NEARLY_SETTLED and self._has_settled(step.change):
+                return self.current.vector
+            self._require_bounded(is_doubling=comm.any((self.sizes > 2 * before) & self.equation.is_density))
+            growth = self._growth(step, follows)
+            self._lengthen(min(growth, _GROWTH_IF_STRAINED) if rejections else growth)
+            rejections = 0
+            self.last_change = step.change
         raise Unsettled(self.current.vector, self.error)
+
+    def _has_settled(self, change: float) -> bool:
+        """A short step changes little even far from the state, so the residual must always be small."""
+        error = _backward_error(self.equation, self.current, self._floor)
+        last_error, self.last_error = self.last_error, error
+        if error <= _ROUND_OFF or self.equation.noise >= error > last_error / 2:
+            return True
+        if change < min(_SETTLED, self.last_change):
+            return error < _NEARLY_BALANCED
+        is_leak = self.equation.has_start and self._leak() >= change > self.last_change / 2
+        return is_leak and error < _NEARLY_BALANCED**0.5
+
+    def _leak(self) -> float:
+        """A bound on the share by which the round-off of the terms changes a conserved total in one step."""
+        stiffness = self.equation.classes.per_volume(self.current.magnitudes) / (self.sizes + TINY)
+        watched = self.equation.is_density & (self.sizes > self._floor)
+        return _ROUND_OFF * self.time_step * self.equation.comm.max(stiffness * watched)
+
+    def _require_bounded(self, is_doubling: bool) -> None:
+        if self.equation.comm.max(self.sizes) > _UNBOUNDED:
+            raise Unbounded(self.current.vector)
+        if is_doubling and _backward_error(self.equation, self.current, self._floor) <= _DRIFTING:
+            raise Drifting(self.current.vector)
 
     @property
     def _floor(self) -> np.ndarray:
@@ -216,8 +238,7 @@ class _Continuation:
         return negative_growth > _MOST_UNDERSHOOT * scale
 
     def _strays(self, step: _Step) -> bool:
-        runs_backwards = step.amplification < _BACKWARDS and step.change > _NOTICEABLE
-        return runs_backwards or step.error > 2 * _CAREFUL_ERROR
+        return step.amplification < _BACKWARDS or step.error > 2 * _CAREFUL_ERROR
 
     def _accept(self, step: _Step) -> None:
         self.current = step.iterate
@@ -226,11 +247,12 @@ class _Continuation:
         if not self.equation.is_linear:
             self._solve = None
 
-    def _shorten(self, step: _Step | None, shortening: float) -> None:
+    def _shorten(self, step: _Step | None, rejections: int) -> None:
+        shortening: float = _AFTER_REJECTION ** min((rejections + 1) // 2, _MOST_POWER)
         if step and step.amplification < _BACKWARDS:
             shortening = max(shortening / _AFTER_REJECTION, (1 - 1 / step.amplification) / _GROWING_STEP)
         self._lengthen(1 / shortening)
-        if self.equation.population.algebraic and shortening > _AFTER_REJECTION:
+        if self.equation.population.algebraic and rejections == 2:
             # What they lag behind does not shrink with the step.
             try:
                 self.current = _balanced(self.equation, self.current.vector)
@@ -242,18 +264,21 @@ class _Continuation:
             self.time_step = max(self.time_step * factor, 1 / _UNBOUNDED**4)
             self._solve = None
 
-    def _growth(self, step: _Step, last_change: float, follows: bool) -> float:
+    def _growth(self, step: _Step, follows: bool) -> float:
         growth: float = _GROWTH
         if self.equation.has_start:
             # Round-off changes a conserved total in proportion to Δτ, which is therefore kept as short as will do.
-            if step.change < _FAST * last_change < np.inf:
+            contraction = step.change / self.last_change if self.last_change < np.inf else 1.0
+            if contraction < _CONTRACTING or 0 < step.amplification < _CONTRACTING or self._leak() > _MOST_LEAK:
                 return 1.0
+            growth = _GROWTH_IF_CONSERVING
         elif self.equation.is_linear:
             growth = _GROWTH_IF_LINEAR
         if step.nonlinearity > _STRAINED:
             growth = _GROWTH_IF_STRAINED
-        if follows and step.largest_amplification > _GROWING:
-            growth = min(growth, _GROWING_STEP / (1 - 1 / step.largest_amplification))
+        amplification = max(step.amplification, step.largest_amplification)
+        if follows and amplification > _GROWING:
+            growth = min(growth, _GROWING_STEP / (1 - 1 / amplification))
         if follows and step.error:
             growth = min(growth, (_CAREFUL_ERROR / step.error) ** 0.5)
         return growth

@@ -18,11 +18,11 @@ from r0fem.assembly.integrator import Integrator
 from r0fem.assembly.lowering import Lowered, lower
 from r0fem.assembly.regions import OnBoundary
 from r0fem.assembly.tracing import Field
-from r0fem.model.coefficient import Coefficient
+from r0fem.model.coefficient import ZONE, Coefficient
 from r0fem.model.declarations import SOURCE
-from r0fem.model.system import Flow, Inflow, Part, Population
+from r0fem.model.system import Flow, Inflow, Part, Population, System
 from r0fem.symbolic.calculus import derivative, difference_quotient
-from r0fem.symbolic.expression import ZERO, Expression, Label, apply, constant, product, variable
+from r0fem.symbolic.expression import ONE, ZERO, Expression, Label, apply, constant, product, variable
 from r0fem.symbolic.piecewise import both, finite, where
 
 # A density below this share of its size is as good as 0: the mesh does not resolve it, nor even its sign.
@@ -55,16 +55,21 @@ def _lower_edge_flow(flow: _EdgeFlow, integrator: Integrator) -> Lowered:
     )
 
 
-def linearised(population: Population, sizes: Mapping[str, float], steady: bool) -> Linearisation:
-    """For compartments of about these sizes."""
+def linearised(population: Population, system: System, sizes: Mapping[str, float], steady: bool) -> Linearisation:
+    """For a background of the `system`, whose compartments have about these sizes."""
     slopes: list[Flow] = []
     is_whole = True
     for inflow in population.inflows:
         slopes += [_inflow_slope(inflow, density, sizes[density]) for density in sorted(inflow.rate.densities)]
     for part in population.parts:
         for density in _densities(part):
-            if isinstance(part, Flow) and _is_read_with_the_source(part, density, steady):
-                slopes += _flow_slopes(part, density, sizes[density.removesuffix(SOURCE)])
+            size = sizes[density.removesuffix(SOURCE)]
+            if not isinstance(part, Flow) or not _is_read_at_the_same_time(part, steady):
+                is_whole = False
+            elif not part.kernel or (part.role != "passage" and density.endswith(SOURCE)):
+                slopes += _flow_slopes(part, density, size)
+            elif part.role != "passage" and _is_the_same_at_both_ends(density, part, system):
+                slopes += _flow_slopes(_with_rate_in_kernel(part), density, size)
             else:
                 is_whole = False
     return Linearisation(slopes, is_whole)
@@ -74,10 +79,31 @@ def _densities(part: Part) -> list[str]:
     return sorted({density for coefficient in part.coefficients for density in coefficient.densities})
 
 
-def _is_read_with_the_source(flow: Flow, density: str, steady: bool) -> bool:
-    """Only where a density is read at the same place and time as the source is its effect a flow."""
-    if flow.kernel and (flow.role == "passage" or not density.endswith(SOURCE)):
+def _is_the_same_at_both_ends(density: str, flow: Flow, system: System) -> bool:
+    """Whether it is a total, such as N = ∫ S da, that cannot vary along what the flow's kernel integrates over."""
+    population = system.background
+    if density not in population.algebraic or any(inflow.target == density for inflow in population.inflows):
         return False
+    along = {ZONE, *(system.axes[axis] for axis in flow.over), *(system.groups[index].name for index in flow.among)}
+    varying = along.union(population.compartments)
+    return all(
+        {*flow.over} <= {*gain.over}
+        and {*flow.among} <= {*gain.among}
+        and all(varying.isdisjoint(coefficient.variables) for coefficient in gain.coefficients)
+        for gain in population.flows
+        if gain.target == density
+    )
+
+
+def _with_rate_in_kernel(flow: Flow) -> Flow:
+    assert flow.kernel is not None
+    densities = flow.rate.densities | flow.kernel.densities
+    kernel = replace(flow.kernel, formula=flow.rate.formula * flow.kernel.formula, densities=densities)
+    return replace(flow, rate=flow.rate.part(ONE), kernel=kernel)
+
+
+def _is_read_at_the_same_time(flow: Flow, steady: bool) -> bool:
+    """Only where a density is read at the same place and time as the source is its effect a flow."""
     if flow.delay is None or flow.delay.of_rate:
         return True
     return steady and flow.delay.weight is None

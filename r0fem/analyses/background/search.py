@@ -10,7 +10,7 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from r0fem.analyses.background.continuation import Unbounded, Unsettled, refine, settle, without_extinction
+from r0fem.analyses.background.continuation import Drifting, Unbounded, Unsettled, refine, settle, without_extinction
 from r0fem.analyses.background.equation import SPARSE, TINY, Equation
 from r0fem.analyses.background.stability import Disturbance, Unverified, lasting_disturbance
 from r0fem.eigen.eigenpair import positive_start
@@ -31,7 +31,7 @@ _MESH_ERROR = 10
 # or by less than this density, at which a population that only just dies out gets lost in round-off.
 _VANISHING = 1e-10
 # Two paths to a state that depends on its start must agree to this.
-_SAME_END = 1e-8
+_SAME_END = 1e-6
 
 # The relative size of the disturbance with which a state is left, or tested for a neutral direction.
 _NUDGE = 1e-2
@@ -40,6 +40,8 @@ _INVOLVED = 1e-3
 # A class is sparse where it is below this share of its mean, and negative if more than this share of it is.
 _SPARSE_SHARE = 1e-2
 _NEGATIVE_SHARE = 0.5
+# A dip below 0 by this share of the mean is more than the solver's error.
+_UNDERSHOOT = 1e-6
 _SHOWN_DIGITS = 6
 
 
@@ -126,13 +128,20 @@ def _from_start(equation: Equation, start: np.ndarray, careful: bool) -> np.ndar
 
 def _upright(equation: Equation, vector: np.ndarray) -> np.ndarray:
     """An undershoot may have grown into the mirror image of a population. It is turned over, and settles again."""
-    is_negative = equation.is_density & (vector < -SPARSE * equation.scale(vector))
+    is_negative = _is_negative(equation, vector)
     if equation.is_linear or not equation.comm.any(is_negative):
         return vector
-    turned = settle(equation, np.where(is_negative, -vector, vector))
+    try:
+        turned = settle(equation, np.where(is_negative, -vector, vector))
+    except Unsettled:
+        return vector
     before, after = (equation.comm.max(_negative_shares(equation, each)) for each in (vector, turned))
     # Turning changes a conserved total, so it must do clearly better.
     return turned if after < before / 2 else vector
+
+
+def _is_negative(equation: Equation, vector: np.ndarray) -> np.ndarray:
+    return equation.is_density & (vector < -_UNDERSHOOT * equation.scale(vector))
 
 
 def _negative_shares(equation: Equation, vector: np.ndarray) -> np.ndarray:
@@ -315,7 +324,10 @@ class _Survey:
                 notify("The disease-free state may not be the only one: from another start, r0fem found none.")
             return self.stable[0]
         if self._is_unbounded():
-            _refuse(equation, "it grows without bound. Add a loss, such as one that rises with the density.")
+            fate = "it grows without bound"
+            if isinstance(self.failures[0], Drifting):
+                fate += ", or at least until its losses are too small to be told from round-off"
+            _refuse(equation, f"{fate}. Add a loss, such as one that rises with the density.")
         if self.negative and equation.classes.are_numbers:
             _refuse(
                 equation,
@@ -349,11 +361,14 @@ class _Survey:
         name = next((name for name in differing if name in equation.free), differing[0])
         fact = "the disease-free state is not unique: depending on its start, it settles at"
         if self.unverified:
-            fact = "r0fem could not tell which of two disease-free states is stable. It found"
+            fact = "r0fem failed to tell which of two disease-free states is stable. It may be at"
+        elsewhere = ", spread differently" if _described(equation, first) == _described(equation, second) else ""
         _refuse(
             equation,
-            f"{fact} ({_described(equation, first)}) or at ({_described(equation, second)}). "
+            f"{fact} ({_described(equation, first)}) or at ({_described(equation, second)}){elsewhere}. "
             f"Give starting densities, as in\n[initial]\n{name} = 1000",
+            first,
+            second,
         )
 
     def _refuse_as_unstable(self, state: _Unstable) -> NoReturn:
@@ -374,7 +389,7 @@ class _Survey:
         if self.stable:
             remedy = f"It is stable at ({_described(equation, self.stable[0])}). To use that, give it under [initial]."
         cause = f"it does not settle at ({where}): disturbances oscillate and {fate}"
-        _refuse(equation, f"{cause}, so R0 is not defined there. {remedy}")
+        _refuse(equation, f"{cause}, so R0 is not defined there. {remedy}", state.vector)
 
 
 def _names(equation: Equation, chosen: np.ndarray) -> list[str]:
@@ -396,7 +411,13 @@ def _place(equation: Equation) -> str:
     return f"background ({', '.join(equation.names)})" if equation.names else "background"
 
 
-def _refuse(equation: Equation, cause: str) -> NoReturn:
+def _refuse(equation: Equation, cause: str, *states: np.ndarray) -> NoReturn:
+    """A verdict on some `states` stands only if the resolution keeps them positive."""
+    if any(equation.comm.any(_is_negative(equation, state)) for state in states):
+        raise NotFound(
+            f"{_place(equation)}: r0fem failed to resolve the disease-free state, which dips below 0. "
+            f"At the finest resolution tried, {cause}"
+        )
     raise ModelError(f"{_place(equation)}: {cause}")
 
 

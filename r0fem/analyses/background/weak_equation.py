@@ -75,7 +75,8 @@ class WeakEquation(Equation):
         orders = tuple(round(math.log10(self.comm.max(inverses[dofmap.own(name)]) or 1.0)) for name in dofmap.spaces)
         if orders not in self._linearisations:
             by_name = {name: 10.0**-order for name, order in zip(dofmap.spaces, orders, strict=True)}
-            self._linearisations[orders] = linearised(self.population, by_name, self.discretisation.time.steady)
+            steady = self.discretisation.time.steady
+            self._linearisations[orders] = linearised(self.population, self.discretisation.system, by_name, steady)
         return self._linearisations[orders]
 
 
