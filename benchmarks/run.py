@@ -12,6 +12,7 @@ import sys
 from functools import cache
 from pathlib import Path
 
+from background import HOSTS, hosts_run
 from groups import AGES_OPTIONS, PEOPLE, SIDES, ages_model, towns_model, towns_script
 from measure import Run, measure
 
@@ -184,6 +185,13 @@ def groups():
     yield compared("100,000 towns", ours, "a tenth of them", tenth, "10 × the time")
     tenth, ours = (solve(ages_model(side, PEOPLE["the same everywhere"]), AGES_OPTIONS, repeats=1) for side in SIDES)
     yield compared("16 ages × 3 stages, 10⁶ unknowns", ours, "a tenth of them", tenth, "under 3 GB")
+
+
+@row
+def background():
+    alone = hosts_run(None)
+    for name, hosts in HOSTS.items():
+        yield compared(f"{name} hosts, 10⁶ unknowns", hosts_run(hosts), "hosts that are given", alone, "5 × the time")
 
 
 @row

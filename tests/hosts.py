@@ -1,6 +1,7 @@
 """Seeded random communities of hosts, and their fate by a computation that shares no code with r0fem."""
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -106,15 +107,14 @@ def _add_predator(found, random, P, K, r, prey):
 
 
 def fate(hosts, start):
-    """The densities at which a start comes to rest, or None. Logarithms let a species come back from any low."""
+    """Where a start comes to rest, in units of the sizes; or None. Logarithms let a species return from any low."""
     changes = hosts.changes()
-    budget = iter(range(20_000))
+    budget = iter(range(4000))
 
     def of_logarithms(t, logarithms):
         next(budget)
         scaled = np.exp(np.clip(logarithms, -200, 50))
-        with np.errstate(over="ignore"):
-            return changes(t, scaled) / scaled
+        return changes(t, scaled) / scaled
 
     end = 1e5 / min(hosts.rates.values())
     try:
@@ -124,4 +124,40 @@ def fate(hosts, start):
     if not path.success:
         return None
     earlier, last = np.exp(path.y).T
-    return last * list(hosts.sizes.values()) if np.abs(last - earlier).max() < 1e-7 else None
+    return last if np.abs(last - earlier).max() < 1e-7 else None
+
+
+def jacobian(function, at):
+    """By complex steps, which lose no digits."""
+    return np.transpose([np.imag(function(at + 1e-30j * unit)) * 1e30 for unit in np.eye(len(at))])
+
+
+def is_stable_state(hosts, scaled):
+    changes = partial(hosts.changes(), 0)
+    slopes = jacobian(changes, scaled)
+    return np.linalg.eigvals(slopes).real.max() < 0 and np.abs(np.linalg.solve(slopes, changes(scaled))).max() < 1e-7
+
+
+def fate_on_a_line(hosts, points=32):
+    """The same on [0, 1] with closed ends, by collocation with cosines. It is shaped as (compartments, points)."""
+    x = (np.arange(points) + 0.5) / points
+    waves = np.pi * np.arange(points)
+    cosines = np.cos(np.outer(x, waves))
+    laplacian = cosines * -(waves**2) @ np.linalg.inv(cosines)
+    diffusion = np.array(list(hosts.diffusion.values()))[:, None]
+    reactions = hosts.changes(x=x)
+
+    def changes(t, flat):
+        scaled = flat.reshape(-1, points)
+        return (reactions(t, scaled) + diffusion * scaled @ laplacian.T).ravel()
+
+    end = 1e4 / min(hosts.rates.values())
+    start = np.ones(points * len(diffusion))
+    return solve_ivp(changes, (0, end), start, "LSODA", [end], rtol=1e-9, atol=1e-12).y.reshape(-1, points)
+
+
+def fate_in_seasons(hosts, periods=300, points=32):
+    """The same over a period of 1, at evenly spread times."""
+    times = periods + np.arange(points) / points
+    start = np.ones(len(hosts.sizes))
+    return solve_ivp(hosts.changes(), (0, periods + 1), start, "LSODA", times, rtol=1e-9, atol=1e-12).y

@@ -16,7 +16,7 @@ from r0fem.adapt.control import Goal, Outcome, control
 from r0fem.adapt.held_mesh import held_by_rank
 from r0fem.adapt.indicators import DEGREES_DROPPED, Estimator
 from r0fem.adapt.moving_jumps import can_inherit
-from r0fem.analyses.background import DiseaseFree, disease_free, holding_the_state
+from r0fem.analyses.background import DiseaseFree, disease_free, first_state
 from r0fem.analyses.options import LOWEST_SELF_CHECKED_DEGREE, Options
 from r0fem.assembly.boundaries import BoundaryConditions
 from r0fem.assembly.discretisation import Discretisation
@@ -232,7 +232,8 @@ class Study:
         if not system.background.compartments or (system.axes and not self.in_space):
             return self.first_resolution
         goal = Goal(self.options.tol, self.in_space, self.in_time, self._exceeded)
-        return holding_the_state(system, self.first_resolution, partial(self.discretise, self.system), goal)
+        self._state = first_state(system, self.first_resolution, self.comm, Quality(self.shares.compression), goal)
+        return self._state.resolution
 
     def _with_suitable_steps(
         self, system: System, solve_at: SolveAt

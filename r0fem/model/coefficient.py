@@ -82,21 +82,32 @@ class Coefficient:
         for name in self.densities:
             undipped[name] = np.where(values[name] < 0, LEAST_DENSITY, values[name])
         without_dips = self.formula(undipped)
-        if not np.isfinite(without_dips).all():
-            without_dips = np.where(np.isnan(without_dips) & self._tends_to_zero(undipped), 0.0, without_dips)
+        if np.isnan(without_dips).any():
+            without_dips = self._with_limits(undipped)
         self._check(undipped, without_dips, _UNDERSHOOT)
         return np.where(np.isfinite(result), result, without_dips)
 
-    def _tends_to_zero(self, values: Values) -> np.ndarray:
-        """Where it does as the densities that are 0 tend to 0, as S V/(S + V) and S log(S) do.
+    def _with_limits(self, values: Values) -> np.ndarray:
+        """With 0 for each part that is NaN and tends to 0 as the empty densities do, such as S V/(S + V) or S log(S).
 
         No other limit is taken. S/(S + I) tends to 1 with no infection, and to 0 with any.
         """
-        near, nearer = (
-            np.abs(self.formula(dict(values) | {name: np.maximum(values[name], least) for name in self.densities}))
+        approaches = [
+            dict(values) | {name: np.where(values[name] == 0, least, values[name]) for name in self.densities}
             for least in (LEAST_DENSITY**0.5, LEAST_DENSITY)
-        )
-        return (nearer > 0) & (nearer < _TENDS_TO_ZERO * near)
+        ]
+        found: dict[Expression, Any] = {}
+        with np.errstate(all="ignore"):
+            for node in self.formula.nodes:
+                if node.operation is None:
+                    found[node] = node(values)
+                    continue
+                value = node.operation.evaluate(*(found[argument] for argument in node.arguments))
+                if np.isnan(value).any():
+                    near, nearer = (np.abs(node(approach)) for approach in approaches)
+                    value = np.where(np.isnan(value) & (nearer > 0) & (nearer < _TENDS_TO_ZERO * near), 0.0, value)
+                found[node] = value
+        return found[self.formula]
 
     def before_the_state(self, values: Values) -> Any:
         """Values that tell where it acts, while the densities are not known. Nothing about them is an error."""
@@ -143,11 +154,12 @@ class Coefficient:
             raise ModelError(f"{self.place}: {cause}")
         fault = "not a number (NaN)" if np.isnan(value) else "infinite"
         remedy = "Look for a division by 0, an overflow, or the root or logarithm of a negative number."
-        empty = [name.removesuffix(SOURCE) for name in sorted(self.densities) if point.get(name) == 0]
+        empty = sorted({name.removesuffix(SOURCE) for name in self.densities if point.get(name) == 0})
         if empty:
             remedy = (
-                f"Without infection {empty[0]} is 0 there, and a share of nobody is not defined. Leave out what is "
-                "empty, or say what the value is, as in where(N > 0, S/N, 0)."
+                f"The disease-free state has {' = '.join(empty)} = 0 there, and a share of nobody is not defined. "
+                "If the background should not die out, give it a supply, births or an inflow. Only for a group or a "
+                "place that is truly empty, say what the value is, as in where(N > 0, S/N, 0)."
             )
         elif self.infected:
             names = ", ".join(sorted(self.infected))

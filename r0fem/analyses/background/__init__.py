@@ -12,6 +12,6 @@
 | `state` | the state at each resolution, with `classes`, `halo` and `transfer` to measure and move it |
 """
 
-from r0fem.analyses.background.state import DiseaseFree, disease_free, holding_the_state
+from r0fem.analyses.background.state import DiseaseFree, disease_free, first_state
 
-__all__ = ["DiseaseFree", "disease_free", "holding_the_state"]
+__all__ = ["DiseaseFree", "disease_free", "first_state"]

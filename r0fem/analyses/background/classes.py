@@ -13,6 +13,9 @@ import numpy as np
 
 from r0fem.assembly.discretisation import Discretisation
 
+# A dip below 0 by this share of the mean is more than the solver's error.
+_UNDERSHOOT = 1e-6
+
 
 class Classes:
     """The classes of a discretisation. The sums and the means are collective."""
@@ -35,6 +38,10 @@ class Classes:
     def sizes(self, vector: np.ndarray) -> np.ndarray:
         """The mean magnitude of some densities."""
         return self.means(np.abs(vector))
+
+    def dips(self, vector: np.ndarray) -> np.ndarray:
+        """Where a vector is negative."""
+        return vector < -_UNDERSHOOT * self.sizes(vector)
 
     def means(self, vector: np.ndarray) -> np.ndarray:
         """Of densities, over space and time."""

@@ -18,6 +18,7 @@ The usual rule, which lengthens Δτ as ‖F‖ falls, cannot serve: ‖F‖ ris
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -35,12 +36,16 @@ _EXTINCT = 1e-14  # a class may be empty if it is below this share both of its p
 _UNBOUNDED = 1e30  # beyond any population in any units, while its powers do not yet overflow
 _DRIFTING = 1e-14  # a class that still doubles when the residual is this small has no loss that can be seen
 _MOST_STEPS = 500  # enough to grow from 1 to _UNBOUNDED, or to halve down from the highest start several times
+_MOST_INVALID_STEPS = 20  # then the path itself, and no overshoot, leads to where a coefficient is not valid
+_DEEP = 1e-2  # the resolution is too coarse if this share of a class turns negative
+_MOST_DEEP_UNDERSHOOTS = 70  # in so many steps
 
 # When a step is too long.
 _MOST_NONLINEARITY = 0.5  # Newton's method on S² has 0.25, and on any higher power less than 0.37
 _MOST_UNDERSHOOT = 0.1  # the share of its size by which a class's negative part may grow
 _BACKWARDS = -0.05  # a stable mode has an amplification above 0, or a little less if others are mixed in
 _CAREFUL_ERROR = 0.01  # the local error of a step that is to stay in the basin of the user's start
+_CAREFUL_COST = 4  # such a path may take this many times the steps
 
 # The length of the next step.
 _FIRST_STEP = 0.25  # in units of 1 / (the typical rate)
@@ -99,7 +104,7 @@ class _Step(NamedTuple):
     error: float
 
 
-def settle(equation: Equation, start: np.ndarray, careful: bool = False) -> np.ndarray:
+def settle(equation: Equation, start: np.ndarray, careful: bool = False, most_steps: int = _MOST_STEPS) -> np.ndarray:
     """The state that `start` leads to. If `careful`, the steps follow the true path closely. Raises `Unsettled`."""
     try:
         current = _balanced(equation, start)
@@ -107,7 +112,7 @@ def settle(equation: Equation, start: np.ndarray, careful: bool = False) -> np.n
         raise Unsettled(start, error if isinstance(error, ModelError) else None) from None
     if not equation.names or _backward_error(equation, current, 0.0) <= _ROUND_OFF:
         return current.vector
-    return _Continuation(equation, current, careful).run()
+    return _Continuation(equation, current, careful).run(most_steps * (_CAREFUL_COST if careful else 1))
 
 
 @dataclass
@@ -126,13 +131,14 @@ class _Continuation:
         self.error: ModelError | None = None
         self.last_change = np.inf
         self.last_error = np.inf
+        self.deep_undershoots = 0
+        self.invalid_steps = 0
         self._solve: Solve | None = None
 
-    def run(self) -> np.ndarray:
+    def run(self, most_steps: int) -> np.ndarray:
         comm = self.equation.comm
         first_peak = comm.max(self.peak)
         rejections = 0
-        most_steps = _MOST_STEPS * (4 if self.careful else 1)
         for count in range(most_steps):
             # A path that neither ends nor soars by half time may be a cycle. Long steps then find its unstable centre.
             follows = count < most_steps // 2 or comm.max(self.sizes) > first_peak * _UNBOUNDED**0.5
@@ -187,6 +193,9 @@ class _Continuation:
             return None
         except ModelError as error:
             self.error = error
+            self.invalid_steps += 1
+            if self.invalid_steps > _MOST_INVALID_STEPS:
+                raise Unsettled(self.current.vector, error) from None
             return None
 
     def _measured_step(self) -> _Step | None:
@@ -243,9 +252,27 @@ class _Continuation:
     def _accept(self, step: _Step) -> None:
         self.current = step.iterate
         self.sizes = self.equation.classes.sizes(step.iterate.vector)
+        self._turn_over_undershoots(step.change)
         self.peak = np.maximum(self.peak, self.sizes)
         if not self.equation.is_linear:
             self._solve = None
+
+    def _turn_over_undershoots(self, change: float) -> None:
+        """Where a density can grow, an undershoot would become its mirror image. The user's start is left alone."""
+        equation = self.equation
+        vector = self.current.vector
+        if equation.is_linear or equation.has_start or equation.classes.are_numbers:
+            return
+        is_negative = equation.is_negative(vector)
+        if not equation.comm.any(is_negative):
+            return
+        self.deep_undershoots += equation.comm.any(equation.classes.sizes(vector * is_negative) > _DEEP * self.sizes)
+        if self.deep_undershoots > _MOST_DEEP_UNDERSHOOTS:
+            raise Unsettled(vector)
+        # Near the state, its own dips must be left as they are.
+        if change > _MOVING:
+            with suppress(ModelError):
+                self.current = equation.at(np.where(is_negative, -vector, vector))
 
     def _shorten(self, step: _Step | None, rejections: int) -> None:
         shortening: float = _AFTER_REJECTION ** min((rejections + 1) // 2, _MOST_POWER)
@@ -279,6 +306,9 @@ class _Continuation:
         amplification = max(step.amplification, step.largest_amplification)
         if follows and amplification > _GROWING:
             growth = min(growth, _GROWING_STEP / (1 - 1 / amplification))
+        if follows and step.amplification > 1 and step.nonlinearity:
+            # While something grows, the nonlinearity rises as the square of the step.
+            growth = min(growth, (_STRAINED / step.nonlinearity) ** 0.5)
         if follows and step.error:
             growth = min(growth, (_CAREFUL_ERROR / step.error) ** 0.5)
         return growth
@@ -314,6 +344,9 @@ def _newton(equation: Equation, start: np.ndarray) -> Refined | None:
         solve = solve or current.solver(inertia, scale, _NEWTON_TOL)
         step = solve(-current.residual)
         change = equation.comm.max(classes.sizes(step) / scale * (equation.is_density if equation.names else 1))
+        if equation.comm.any(equation.is_density & ~is_empty & (classes.sizes(current.vector) < _MOVING * scale)):
+            # A class is collapsing, and Newton's method cannot tell whether it should.
+            return None
         contraction = change / last_change if last_change < np.inf else 1.0
         if change * min(contraction, 1.0) < _SETTLED:
             return Refined(np.where(classes.sizes(current.vector) > 0, current.vector + step, 0.0), solve)

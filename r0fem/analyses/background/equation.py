@@ -99,6 +99,10 @@ class Equation(ABC):
     def _initial(self) -> np.ndarray:
         return initial_densities(self.discretisation)
 
+    def is_negative(self, vector: np.ndarray) -> np.ndarray:
+        """Where a density dips below 0."""
+        return self.is_density & self.classes.dips(vector)
+
     def scale(self, vector: np.ndarray) -> np.ndarray:
         """The sizes of the classes, made positive."""
         sizes = self.classes.sizes(vector)

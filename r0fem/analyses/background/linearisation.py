@@ -64,15 +64,26 @@ def linearised(population: Population, system: System, sizes: Mapping[str, float
     for part in population.parts:
         for density in _densities(part):
             size = sizes[density.removesuffix(SOURCE)]
-            if not isinstance(part, Flow) or not _is_read_at_the_same_time(part, steady):
+            if not isinstance(part, Flow):
                 is_whole = False
-            elif not part.kernel or (part.role != "passage" and density.endswith(SOURCE)):
+            elif not part.kernel:
                 slopes += _flow_slopes(part, density, size)
-            elif part.role != "passage" and _is_the_same_at_both_ends(density, part, system):
+            elif part.role == "passage" or not _is_read_at_the_same_time(part, steady):
+                is_whole = False
+            elif density.endswith(SOURCE):
+                slopes += _flow_slopes(part, density, size)
+            elif _is_the_same_at_both_ends(density, part, system):
                 slopes += _flow_slopes(_with_rate_in_kernel(part), density, size)
             else:
                 is_whole = False
     return Linearisation(slopes, is_whole)
+
+
+def earlier_source(flow: Flow) -> str | None:
+    """For a local flow of a delayed source, whose rate reads present densities: its slopes' name for that source."""
+    if flow.kernel or not flow.rate.densities or flow.delay is None or flow.delay.of_rate:
+        return None
+    return f"<{flow.source} with delay {id(flow.delay)}>"
 
 
 def _densities(part: Part) -> list[str]:
@@ -103,7 +114,7 @@ def _with_rate_in_kernel(flow: Flow) -> Flow:
 
 
 def _is_read_at_the_same_time(flow: Flow, steady: bool) -> bool:
-    """Only where a density is read at the same place and time as the source is its effect a flow."""
+    """Whether a kernel reads its densities at the same time as its source."""
     if flow.delay is None or flow.delay.of_rate:
         return True
     return steady and flow.delay.weight is None
@@ -118,7 +129,7 @@ def _inflow_slope(inflow: Inflow, density: str, size: float) -> Flow:
 def _flow_slopes(flow: Flow, density: str, size: float) -> list[Flow]:
     """What a change in the density adds to the flow's target, and in a passage takes from its source."""
     stated = flow.kernel or flow.rate
-    source = flow.source + SOURCE if flow.kernel else flow.source
+    source = flow.source + SOURCE if flow.kernel else earlier_source(flow) or flow.source
     # The other factors stay factors, so that a season or a separable kernel is still seen as one.
     factors = stated.formula.factors()
     dependent = product([factor for factor in factors if density in factor.variables])

@@ -40,8 +40,8 @@ _INVOLVED = 1e-3
 # A class is sparse where it is below this share of its mean, and negative if more than this share of it is.
 _SPARSE_SHARE = 1e-2
 _NEGATIVE_SHARE = 0.5
-# A dip below 0 by this share of the mean is more than the solver's error.
-_UNDERSHOOT = 1e-6
+# What is turned over is a state but for that, and settles soon or never.
+_STEPS_AFTER_TURNING = 60
 _SHOWN_DIGITS = 6
 
 
@@ -80,7 +80,10 @@ def near(equation: Equation, known: Found) -> np.ndarray:
         start = np.where(equation.is_density, np.abs(known.vector), known.vector)
         refined = refine(equation, known.vector if equation.is_linear else start)
         if refined is None:
-            return _upright(equation, settle(equation, start))
+            settled = _upright(equation, settle(equation, start))
+            refined = refine(equation, settled)
+            if refined is None:
+                return settled
         sparse = _sparse_unknowns(equation, refined.vector)
         if equation.is_linear or not equation.comm.any(sparse):
             return refined.vector
@@ -88,9 +91,13 @@ def near(equation: Equation, known: Found) -> np.ndarray:
         # habitat multiply, and the linear response to a supply there is then negative.
         scale = equation.scale(refined.vector)
         response = refined.solve(equation.mass(sparse * scale)) * sparse / scale
-        if equation.comm.max(-response) <= _SPARSE_SHARE * equation.comm.max(response):
+        multiplies = response < -_INVOLVED * equation.comm.max(np.abs(response))
+        if not equation.comm.any(multiplies):
             return refined.vector
-        return _upright(equation, settle(equation, np.where(sparse, _SPARSE_SHARE * scale, refined.vector)))
+        # From below, a small habitat has too little weight to keep the steps short. From above, any length will do.
+        is_lacking = equation.classes.per_volume(1.0 * multiplies) > 0
+        above = _FAR_ABOVE * np.maximum(scale, 1.0)
+        return _upright(equation, settle(equation, np.where(is_lacking, above, refined.vector)))
     except Unsettled as failure:
         _give_up(equation, failure)
     except np.linalg.LinAlgError:
@@ -128,20 +135,16 @@ def _from_start(equation: Equation, start: np.ndarray, careful: bool) -> np.ndar
 
 def _upright(equation: Equation, vector: np.ndarray) -> np.ndarray:
     """An undershoot may have grown into the mirror image of a population. It is turned over, and settles again."""
-    is_negative = _is_negative(equation, vector)
+    is_negative = equation.is_negative(vector)
     if equation.is_linear or not equation.comm.any(is_negative):
         return vector
     try:
-        turned = settle(equation, np.where(is_negative, -vector, vector))
+        turned = settle(equation, np.where(is_negative, -vector, vector), most_steps=_STEPS_AFTER_TURNING)
     except Unsettled:
         return vector
     before, after = (equation.comm.max(_negative_shares(equation, each)) for each in (vector, turned))
     # Turning changes a conserved total, so it must do clearly better.
     return turned if after < before / 2 else vector
-
-
-def _is_negative(equation: Equation, vector: np.ndarray) -> np.ndarray:
-    return equation.is_density & (vector < -_UNDERSHOOT * equation.scale(vector))
 
 
 def _negative_shares(equation: Equation, vector: np.ndarray) -> np.ndarray:
@@ -362,11 +365,13 @@ class _Survey:
         fact = "the disease-free state is not unique: depending on its start, it settles at"
         if self.unverified:
             fact = "r0fem failed to tell which of two disease-free states is stable. It may be at"
+        # Another 1000 would add to a total that the user has given.
+        example = 0 if equation.has_start and name in equation.free else 1000
         elsewhere = ", spread differently" if _described(equation, first) == _described(equation, second) else ""
         _refuse(
             equation,
             f"{fact} ({_described(equation, first)}) or at ({_described(equation, second)}){elsewhere}. "
-            f"Give starting densities, as in\n[initial]\n{name} = 1000",
+            f"Give starting densities, as in\n[initial]\n{name} = {example}",
             first,
             second,
         )
@@ -413,7 +418,7 @@ def _place(equation: Equation) -> str:
 
 def _refuse(equation: Equation, cause: str, *states: np.ndarray) -> NoReturn:
     """A verdict on some `states` stands only if the resolution keeps them positive."""
-    if any(equation.comm.any(_is_negative(equation, state)) for state in states):
+    if any(equation.comm.any(equation.is_negative(state)) for state in states):
         raise NotFound(
             f"{_place(equation)}: r0fem failed to resolve the disease-free state, which dips below 0. "
             f"At the finest resolution tried, {cause}"
@@ -425,5 +430,5 @@ def _give_up(equation: Equation, failure: Unsettled, what: str = "the disease-fr
     remedy = "It may cycle, or have none. Try starting densities near the state under [initial]"
     remedy += "." if equation.classes.are_numbers else ", or a finer resolution."
     if failure.error:
-        remedy = f"On the way there, {failure.error}"
+        raise ModelError(f"{_place(equation)}: r0fem failed to find {what}. On the way, {failure.error}") from None
     raise NotFound(f"{_place(equation)}: r0fem failed to find {what}. {remedy}") from None

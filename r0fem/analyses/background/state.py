@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -24,7 +24,7 @@ from r0fem.assembly.discretisation import Discretisation
 from r0fem.assembly.functions import Function
 from r0fem.assembly.quality import Quality
 from r0fem.linalg.communicator import Communicator
-from r0fem.messages import notify, phase
+from r0fem.messages import collecting_notices, notify, phase
 from r0fem.model.system import System
 from r0fem.spaces.bisection import bisect_until_resolved
 from r0fem.spaces.resolution import Resolution
@@ -54,6 +54,15 @@ class DiseaseFree:
     def functions(self) -> Mapping[str, Function]:
         return Halo(self.discretisation).functions(self.vector)
 
+    @property
+    def dips(self) -> bool:
+        """Whether a nonlinear equation's state has a negative density."""
+        own = self.discretisation
+        if not any(coefficient.densities for coefficient in own.population.coefficients()):
+            return False
+        classes = Classes(own)
+        return own.comm.any(classes.dips(self.vector) & ~classes.among(own.population.algebraic))
+
     def whole(self) -> Mapping[str, Function]:
         return self.discretisation.functions(self.vector)
 
@@ -68,7 +77,7 @@ class DiseaseFree:
         # With a richer rule, the difference also shows the error in integrating rough data.
         quality = replace(own.quality, richer_in_space=bool(estimator.space and own.projects_rough_data))
         try:
-            functions = disease_free(own.system, lower, own.comm, quality, self).functions
+            functions = _solved(own.system, lower, own.comm, quality, self).functions
         except NotFound:
             # The lower degrees are too coarse to have a state. What they cannot represent of this one is then large.
             coarse = _discretised(own.system, lower, own.comm, quality)
@@ -102,16 +111,25 @@ def disease_free(
     system: System, resolution: Resolution, comm: Communicator, quality: Quality, known: DiseaseFree | None
 ) -> DiseaseFree:
     """Solve for the state. The first time, with none `known`, also make sure that it is unique and stable."""
-    if not resolution.mesh.factors:
-        # A few numbers are not worth dividing, so each rank finds them by itself.
-        comm = comm.alone
-    path = marched(system, resolution.mesh, resolution.breaks)
-    if known is None and path is None:
+    if known is None and not marched(system, resolution.mesh, resolution.breaks):
         smaller = _smaller(resolution, system.background.compartments)
         if smaller is not None:
             with suppress(NotFound):
                 known = disease_free(system, smaller, comm, quality, None)
+    if known is not None and _is_small(system, resolution):
+        with suppress(NotFound):
+            return _solved(system, resolution, comm, quality, known)
+        known = None
+    return _solved(system, resolution, comm, quality, known)
 
+
+def _solved(
+    system: System, resolution: Resolution, comm: Communicator, quality: Quality, known: DiseaseFree | None
+) -> DiseaseFree:
+    if not resolution.mesh.factors:
+        # A few numbers are not worth dividing, so each rank finds them by itself.
+        comm = comm.alone
+    path = marched(system, resolution.mesh, resolution.breaks)
     discretisation = _discretised(system, resolution, comm, quality)
     with phase("finding the disease-free state"):
         equation = _equation(discretisation)
@@ -129,36 +147,47 @@ def disease_free(
     return DiseaseFree(discretisation, resolution, vector, is_isolated)
 
 
-def holding_the_state(
-    system: System,
-    resolution: Resolution,
-    solve: Callable[[Resolution], object],
-    goal: Goal,
-) -> Resolution:
-    """The first resolution, refined as far as the `goal` lets it be until `solve` finds a state on it.
+def first_state(
+    system: System, resolution: Resolution, comm: Communicator, quality: Quality, goal: Goal
+) -> DiseaseFree:
+    """The state at the first resolution, or at a finer one within the `goal` where that is too coarse for it.
 
-    A nonlinear equation may have no solution on a mesh that is too coarse for it.
+    A nonlinear equation may have no solution on a coarse mesh, or false ones, which tend to dip below 0.
     """
     path = marched(system, resolution.mesh, resolution.breaks)
-    if path and goal.in_space:
+    if path:
         mesh, _ = bisect_until_resolved(
             resolution.mesh,
             partial(path.unresolved, degree=max(resolution.degree - DEGREES_DROPPED, 1)),
             lambda finer: not goal.exceeded(replace(resolution, mesh=finer)),
         )
-        return replace(resolution, mesh=mesh)
-    in_time = goal.in_time and not _own_resolution(system, resolution).time.steady
+        return disease_free(system, replace(resolution, mesh=mesh), comm, quality, None)
     for _ in range(_MOST_REFINEMENTS):
-        try:
-            solve(resolution)
+        finer = _finer(system, resolution, goal)
+        if finer is None:
             break
-        except NotFound:
-            finer = resolution.refined(everywhere(resolution, goal.in_space, in_time))
-            is_dear = finer.unknowns(system.background.compartments) * finer.time.size > _MOST_RETRIED
-            if finer is resolution or is_dear or goal.exceeded(finer):
-                raise
-            resolution = finer
-    return resolution
+        with suppress(NotFound):
+            with collecting_notices() as notices:
+                state = disease_free(system, resolution, comm, quality, None)
+            # In space, a harmless dip may outlast any refinement, as it does at the rim of a habitat.
+            if not (state.dips and (notices or not system.axes)):
+                for notice in notices:
+                    notify(notice)
+                return state
+        resolution = finer
+    return disease_free(system, resolution, comm, quality, None)
+
+
+def _finer(system: System, resolution: Resolution, goal: Goal) -> Resolution | None:
+    """With all that the state has of cells and steps halved, if that is possible and cheap."""
+    in_time = goal.in_time and not _own_resolution(system, resolution).time.steady
+    finer = resolution.refined(everywhere(resolution, goal.in_space, in_time))
+    return None if finer is resolution or not _is_small(system, finer) or goal.exceeded(finer) else finer
+
+
+def _is_small(system: System, resolution: Resolution) -> bool:
+    unknowns = resolution.unknowns(system.background.compartments)
+    return unknowns * _own_resolution(system, resolution).time.size <= _MOST_RETRIED
 
 
 def _discretised(system: System, resolution: Resolution, comm: Communicator, quality: Quality) -> Discretisation:

@@ -7,17 +7,21 @@ from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
+import scipy.sparse as sp
 
 from r0fem.analyses.background.equation import Equation, Iterate, Solve
 from r0fem.analyses.background.halo import Halo
-from r0fem.analyses.background.linearisation import Linearisation, linearised
+from r0fem.analyses.background.linearisation import Linearisation, earlier_source, linearised
+from r0fem.assembly.delays import DelayOperator
 from r0fem.assembly.discretisation import Discretisation
+from r0fem.assembly.functions import Function
 from r0fem.assembly.pencil import SIGNS, KroneckerTerm, Pencil
 from r0fem.linalg.operators import Operator
 from r0fem.linalg.scaling import LogScaling
 from r0fem.linalg.solvers import gmres, inverse
 from r0fem.linalg.sparse import Sparse, with_values
 from r0fem.model.system import Inflow, Part
+from r0fem.spaces.timegrid import folded
 
 # Diffusion leaves an even density alone, so this share of its stiffness stands in for its rate.
 _STIFFNESS_SHARE = 1e-5
@@ -50,6 +54,23 @@ class WeakEquation(Equation):
 
     def at(self, vector: np.ndarray) -> WeakIterate:
         return WeakIterate(self, vector)
+
+    def functions(self, vector: np.ndarray) -> dict[str, Function]:
+        """All that the rates and their slopes read."""
+        functions = self.halo.functions(vector)
+        for name, (source, delay) in self._earlier_sources.items():
+            functions[name] = replace(functions[source], values=functions[source].values @ delay.T)
+        return functions
+
+    @cached_property
+    def _earlier_sources(self) -> dict[str, tuple[str, sp.csr_matrix]]:
+        """By the name of each: its compartment, and the matrix in time of its delay."""
+        own = self.discretisation
+        return {
+            name: (flow.source, folded(DelayOperator(flow.delay, own.time, own.quality.extra_times).matrix(0.0)))
+            for flow in self.population.flows
+            if (name := earlier_source(flow)) and flow.delay
+        }
 
     def mass(self, vector: np.ndarray) -> np.ndarray:
         return self.mass_matrix.apply(vector)
@@ -89,7 +110,7 @@ class WeakIterate(Iterate):
         self.discretisation = equation.discretisation
         self._supply = equation.fixed_supply
         if not equation.is_linear:
-            self.discretisation = self.discretisation.varied(background=equation.halo.functions(vector))
+            self.discretisation = self.discretisation.varied(background=equation.functions(vector))
             # A kernel's panels suit one state only.
             self.discretisation.panel_choices = {}
         if equation.nonlinear_inflows:
