@@ -7,12 +7,23 @@ and that ratio is the same everywhere, even if a flow gathers the population in 
 
 import numpy as np
 
+from r0fem.assembly.pencil import Pencil
 from r0fem.eigen.balancing import local_mean
 from r0fem.eigen.eigenpair import Eigenpair
 from r0fem.tolerances import EPSILON
 
 # The round-off of the totals, in units of epsilon.
 _SUMMING = 100
+
+
+def upper_bound(pencil: Pencil) -> float:
+    """The greatest of those ratios. It is infinite if some individuals that give birth are not lost where they are."""
+    everywhere = np.ones(pencil.M.shape) * pencil.time.shares
+    births = pencil.B.apply(everywhere, transposed=True)
+    losses = pencil.M.apply(everywhere, transposed=True)
+    fertile = births > 0
+    comm = pencil.layout.comm
+    return np.inf if comm.any(losses[fertile] <= 0) else comm.max(births[fertile] / losses[fertile])
 
 
 def from_balance(failed: Eigenpair, tol: float) -> Eigenpair | None:

@@ -13,8 +13,9 @@ import numpy as np
 from r0fem.assembly.pencil import Pencil
 from r0fem.eigen.balancing import MOST_ROUNDS, Attempt, condition_number, solve_balanced
 from r0fem.eigen.eigenpair import Eigenpair, Eigensolver, Route, is_its_own_left, positive_start, rayleigh_quotient
+from r0fem.eigen.enclosure import upper_bound
 from r0fem.eigen.resolvent import made_positive
-from r0fem.eigen.survival import decaying_inverse, decaying_resolvent
+from r0fem.eigen.survival import decaying_inverse, decaying_resolvent, is_below_a_mode
 from r0fem.linalg.eigensolvers import pencil_pairs
 from r0fem.linalg.problems import Iteration, PencilProblem, RitzPair, Solver
 from r0fem.linalg.scaling import UNSCALED, LogScaling
@@ -23,6 +24,10 @@ from r0fem.messages import phase
 from r0fem.tolerances import SolverBudget
 
 _BASIS = 20
+# Among so many groups some nearly tie, so a shift is needed at once. Their factorisation costs only a dozen solves, and
+# a short basis then does.
+_MANY_GROUPS = 5000
+_SHORT_BASIS = 8
 # The restarts after which a new shift is cheaper than going on. A shift costs more with an iterative solver.
 _RESTARTS_WITH_LU = 4
 _RESTARTS_WITH_GMRES = 10
@@ -34,6 +39,8 @@ _ROUGH = 1e-2
 _RESTARTS_FOR_ROUGH = 50
 _MOST_SHIFTS = 8
 _CLOSEST_SHIFT = 1e-12
+# A shift that proves to be too low is taken this many times as far.
+_RETREAT = 5
 # If this many shifts have not helped, the trouble may be conditioning, and then balancing must come first.
 _SHIFTS_BEFORE_DOUBT = 2
 _ILL_CONDITIONED = 1e8
@@ -73,12 +80,20 @@ def krylov_schur(
 
 def _first_problem(pencil: Pencil, tol: float, guess: float | None) -> PencilProblem:
     """Shifted just above the guess, if that is shown to lie above R0. Otherwise it is not shifted."""
+    if not guess and _has_many_groups(pencil) and (bound := upper_bound(pencil)) < np.inf:
+        guess = bound
     if guess and pencil.M.size > _GUESSED_FROM and pencil.time.steady and is_factorised(pencil.shifted(guess)):
         shift = guess * (1 + _ABOVE_GUESS)
         resolvent = decaying_resolvent(pencil, shift, SolverBudget(tol).linear)
         if resolvent is not None:
             return PencilProblem(pencil.B, pencil.M, resolvent, shift)
     return PencilProblem(pencil.B, pencil.M, require_decay(pencil, tol))
+
+
+def _has_many_groups(pencil: Pencil) -> bool:
+    if pencil.strata is None or not (pencil.M.is_sparse and pencil.B.is_sparse):
+        return False
+    return pencil.layout.comm.max(pencil.strata) >= _MANY_GROUPS
 
 
 def require_decay(pencil: Pencil, tol: float) -> Solver:
@@ -99,6 +114,8 @@ class _ShiftAndInvert:
         self.comm = pencil.layout.comm
         self.is_factorised = is_factorised(pencil.M)
         self.start = positive_start(pencil.layout, pencil.time.size)
+        self.is_clustered = _has_many_groups(pencil)
+        self.basis = _SHORT_BASIS if self.is_clustered else _BASIS
         self.first = first
         self.problem = first
 
@@ -124,7 +141,9 @@ class _ShiftAndInvert:
         scaling = self.problem.scaling
         if scaling.is_identity and is_its_own_left(self.pencil, right.vector, self.budget.krylov):
             return right, self.pencil.B.apply(right.vector, transposed=True)
-        found = self._pairs(self.start, self.budget.krylov, _RESTARTS_FOR_LEFT, transposed=True)
+        # Among many groups, the two vectors live in the same few.
+        start = self._start_near(scaling.scaled(right.vector)) if self.is_clustered else self.start
+        found = self._pairs(start, self.budget.krylov, _RESTARTS_FOR_LEFT, transposed=True)
         left = found[0] if found else self._rough(self.start, transposed=True)
         of_operator = scaling.dual.unscaled(left.vector)
         return RitzPair(left.value, self.problem.solver(of_operator, True)), of_operator
@@ -135,7 +154,7 @@ class _ShiftAndInvert:
         start = self.start
         shifts = 0
         while True:
-            found = self._pairs(start, self.budget.krylov, restarts)
+            found = [] if self.is_clustered and not shifts else self._pairs(start, self.budget.krylov, restarts)
             pair = found[0] if found else self._rough(start)
             value = pair.value.real
             distance = abs(self.problem.shift - pair.value) if self.problem.is_shifted else abs(pair.value)
@@ -148,14 +167,26 @@ class _ShiftAndInvert:
                 return pair, uncertainty
 
             margin = 2 * distance if value > self.problem.shift else 2 * _ROUGH * distance
-            self._shift_to(value + max(margin, _CLOSEST_SHIFT * value))
+            self._shift_above(value, max(margin, _CLOSEST_SHIFT * value))
             shifts += 1
-            # A little of the first start keeps the modes that this vector has lost.
-            start = np.abs(self.comm.normalised(pair.vector)) + 1e-3 * self.start
+            start = self._start_near(pair.vector)
+
+    def _start_near(self, vector: np.ndarray) -> np.ndarray:
+        """A little of the first start keeps the modes that this vector has lost."""
+        return np.abs(self.comm.normalised(vector)) + 1e-3 * self.start
 
     def _is_ill_conditioned(self, right: RitzPair) -> bool:
         left = self._rough(self.start, transposed=True)
         return condition_number(right.vector, left.vector, self.comm) > _ILL_CONDITIONED
+
+    def _shift_above(self, value: float, margin: float) -> None:
+        """A rough solve may overlook one group among many. The shift would then lie nearer to a lesser mode."""
+        self._shift_to(value + margin)
+        for _ in range(_MOST_SHIFTS if self.pencil.strata is not None else 0):
+            if not is_below_a_mode(self.pencil, self.problem.solver):
+                return
+            margin *= _RETREAT
+            self._shift_to(value + margin)
 
     def _shift_to(self, shift: float) -> None:
         solver = inverse(self.pencil.shifted(shift), self.budget.linear, self.problem.scaling)
@@ -166,7 +197,7 @@ class _ShiftAndInvert:
     ) -> list[RitzPair]:
         births = self.pencil.B
         # A Krylov space of an operator of low rank soon stops growing.
-        basis = min(basis_size(births, _BASIS), births.rank_bound + count + 3)
+        basis = min(basis_size(births, self.basis), births.rank_bound + count + 3)
         problem = replace(self.problem, transposed=transposed)
         return pencil_pairs(problem, start, Iteration(tol, basis, restarts, count))
 

@@ -70,6 +70,14 @@ def decaying_resolvent(pencil: Pencil, shift: float, tol: float) -> Solver | Non
     return solver if is_clear and not comm.any(lifetime <= 0) else None
 
 
+def is_below_a_mode(pencil: Pencil, resolvent: Solver) -> bool:
+    """Whether the σ of a resolvent (M − B/σ)⁻¹ lies below the R0 of some group: its lifetimes are then negative."""
+    load = np.repeat(pencil.volumes, pencil.time.size, axis=1)
+    lifetime = resolvent(load)
+    sizes = np.abs(lifetime * load)
+    return bool(np.any(pencil.by_stratum(sizes * (lifetime < 0)) > pencil.by_stratum(sizes) / 2))
+
+
 def _round_off(pencil: Pencil, lifetime: np.ndarray, load: np.ndarray) -> float:
     """That of M w, as a share of the load."""
     return EPSILON * _largest_share(pencil, pencil.M.magnitudes(lifetime), load)

@@ -1,6 +1,7 @@
 """The serial engine, which needs no compiled library but SciPy: SuperLU, ARPACK and GMRES."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
@@ -59,8 +60,12 @@ class ScipyEngine:
                 tol=iteration.tol,
                 maxiter=iteration.limit,
             )
-        except spla.ArpackError:
+        except spla.ArpackNoConvergence:
             return []
+        except spla.ArpackError:
+            # With few distinct eigenvalues, as of alike groups, the Krylov space can run out before the basis is full.
+            shorter = replace(iteration, basis=iteration.basis // 2)
+            return self.krylov_schur(problem, start, shorter) if shorter.basis > iteration.count + 1 else []
         return [RitzPair(value, real_direction(vector)) for value, vector in zip(values, vectors.T, strict=True)]
 
     def krylov_schur_on_pencil(self, problem: PencilProblem, start: np.ndarray, iteration: Iteration) -> list[RitzPair]:
