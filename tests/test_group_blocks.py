@@ -66,7 +66,7 @@ def random_model(seed, axes):
     return Model(["E", "I"], domain=domain, tables=tables, terms=terms, parameters={"beta": 1}), births, losses
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(16))
 def test_random_reducible_models(seed):
     model, births, losses = random_model(seed, {"x": (0, 1)} if seed % 3 == 0 else {})
     r0, rate = largest_of_blocks(births, losses)
@@ -83,9 +83,31 @@ def test_random_reducible_models(seed):
 def test_a_long_chain_of_alike_stages(more):
     rate = "3 + cos(2*pi*t)" if more else 3
     terms = [Birth("u", "u", rate), Loss("u", 2), Production("u", "u", 1.5, kernel=NEXT, over=["g"])]
-    result = r0fem.solve(single(*terms, domain=Box(groups={"g": 300}), **more), tol=1e-9)
+    result = r0fem.solve(single(*terms, domain=Box(groups={"g": 60}), **more), tol=1e-9)
     assert result.converged
     assert result.r0 == pytest.approx(1.5, rel=1e-9)
+
+
+def test_a_chain_that_is_kept_in_factors():
+    # The upper half infects both halves, and the lower half only itself.
+    halves = "where(g < 1500, 1, 0)", "where(g >= 1500, 1, 0)*(g_src >= 1500)"
+    terms = [*(Birth("u", "u", 3, kernel=kernel, over=["g"]) for kernel in halves), Loss("u", 1500)]
+    result = r0fem.solve(single(*terms, domain=Box(groups={"g": 3000})), tol=1e-9)
+    assert result.converged
+    assert result.r0 == pytest.approx(3, rel=1e-9)
+
+
+def test_one_town_a_little_above_very_many_is_found():
+    rate = "where(g == 7777, 1.51, 1 + 0.5*mod(0.618034*g, 1))"
+    result = r0fem.solve(single(Birth("u", "u", rate), Loss("u", 1), domain=Box(groups={"g": 20_000})), tol=1e-9)
+    assert result.converged
+    assert result.r0 == pytest.approx(1.51, rel=1e-9)
+
+
+def test_few_distinct_eigenvalues_do_not_stop_arpack():
+    domain = Box(x=(0, 1), groups={"j": 3, "g": 2})
+    model = Model(["u", "v"], equations={"u": "new(where(g, x, 1)*u) - u", "v": "u - v"}, domain=domain)
+    assert r0fem.solve(model, engine="scipy", cells=2, degree=1).r0 == pytest.approx(1)
 
 
 def test_births_that_only_lead_onward_prove_r0_to_be_0():

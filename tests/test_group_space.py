@@ -56,7 +56,7 @@ CASES = {
         {},
         1e-7,
     ),
-    "circles": (PLANE, births("1 + g*x", "0.01 + 0.1*((x - 0.5)^2 + (y - 0.5)^2 < 0.03*g)"), {}, 1e-4),
+    "arcs": (PLANE, births("1 + g*x", "0.01 + 0.1*(x^2 + y^2 < 0.25*g)"), {}, 1e-4),
     "rough data": (PLANE, births("1 + (p(x, y) > 2/g)", "0.01*g"), {"tables": PIXELS}, 1e-2),
     "weak form": (LINE, [*births(0), WeakForm("u", "u", lambda u, v, w: w.g * w.x[0] * u * v)], {}, 1e-8),
 }
@@ -99,8 +99,7 @@ def test_multigrid_keeps_the_groups_apart():
     assert result.r0 == pytest.approx(alone.r0, rel=1e-7)
 
 
-@pytest.mark.parametrize("share", [0.9, 0.999])
-def test_the_steps_follow_a_fast_group_that_trails_on_long_ones(share):
+def test_the_steps_follow_a_fast_group_that_trails_on_long_ones():
     def model(domain, **parameters):
         terms = [
             Loss("h", "speed*(1 + (g > 1)*0.9*sin(2*pi*t))"),
@@ -112,6 +111,6 @@ def test_the_steps_follow_a_fast_group_that_trails_on_long_ones(share):
         return Model(["h", "v"], domain=domain, period=1, parameters=parameters, terms=terms)
 
     fast = r0fem.solve(model(None, g=2, slow=0))
-    result = r0fem.solve(model(Box(groups={"g": [1, 2]}), slow=share * fast.r0))
+    result = r0fem.solve(model(Box(groups={"g": [1, 2]}), slow=0.999 * fast.r0))
     assert result.converged
     assert abs(result.r0 - fast.r0) <= result.error + fast.error

@@ -6,7 +6,7 @@ from helpers import SQUARE, assert_meets, single
 from scipy import sparse
 from scipy.sparse.linalg import eigsh
 
-from r0fem import Birth, Diffusion, Loss
+from r0fem import Birth, Box, Diffusion, Loss
 
 
 def radial_r0(height, width, diffusion, loss=1.0, cells=4000):
@@ -29,3 +29,12 @@ def test_the_narrow_spot_is_found(height, width, diffusion, x, y):
     births = f"exp(-((x - 0.3)^2 + (y - 0.35)^2)/0.1^2) + {height}*exp(-((x - {x})^2 + (y - {y})^2)/{width}^2)"
     model = single(Diffusion("u", diffusion), Loss("u", 1), Birth("u", "u", births), domain=SQUARE)
     assert_meets(model, exact, tol=1e-3, fields=False)
+
+
+def test_the_narrow_spot_is_found_where_births_lead_through_other_groups():
+    # Each group infects only the other, so no cell can grow by itself.
+    height, width, diffusion = 1.16, 0.006, 1.7e-7
+    births = f"exp(-((x - 0.3)^2 + (y - 0.35)^2)/0.1^2) + {height}*exp(-((x - 0.799)^2 + (y - 0.716)^2)/{width}^2)"
+    terms = Diffusion("u", diffusion), Loss("u", 1), Birth("u", "u", births, kernel="g != g_src", over=["g"])
+    model = single(*terms, domain=Box(x=(0, 1), y=(0, 1), groups={"g": 2}))
+    assert_meets(model, radial_r0(height, width, diffusion), tol=3e-3, fields=False)

@@ -62,7 +62,7 @@ class Cells:
         self.numbers = points.cells
         self.pieces = np.zeros(len(points.cells))
         times = discretisation.sample_times
-        self._times = times[np.unique(np.linspace(0, len(times), _TIMES, endpoint=False).astype(int))]
+        self.times = times[np.unique(np.linspace(0, len(times), _TIMES, endpoint=False).astype(int))]
         self._rates: dict[Coefficient, Rate] = {}
 
     @cached_property
@@ -147,7 +147,7 @@ class Cells:
 
     def _own_rate(self, coefficient: Coefficient) -> Rate:
         if self.quadrature is None or not coefficient.formula.is_rough:
-            values = self.discretisation.setting.evaluate(coefficient, self.sample, self._times)
+            values = self.discretisation.setting.evaluate(coefficient, self.sample, self.times)
             values = np.broadcast_to(values, np.broadcast_shapes(np.shape(values), (1, *self.sample.shape)))
             size = np.sqrt((values**2).mean(axis=(0, 1)))
             return Rate(size, values.min(axis=1).mean(axis=0), values.max(axis=1).mean(axis=0), 0 * size)
@@ -159,7 +159,7 @@ class Cells:
         return Rate(*np.sum([of_place.times(rest) for of_place, rest in terms], axis=0))
 
     def _rough_rate(self, coefficient: Coefficient, quadrature: RoughQuadrature) -> Rate:
-        evaluate = partial(self.discretisation.setting.evaluate, t=self._times)
+        evaluate = partial(self.discretisation.setting.evaluate, t=self.times)
         summary = quadrature.summary(self.points, coefficient, evaluate)
         self.pieces = np.maximum(self.pieces, summary.pieces[0])
         volume = self.points.rule.sum()

@@ -14,9 +14,11 @@ import numpy as np
 
 from r0fem.adapt.approximation import Approximation
 from r0fem.adapt.cell_rates import Cells, Damping, Rate
+from r0fem.adapt.group_gains import gains_among_groups, local_sums
 from r0fem.adapt.indicators import Indicators, SpaceEstimator
 from r0fem.adapt.rivals import blind_cells
 from r0fem.assembly.intervals import slices
+from r0fem.model.system import Flow
 from r0fem.spaces.points import in_cells
 
 # A cell of no more fragments than this holds about one piece of the data along each axis, and so hides none.
@@ -32,10 +34,11 @@ def in_rough_data(
     approximation: Approximation, estimator: SpaceEstimator, batches: Iterable[Cells], margin: float
 ) -> Indicators | None:
     """Among the pieces of rough data, whose extremes are known, wherever the present eigenfunctions may be."""
+    sums = local_sums(approximation.discretisation)
     found = [np.zeros(0, int)]
     with estimator.dofmap.comm.together():
         for cells in batches:
-            may_grow = _may_grow(approximation, cells, margin)
+            may_grow = _may_grow(approximation, cells, margin, sums)
             found.append(cells.numbers[may_grow & (cells.pieces > _FEW_PIECES)])
     return _marking(np.concatenate(found), approximation, estimator)
 
@@ -44,28 +47,36 @@ def at_sharp_peaks(approximation: Approximation, estimator: SpaceEstimator, marg
     """Where the eigenfunctions vanish, and a cell's highest rates stand far above its typical ones."""
     discretisation = approximation.discretisation
     mesh = discretisation.mesh
-    blind = estimator.dofmap.own_cells[blind_cells(approximation.pair, estimator.dofmap)]
-    affordable = int((_SAMPLES / mesh.count) ** (1 / mesh.dim))
+    own = estimator.dofmap.own_cells
+    is_blind = blind_cells(approximation.pair, estimator.dofmap)
+    # Each group is tried by itself, and all together where none is seen.
+    trials: list[tuple[np.ndarray, list[Flow]]] = [(own[is_blind], [])]
+    sums = local_sums(discretisation)
+    if sums:
+        by_place = is_blind.reshape(-1, mesh.combinations).all(axis=1)
+        trials.append((own[np.repeat(by_place, mesh.combinations)], sums))
+    affordable = int((_SAMPLES / mesh.places.count) ** (1 / mesh.dim))
     order = max(discretisation.degree + 1, min(affordable, _MOST_ALONG_AXIS))
     found = [np.zeros(0, int)]
     with estimator.dofmap.comm.together():
-        for batch in slices(len(blind), _SAMPLES // order**mesh.dim):
-            cells = Cells(discretisation, in_cells(mesh, blind[batch], order))
-            is_hidden = _may_grow(approximation, cells, margin) & ~_is_seen(approximation, cells)
-            found.append(cells.numbers[is_hidden])
+        for blind, joining in trials:
+            for batch in slices(len(blind), mesh.in_whole_places(_SAMPLES // order**mesh.dim)):
+                cells = Cells(discretisation, in_cells(mesh, blind[batch], order))
+                may_grow = _may_grow(approximation, cells, margin, joining)
+                found.append(cells.numbers[may_grow & ~_is_seen(approximation, cells, joining)])
     return _marking(np.concatenate(found), approximation, estimator)
 
 
-def _may_grow(approximation: Approximation, cells: Cells, margin: float) -> np.ndarray:
+def _may_grow(approximation: Approximation, cells: Cells, margin: float, sums: list[Flow]) -> np.ndarray:
     """Whether a mode finer than the mesh might exceed λ (1 + margin)."""
     least = [Damping.of(name, cells).least for name in cells.discretisation.dofmap.spaces]
-    return _grows(approximation, cells, attrgetter("high"), least, boost=1 / (1 + margin))
+    return _grows(approximation, cells, attrgetter("high"), least, boost=1 / (1 + margin), sums=sums)
 
 
-def _is_seen(approximation: Approximation, cells: Cells) -> np.ndarray:
+def _is_seen(approximation: Approximation, cells: Cells, sums: list[Flow]) -> np.ndarray:
     """Whether the cell's typical rates, which the mesh does see, come near to holding such a mode."""
     typical = [Damping.of(name, cells).typical for name in cells.discretisation.dofmap.spaces]
-    return _grows(approximation, cells, attrgetter("size"), typical, boost=_SEEN_AS_RIVAL)
+    return _grows(approximation, cells, attrgetter("size"), typical, boost=_SEEN_AS_RIVAL, sums=sums)
 
 
 def _grows(
@@ -74,8 +85,12 @@ def _grows(
     measure: Callable[[Rate], np.ndarray],
     damping: list[np.ndarray],
     boost: float,
+    sums: list[Flow],
 ) -> np.ndarray:
-    """Whether the spectral abscissa of gains − damping exceeds the growth rate, with births times boost/λ."""
+    """Whether the spectral abscissa of gains − damping exceeds the growth rate, with births times boost/λ.
+
+    With `sums` over groups, the cells must be whole places, and all those of a place get one answer.
+    """
     names = list(cells.discretisation.dofmap.spaces)
     rates = -np.transpose(damping)[..., None] * np.eye(len(names))
     has_births = np.zeros(len(cells.numbers), bool)
@@ -88,7 +103,34 @@ def _grows(
                 gain = gain * boost / approximation.pair.value
                 has_births |= gain > 0
             rates[:, names.index(flow.target), names.index(flow.source)] += gain
-    return has_births & (np.linalg.eigvals(rates).real.max(axis=1) > approximation.growth_rate)
+    if not sums:
+        return has_births & (np.linalg.eigvals(rates).real.max(axis=1) > approximation.growth_rate)
+
+    count = cells.points.mesh.combinations
+    # As (places, target's group, target, source's group, source).
+    joined = np.einsum("pgij,gh->pgihj", rates.reshape(-1, count, len(names), len(names)), np.eye(count))
+    has_births = has_births.reshape(-1, count).any(axis=1)
+    for flow in sums:
+        assert flow.target is not None
+        gain = gains_among_groups(flow, cells, measure)
+        source = names.index(flow.source)
+        if flow.role == "birth":
+            gain = gain * boost / approximation.pair.value
+            has_births |= gain.any(axis=(1, 2))
+        joined[:, :, names.index(flow.target), :, source] += gain
+        if flow.role == "passage":
+            joined[:, :, source, :, source] -= gain.sum(axis=1)[:, None] * np.eye(count)
+    size = count * len(names)
+    decay = approximation.growth_rate * np.eye(size) - joined.reshape(-1, size, size)
+    return np.repeat(has_births & ~_has_positive_lifetimes(decay), count)
+
+
+def _has_positive_lifetimes(matrices: np.ndarray) -> np.ndarray:
+    """For matrices with no positive entry off the diagonal, that is the test of decay: a solve, and no eigenvalues."""
+    regular = np.linalg.slogdet(matrices)[0] > 0
+    lifetimes = np.linalg.solve(matrices[regular], np.ones((1, matrices.shape[1], 1)))
+    regular[regular] = (lifetimes > 0).all(axis=(1, 2))
+    return regular
 
 
 def _marking(cells: np.ndarray, approximation: Approximation, estimator: SpaceEstimator) -> Indicators | None:

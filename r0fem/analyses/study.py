@@ -281,7 +281,8 @@ class Study:
         if persists.grows:
             return Survives(
                 f"The population ({names}) grows even without births, so R0 is not defined. "
-                "Make each production of new infections a birth, and each that leaves its source a transition."
+                "Make each production of new infections a birth, and each that leaves its source a transition. "
+                "In equations, put new(...) round each gain that starts a generation."
             )
         return Survives(
             f"The population ({names}) does not die out without births, so R0 is not defined. "

@@ -9,6 +9,7 @@ from functools import cache, cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from r0fem.linalg.block_diagonal import block_diagonal, coarse_labels
 from r0fem.linalg.layout import Layout
 from r0fem.linalg.operators import (
     DENSE_TIME_NODES,
@@ -122,12 +123,10 @@ class Pencil:
         """Without the flows between irreducible blocks, which `blocks` numbers for each local unknown.
 
         The pencil is block triangular, so any of them can be dropped and the eigenvalues stay. Those who leave a block
-        are still lost to it. A matrix that is kept in factors, or varies, stays whole.
+        are still lost to it.
         """
-        terms = []
-        for term in self.terms:
-            terms.append(replace(term, matrix=term.matrix.within(blocks)) if isinstance(term.matrix, Sparse) else term)
-        return self.with_terms(terms)
+        cut = cache(lambda matrix: block_diagonal(matrix, blocks, self.layout))
+        return self.with_terms(replace(term, matrix=cut(term.matrix)) for term in self.terms)
 
     def averaged(self) -> Pencil:
         """The steady pencil with every coefficient averaged over the period."""
@@ -150,15 +149,8 @@ class Pencil:
             volumes=prolongation.apply(self.volumes, transposed=True),
             coarsening=coarsening.next,
             compartments=(),
-            strata=self._coarse_strata(prolongation),
+            strata=None if self.strata is None else coarse_labels(self.strata, prolongation),
         )
-
-    def _coarse_strata(self, prolongation: Sparse) -> np.ndarray | None:
-        """A coarse function lies within one stratum, so any mean of that number over its nodes gives it."""
-        if self.strata is None:
-            return None
-        sums = prolongation.magnitudes(np.column_stack([self.strata, np.ones(len(self.strata))]), transposed=True)
-        return np.rint(sums[:, 0] / sums[:, 1]).astype(self.strata.dtype)
 
     def by_stratum(self, values: np.ndarray) -> np.ndarray:
         """The sums of values (local unknowns, columns) over each stratum; with no groups, over all. Collective."""

@@ -78,7 +78,7 @@ class RoughQuadrature:
             )
             cells = np.setdiff1d(cells, self.unchecked)
         rule = projection_rule(self.mesh.shape, self.count)
-        for batch in slices(len(cells), _POINTS_PER_BATCH // len(rule.weights)):
+        for batch in slices(len(cells), self.mesh.in_whole_places(_POINTS_PER_BATCH // len(rule.weights))):
             points = at_reference(self.mesh, cells[batch], rule.points[..., None], rule.weights[:, None])
             points.projection = partial(self._projection, replace(points))
             yield points

@@ -32,6 +32,8 @@ _COARSEST_COUNT = 4
 _ELONGATION = 2.5
 # With more groups than this for each cell, they are towns rather than ages, and are better divided than the cells.
 _GROUPS_PER_PLACE = 100
+# A batch of so many cells is still small.
+_MOST_KEPT_TOGETHER = 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +96,12 @@ class ProductMesh:
         if not self.groups:
             return []
         return list(np.unravel_index(items % self.combinations, [group.count for group in self.groups]))
+
+    def in_whole_places(self, cells: int) -> int:
+        """A count of cells for a batch, rounded so that the groups at one place stay together, if they are few."""
+        if self.combinations > _MOST_KEPT_TOGETHER:
+            return cells
+        return max(cells // self.combinations, 1) * self.combinations
 
     def in_all_groups(self, places: np.ndarray) -> np.ndarray:
         """The cells that lie at these cells of `places`."""
