@@ -97,6 +97,40 @@ def test_a_rate_of_a_term_may_hold_a_sum():
     assert result.r0 == pytest.approx(14)
 
 
+def test_a_shift_finds_its_label_despite_round_off():
+    assert r0("new((v == 0.1)*sum(u, v)) + u(v - 0.1) - u", {"v": [0.1, 0.2, 0.3, 0.4]}) == pytest.approx(4)
+
+
+def test_a_shift_that_falls_between_labels_is_refused():
+    bands = {"age": ["0-4", "5-9", "10-14"]}
+    with pytest.raises(ModelError, match="age has no group 4"):
+        r0("new((age == 0)*sum(u, age)) + u(age - 1) - u", bands)
+    assert r0("new((age == 0)*sum(u, age)) + u(age - 5) - u", bands) == pytest.approx(3)
+
+
+def test_all_groups_but_ones_own():
+    assert r0("new(sum(u, j) - u) - u", {"j": 4}) == pytest.approx(3)
+
+
+@pytest.mark.parametrize("spread", [False, True])
+def test_a_delay_of_each_groups_own(spread):
+    earlier = "integral(exp(-{1}*lag)*{0}(t - lag), lag, 0, {1})" if spread else "{0}(t - {1})"
+    loss = "(1 + 0.8*sin(2*pi*t))"
+    season = "(1 + 0.8*cos(2*pi*t))"
+    both = f"{earlier.format('a', 0.3)} + 2*{earlier.format('b', 0.7)}"
+    equations = {name: f"new({season}*({both})) - {loss}*{name}" for name in "ab"}
+    exact = r0fem.solve(Model(["a", "b"], equations=equations, period=1), tol=1e-10).r0
+    more = {"period": 1, "parameters": {"tau": {"0": 0.3, "1": 0.7}}}
+    found = r0(f"new({season}*sum((1 + j)*{earlier.format('u', 'tau')}, j)) - {loss}*u", {"j": 2}, **more)
+    assert found == pytest.approx(exact, rel=1e-8)
+
+
+def test_a_terms_delay_by_group_has_the_growth_rate_of_the_leading_group():
+    terms = [Birth("u", "u", 2, delay="1 + j"), Loss("u", 1)]
+    result = r0fem.solve(Model(["u"], domain=Box(groups={"j": 2}), terms=terms), growth_rate=True, tol=1e-9)
+    assert 2 * np.exp(-result.growth_rate) == pytest.approx(1 + result.growth_rate)
+
+
 def test_initial_densities_by_label():
     more = {"others": {"S": "-S*u"}, "initial": {"S": {"Nice": 1, "Lyon": 4, "Paris": 2}}}
     assert r0("new((town != 'Paris')*S*u) - u", {"town": TOWNS}, **more) == pytest.approx(4)
@@ -134,3 +168,8 @@ def test_refusals(rate, parameters, words):
     with pytest.raises(ModelError) as caught:
         r0(f"new({rate}*u) - u", {"town": TOWNS, "j": 2, "k": 2}, parameters=parameters)
     assert words in str(caught.value)
+
+
+def test_a_value_by_label_beyond_the_groups_is_refused():
+    with pytest.raises(ModelError, match="b is read beyond the groups of j"):
+        r0("new(b(j - 1)*u) - u", {"j": 2}, parameters={"b": {"0": 1, "1": 2}})

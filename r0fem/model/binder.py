@@ -5,7 +5,8 @@ from dataclasses import replace
 
 from r0fem.messages import ModelError, quoted
 from r0fem.model.checks import choice, is_list
-from r0fem.model.coefficient import READING, ZONE, Coefficient, Value
+from r0fem.model.coefficient import READING, SOURCE, ZONE, Coefficient, Value
+from r0fem.model.group_delays import with_one_delay_each
 from r0fem.model.scope import Scope
 from r0fem.model.system import Flow, Form, Inflow, Movement, Population
 from r0fem.model.vanishing import Vanishing, vanishing_parts
@@ -109,6 +110,10 @@ class Binder:
         formula = self.scope.with_infection(bound.symbolic)
         return list(vanishing_parts(formula, self.infected, self.background))
 
+    def of_delay(self, among: Collection[int]) -> frozenset[str]:
+        """The variables that a delay may depend on, in a flow that sums over these sets of groups."""
+        return self.time | {*self.groups, *(self.groups[index] + SOURCE for index in among)}
+
     def add_algebraic(self, name: str) -> None:
         self.algebraic.append(name)
         self.movements[name] = Movement(name)
@@ -116,7 +121,9 @@ class Binder:
     def couple(self, part: Flow | Form) -> None:
         """Add a flow or a form. Without infection nothing arrives in the background, though the source still loses."""
         if part.source not in self.infected or part.target not in self.background:
-            self._couplings.append(part)
+            self._couplings += (
+                with_one_delay_each(part, self.geometry.groups_by_variable) if isinstance(part, Flow) else [part]
+            )
         elif isinstance(part, Flow) and part.role == "passage":
             self._couplings.append(replace(part, target=None))
 

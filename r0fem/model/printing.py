@@ -48,7 +48,7 @@ def written_terms(system: System, population: Population) -> list[WrittenTerm]:
 
 
 def written_condition(system: System, condition: Condition) -> str:
-    rate = f", with the outward flux ({written(_Printer(system).formula(condition.rate))})*u" if condition.rate else ""
+    rate = f", with the outward rate {written(_Printer(system).formula(condition.rate))}" if condition.rate else ""
     return f"{condition.kind} on {condition.on}{rate}"
 
 

@@ -95,7 +95,7 @@ class Scope:
         except Unfit as unfit:
             raise ModelError(f"{place}: {unfit}") from None
         readings = {name for name in formula.variables if name.removesuffix(SOURCE) in self.reduction.readings}
-        if readings and not (READING in allowed or over):
+        if readings and READING not in allowed and READING + SOURCE not in allowed:
             raise ModelError(
                 f"{place}: {text} holds {quoted(min(readings))}, which is known only once the model is solved. "
                 "Write out its value."

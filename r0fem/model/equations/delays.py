@@ -38,12 +38,10 @@ def delayed(
     factors = marked.factors() if operand.lags else [marked]
 
     def fits_weight(factor: Expression) -> bool:
-        in_space = any(
-            context.varies_along(factor, name) or name + SOURCE in factor.variables for name in context.coordinates
-        )
+        in_space = any(context.varies_along(factor, name) or name + SOURCE in factor.variables for name in context.axes)
         return bool(operand.lags) and not in_space
 
-    # The rate is read at one time, now or then. The weight, which is the same everywhere, takes what is left.
+    # The rate is read at one time, now or then. The weight, which is the same at all places, takes what is left.
     for when, other in ((_THEN, "t"), ("t", _THEN)):
         in_rate = [factor for factor in factors if factor.variables.isdisjoint((other, LAG))]
         in_weight = [factor for factor in factors if factor not in in_rate]
@@ -53,8 +51,8 @@ def delayed(
             return Delayed(lags, substitute(rate, {_THEN: TIME}), weight, _THEN in rate.variables and when == _THEN)
     if operand.lags:
         raise Unfit(
-            f"in the spread of delays {shown(coefficient)}, the weight of a lag differs from place to place or by "
-            "group, or mixes the present with the past. Write it as a weight of lag and t alone, times a rate that "
+            f"in the spread of delays {shown(coefficient)}, the weight of a lag differs from place to place, "
+            "or mixes the present with the past. Write it as a weight of lag and t alone, times a rate that "
             "is read all at t or all at t - lag. Otherwise give the time since the event an axis."
         )
     return Delayed(lags, coefficient, ONE, of_rate=False)

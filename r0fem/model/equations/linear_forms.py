@@ -16,10 +16,10 @@ from dataclasses import dataclass, replace
 from r0fem.model.coefficient import SOURCE, ZONE
 from r0fem.model.formulas.context import Context, coordinate_of
 from r0fem.model.formulas.derivatives import differentiated
+from r0fem.model.formulas.labels import is_source
 from r0fem.model.formulas.lags import LAG
-from r0fem.model.formulas.nodes import PRIME, Density, Derivative, Earlier, Integral, New, Unfit, shown, written
+from r0fem.model.formulas.nodes import PRIME, TIME, Density, Derivative, Earlier, Integral, New, Unfit, shown, written
 from r0fem.symbolic.expression import ONE, Divide, Expression, Negate, Subtract, apply, variable
-from r0fem.symbolic.piecewise import EQUAL
 
 ONLY_MOVEMENT = "A derivative can only move the equation's own compartment, as in diff(D*diff(u, x) - c*u, x)."
 
@@ -176,10 +176,13 @@ class Algebra:
             if name not in self.context.groups:
                 return faulty(why_not_mapped(operand.source, name, place), coefficient)
             places[name] = variable(name + SOURCE)
-            coefficient = coefficient * apply(EQUAL, places[name], place)
+            coefficient = coefficient * is_source(self.context.groups[name], place)
+        lags = tuple(self.intern(self.context.substitute(lag, renamed)) for lag in operand.lags)
+        for lag in (lag for lag in lags if not lag.variables.isdisjoint(others)):
+            return faulty(why_not_mapped(operand.source, "t", TIME - lag), coefficient)
         if others:
             coefficient = apply(replace(node.operation, dummies=others), coefficient)
-        return {replace(operand, places=tuple(map(self.intern, places.values()))): coefficient}
+        return {replace(operand, places=tuple(map(self.intern, places.values())), lags=lags): coefficient}
 
     def _over_lags(self, node: Expression, operand: Operand, coefficient: Expression) -> LinearForm:
         assert isinstance(node.operation, Integral)
@@ -210,17 +213,21 @@ def not_conservative(factor: Expression, operand: Operand) -> str:
         return (
             f"{cause} If f belongs to the flux, write diff(f*{flux}, {axis}). If it truly stands outside, write that "
             f"less diff(diff(f, {axis})*{u}, {operand.inner}) and plus diff(f, {axis}, {operand.inner})*{u}; "
-            'an edge where the slope is 0 then needs kind = "neumann".'
+            'an edge where the slope is 0 then needs kind = "neumann", which holds only where no flow enters.'
         )
     return (
         f"{cause} If f*{u} is the flux, write diff(f*{u}, {axis}). If f truly stands outside, write "
-        f'(diff(f*{u}, {axis}) - diff(f, {axis})*{u}); an edge where the slope is 0 then needs kind = "neumann".'
+        f"(diff(f*{u}, {axis}) - diff(f, {axis})*{u}); an edge where the slope is 0 then needs "
+        'kind = "neumann", which holds only where no flow enters.'
     )
 
 
 def why_not_mapped(source: str, coordinate: str, place: Expression) -> str:
     if coordinate == "t":
-        return f"the delay in {source}({written(place)}) differs from source to source. It may depend on t alone."
+        return (
+            f"the delay in {source}({written(place)}) changes along a sum or an integral that does not choose the "
+            "source. It may depend on t, and on the groups of the source and of the target."
+        )
     return (
         f"{source} is read at {coordinate} = {written(place)}. Along an axis, a compartment can be read only at the "
         f"same {coordinate}, or in an integral along it."

@@ -16,6 +16,7 @@ from r0fem.model.equations.linear_forms import (
     why_not_mapped,
 )
 from r0fem.model.equations.movement import bind_movement
+from r0fem.model.formulas.labels import is_source
 from r0fem.model.formulas.lags import LAG
 from r0fem.model.formulas.nodes import Unfit, shown
 from r0fem.model.system import Condition, Delay, Flow, Inflow
@@ -55,7 +56,7 @@ class Parts:
             raise Unfit(f"an inflow is the whole flux through the edge, and holds no derivative. {ONLY_MOVEMENT}")
         if movement:
             bind_movement(self.binder, self.algebra, self.target, movement, self.place)
-        others = (self._split(operand, form[operand]) for operand in form if operand not in movement)
+        others = (self._split(operand, form) for operand in form if operand not in movement)
         for operand, coefficient in added(others).items():
             if operand == CONSTANT:
                 rate = self._bound(coefficient, f"{self.place}, supply")
@@ -74,20 +75,24 @@ class Parts:
             raise Unfit(operand.fault)
         return not operand.fault
 
-    def _split(self, operand: Operand, coefficient: Expression) -> LinearForm:
-        """What a sum over groups takes from the target's own group is a net rate, as in Σ_j L_ij I_j."""
+    def _split(self, operand: Operand, form: LinearForm) -> LinearForm:
+        """A sum's term from the target's own group joins the like term outside it, as only their total has a sign.
+
+        So it is in Σ_j L_ij I_j, where that is a net rate, and in new(Σ_j I_j − I).
+        """
+        coefficient = form[operand]
         if self.is_signed:
             # Births in the background are gains like any other.
             return {replace(operand, is_new=False, label=None): coefficient}
-        moved = [
-            (here, there) for here, there in zip(self.algebra.here, operand.places, strict=True) if here is not there
-        ]
+        *in_space, time = operand.places
+        moved = [(here, there) for here, there in zip(self.algebra.here, in_space, strict=False) if here is not there]
+        local = replace(operand, places=(*self.algebra.here[:-1], time))
         is_sum = all(here.name in self.context.groups and there.name == here.name + SOURCE for here, there in moved)
-        if not moved or not is_sum or self.on or replace(operand, places=self.algebra.here) != self._own:
+        if not moved or not is_sum or self.on or not (local == self._own or local in form):
             return {operand: coefficient}
         is_same = product([apply(EQUAL, there, here) for here, there in moved])
         diagonal = self.context.substitute(coefficient, {there.name: here for here, there in moved})
-        return {operand: where(is_same, ZERO, coefficient), self._own: diagonal}
+        return {operand: where(is_same, ZERO, coefficient), local: diagonal}
 
     def _bound(self, formula: Expression, place: str, over: tuple[str, ...] = (), remedy: str = "") -> Coefficient:
         binder = self.binder
@@ -113,6 +118,7 @@ class Parts:
         rate = self._bound(coefficient, place, over, _NEGATIVE_BIRTH if operand.is_new else _NEGATIVE_GAIN)
         if self.on:
             self._check_edge(operand, over, rate)
+        among = tuple(index for index, name in enumerate(self.context.groups) if name in over)
         flow = Flow(
             place=place,
             name=operand.label,
@@ -122,9 +128,9 @@ class Parts:
             rate=self._bound(ONE, place) if over else rate,
             kernel=rate if over else None,
             over=tuple(index for index, axis in enumerate(self.context.axes) if axis in over),
-            among=tuple(index for index, name in enumerate(self.context.groups) if name in over),
+            among=among,
             on=self.on,
-            delay=delay and self._bound_delay(delay, place),
+            delay=delay and self._bound_delay(delay, place, self.binder.of_delay(among)),
         )
         self.binder.couple(flow)
 
@@ -145,7 +151,7 @@ class Parts:
                 continue
             if name not in self.context.groups:
                 raise Unfit(why_not_mapped(operand.source, name, place))
-            choices.append(apply(EQUAL, source, place))
+            choices.append(is_source(self.context.groups[name], place))
             if place.operation:
                 # In gamma(j - 1)*I(j - 1), gamma is then read only where there is a group.
                 coefficient = replaced(self.algebra.intern(coefficient), {place: source})
@@ -172,10 +178,9 @@ class Parts:
                 f"move that factor inside the integral; for the value on the edge, read it there, as f({across} = 0)."
             )
 
-    def _bound_delay(self, delay: Delayed, place: str) -> Delay:
+    def _bound_delay(self, delay: Delayed, place: str, allowed: frozenset[str]) -> Delay:
         scope = self.binder.scope
-        time = self.binder.time
-        lags = [scope.bound(lag, f"{place}, delay", time, if_negative=_NEGATIVE_DELAY) for lag in delay.lags]
+        lags = [scope.bound(lag, f"{place}, delay", allowed, if_negative=_NEGATIVE_DELAY) for lag in delay.lags]
         if len(lags) == 1:
             return Delay(lags[0], None, None, delay.of_rate)
         low, high = lags
@@ -184,6 +189,6 @@ class Parts:
                 f"the lags from {shown(delay.lags[0])} to {shown(delay.lags[1])} are none. Give the shorter first."
             )
         weight = scope.bound(
-            delay.weight, f"{place}, weight", time | {LAG}, if_negative="It is the density of the lags."
+            delay.weight, f"{place}, weight", allowed | {LAG}, if_negative="It is the density of the lags."
         )
         return Delay(low, high, weight, delay.of_rate)

@@ -1,19 +1,26 @@
 """Groups in formulas. A label that is a number is that number; one that is text can only be compared."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 
 import numpy as np
 
 from r0fem.messages import ModelError
+from r0fem.model.coefficient import SOURCE
 from r0fem.model.formulas.nodes import Formal, Labelled, Member, Unfit, shown, written
 from r0fem.model.groups import Group
-from r0fem.symbolic.expression import Expression, Operation, apply, constant
+from r0fem.symbolic.expression import Expression, Operation, apply, constant, variable
 from r0fem.symbolic.labels import text_of
 from r0fem.symbolic.notation import Text
-from r0fem.symbolic.piecewise import Comparison
+from r0fem.symbolic.piecewise import EQUAL, Comparison
 from r0fem.symbolic.traversal import Fold, rebuilt
+
+# A place within this share of the largest label is that label.
+_ROUND_OFF = 1e-14
+# Places are checked against the labels for up to so many combinations of groups.
+_MOST_CHECKED = 10_000_000
 
 
 @dataclass(frozen=True)
@@ -40,6 +47,45 @@ class Position(Operation):
 
     def write(self, arguments: Sequence[Text]) -> Text:
         return arguments[0]
+
+
+@dataclass(frozen=True)
+class Nearest(Operation):
+    """The value of the group that its argument means but for round-off, as 0.3 − 0.1 means 0.2. Others stay."""
+
+    group: Group
+
+    name = "nearest"
+
+    def evaluate(self, place: np.ndarray) -> np.ndarray:
+        values = np.sort(self.group.values)
+        slack = _ROUND_OFF * np.abs(values).max()
+        candidate = values[np.minimum(np.searchsorted(values, place - slack), len(values) - 1)]
+        return np.where(np.abs(candidate - place) <= slack, candidate, place)
+
+    def write(self, arguments: Sequence[Text]) -> Text:
+        return arguments[0]
+
+    def require_labels(self, place: Expression, groups: Mapping[str, Group]) -> None:
+        """Beyond the groups a compartment is 0, but between two of them a place is a slip. `groups` is by variable."""
+        if place.variables != groups.keys() or prod(group.count for group in groups.values()) > _MOST_CHECKED:
+            return
+        grids = np.meshgrid(*(group.values for group in groups.values()), sparse=True)
+        places = np.ravel(self.evaluate(place(dict(zip(groups, grids, strict=True)))))
+        values = self.group.values
+        between = places[(places > values.min()) & (places < values.max()) & (self.group.positions(places) < 0)]
+        if len(between):
+            raise Unfit(
+                f"{self.group.name} has no group {between[0]:g}, where {shown(place)} reads one. A group is its "
+                f"label's number, and those begin {', '.join(f'{value:g}' for value in values[:3])}. Shift by the "
+                "step between them; or, where they are uneven, give the groups as a count."
+            )
+
+
+def is_source(group: Group, place: Expression) -> Expression:
+    """1 for the source's group that is at this place, and 0 for the others."""
+    needs_rounding = not group.is_text and not place.name
+    return apply(EQUAL, variable(group.name + SOURCE), apply(Nearest(group), place) if needs_rounding else place)
 
 
 def value_in(group: Group, stated: Expression) -> Expression:

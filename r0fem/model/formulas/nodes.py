@@ -173,6 +173,17 @@ class Alternatives(Select):
     parameter: str
     along: str
 
+    @property
+    def explains_faults(self) -> bool:  # type: ignore[override]
+        return self.along != ZONE
+
+    def fault(self, *point: float) -> str | None:
+        """The last choice stands for a place beyond the groups."""
+        position, *choices = point
+        if position < len(choices) - 1:
+            return None
+        return f"{self.parameter} is read beyond the groups of {self.along}. Leave that group out by where(test, a, 0)."
+
     def write(self, arguments: Sequence[Text]) -> Text:
         place = arguments[0]
         if place.string == self.along:

@@ -15,7 +15,7 @@ from r0fem.model.coefficient import SOURCE
 from r0fem.model.formulas.context import Context, coordinate_of
 from r0fem.model.formulas.derivatives import require_continuous
 from r0fem.model.formulas.elsewhere import settled
-from r0fem.model.formulas.labels import as_number
+from r0fem.model.formulas.labels import Nearest, as_number
 from r0fem.model.formulas.nodes import (
     PARAMETER,
     PRIME,
@@ -84,6 +84,8 @@ class Reduction:
             return constant(self.constants[node.name.removeprefix(PARAMETER)])
         if isinstance(operation, New | Member | Labelled):
             return arguments[0]
+        if isinstance(operation, Nearest):
+            operation.require_labels(arguments[0], self._groups(*arguments))
         if isinstance(operation, Earlier):
             return self._in_period(arguments[0] - arguments[1])
         if isinstance(operation, TableCall):

@@ -51,7 +51,7 @@ class Gain(Term):
                 f"{place}, rate: {rate.text} depends on {across}, which is fixed on the edge {on}. "
                 f"For the parent's value, move that factor to the kernel, and write {across}{SOURCE} there."
             )
-        delay = self._bound_delay(binder, place)
+        delay = self._bound_delay(binder, place, binder.of_delay(reach.among))
         binder.couple(Flow(place, self.name, role, source, target, rate, kernel, reach.over, on, delay, reach.among))
 
     def _bound_reach(self, binder: Binder, place: str, on: str | None) -> Reach:
@@ -65,13 +65,12 @@ class Gain(Term):
             binder.need_space(f"{place}, kernel")
         return Reach.of(self.over, binder, place, on)
 
-    def _bound_delay(self, binder: Binder, place: str) -> Delay | None:
+    def _bound_delay(self, binder: Binder, place: str, allowed: frozenset[str]) -> Delay | None:
         self._check_delay(place)
         if self.delay is None:
             return None
         lags = [
-            binder.quantity(lag, f"{place}, delay", binder.time, if_negative=_NEGATIVE_DELAY)
-            for lag in as_list(self.delay)
+            binder.quantity(lag, f"{place}, delay", allowed, if_negative=_NEGATIVE_DELAY) for lag in as_list(self.delay)
         ]
         if self.delay_weight is None:
             return Delay(lags[0], None, None, self.rate_delayed)
@@ -81,7 +80,7 @@ class Gain(Term):
                 f"{place}, delay: {quoted(self.delay)} is empty. Give the shorter lag first; "
                 "for a fixed delay, give one number and no delay_weight."
             )
-        weight = binder.quantity(self.delay_weight, f"{place}, delay_weight", binder.time | {"lag"})
+        weight = binder.quantity(self.delay_weight, f"{place}, delay_weight", allowed | {"lag"})
         return Delay(low, high, weight, self.rate_delayed)
 
     def _check_delay(self, place: str) -> None:
