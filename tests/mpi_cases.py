@@ -182,6 +182,12 @@ SUBMESHES = {
     "crowded hosts": lambda: solved(single(*HOSTS, Loss("S", "S"), domain=triangles(1), background=["S"]), tol=1e-4),
 }
 
+
+def settled(hosts, groups, **axes):
+    equations = {**hosts, "u": ("0.1*lap(u) + " if axes else "") + "new(sum(S*u, g)) - u"}
+    return [r0fem.solve(r0fem.Model(["u"], equations=equations, domain=r0fem.Box(**axes, groups=groups)), tol=1e-7).r0]
+
+
 ONWARD = Dispersal("u", 0.5, "g == g_src + 1", over=["g"])
 CONTACTS = Birth("u", "u", "1 + x", kernel="1/(1 + (g - 2*g_src)^2)", over=["g"])
 GROUPS = {
@@ -196,6 +202,10 @@ GROUPS = {
     "groups on submeshes": lambda: on_submeshes(
         single(*SEASONS[:2], ONWARD, CONTACTS, domain=r0fem.Mesh(triangles(4), groups={"g": 4}))
     ),
+    "hosts in groups": lambda: settled({"S": "S*(g - 1.5 - S/10^g)", "R": "u"}, {"g": 5}),
+    "hosts in one group": lambda: settled({"S": "S*(2 - sum(S, g))"}, {"g": 1}),
+    "hosts on a line": lambda: settled({"S": "0.1*lap(S) + S*(g + x - integral(S, x))"}, {"g": 2}, x=(0, 1)),
+    "two states": lambda: refused(lambda: settled({"S": "S*(S - 1)*(3 + g - S)"}, {"g": 3})),
     "a group never dies": lambda: refused(lambda: in_groups(9, Loss("u", "g != 7"), Birth("u", "u", 1))),
 }
 

@@ -229,10 +229,10 @@ class _Survey:
         above = np.where(sizes > 0, _FAR_ABOVE * np.maximum(sizes, 1.0), _ABOVE_ALL)
         # A linear equation has a second state only along a neutral direction, which any other start shows.
         densities = [2 * sizes + 1] if equation.is_linear else [below, above]
-        is_free = equation.is_density & ~equation.is_given
-        if not equation.is_linear and all(equation.comm.any(is_free & own) for own in (sizes > 0, sizes == 0)):
-            # Those that lost might have won with a head start.
-            densities.append(np.where(sizes > 0, below, above))
+        if not equation.is_linear and len(equation.free) > 1:
+            # Each that lost might have won with a head start.
+            for name in _names(equation, (sizes == 0) & ~equation.is_given):
+                densities.append(np.where(equation.classes.among([name]) & (sizes == 0), above, below))
         for density in densities:
             if len(self.stable) < 2:
                 self._follow(equation.start(density), from_the_user=True)
