@@ -174,6 +174,18 @@ CASES = {
     "integral in the plane": Grouped(
         "triangles", [*SPREAD, birth("b + x", f"{CONTACTS}*exp(-(x - x_src)^2 - (y - y_src)^2)")], {"g": 2}
     ),
+    "short reach in the plane": Grouped(
+        SQUARE,
+        [
+            SPREAD[1],
+            Birth("I", "I", "b + x"),
+            Production("I", "I", 2000, kernel=f"{CONTACTS}*exp(-sqrt((x - x_src)^2 + 2*(y - y_src)^2)/0.002)"),
+        ],
+        {"g": 2},
+    ),
+    "travelling jump": Grouped(
+        LINE, [*SPREAD, birth("b", f"{CONTACTS}*(x < 0.4 + 0.1*g_src + 0.2*sin(2*pi*t))", "g")], {"g": 2}, period=1
+    ),
     "through an edge": Grouped(
         LINE,
         [Advection("I", "1 + h"), SPREAD[1], birth("b + h", f"{CONTACTS}*x_src", "x", "g", on="x_min")],

@@ -23,7 +23,7 @@ from r0fem.model.groups import Group
 from r0fem.symbolic.expression import Divide, Expression, Multiply
 from r0fem.symbolic.piecewise import Comparison, Select, Where
 
-# So many combinations take about 2 GB by the time that they are a matrix.
+# So many combinations take about 3 GB by the time that they are a matrix.
 MOST_COMBINATIONS = 30_000_000
 # Names of columns that only serve a join. No variable can have them.
 _FIRST = "<first>"

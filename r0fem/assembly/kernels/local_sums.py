@@ -53,10 +53,14 @@ _WORTHWHILE = 0.5
 _BYTES_PER_ENTRY = 12
 
 
-def is_worth_factoring(flow: Flow, written: float, factored: float) -> bool:
+def is_worth_factoring(flow: Flow, written: float, factored: float, integrator: Integrator) -> bool:
     """From the entries of the sum as it would be written out, and as it would be factored."""
     small = _SMALL_IN_B if flow.role == "birth" else _SMALL_IN_M
-    return written > small and factored < _WORTHWHILE * written
+    if written <= small or factored >= _WORTHWHILE * written:
+        return False
+    # Only a local flow follows a jump that travels through the cells.
+    switches = [switch for switch in rate_times_kernel(flow).formula.switches if not switch.is_rough]
+    return not any("t" in switch.variables and switch.variables & set(integrator.system.axes) for switch in switches)
 
 
 def entries_per_pair(integrator: Integrator) -> int:
@@ -150,7 +154,7 @@ class FactoredSum:
         written = len(self.pairs) * len(self.classes.offsets) * each
         unknowns = integrator.mesh.places.estimated_dofs(integrator.degree, [True] * integrator.mesh.dim)
         factored = len(self.classes.members) * each + len(self.pairs) * unknowns
-        return is_worth_factoring(self.piece.flow, written, factored)
+        return is_worth_factoring(self.piece.flow, written, factored, integrator)
 
     def matrices(self, times: np.ndarray) -> Iterator[tuple[SpaceMatrix, np.ndarray]]:
         """As `integral_matrices`. Collective."""

@@ -57,7 +57,7 @@ class PointwiseSum:
         functions = mesh.shape.nodes(integrator.degree).shape[1]
         members = len(mixing.targets.members) + len(mixing.sources.members)
         factored = members * mesh.places.count * _points_per_cell(integrator) * functions
-        if not is_worth_factoring(flow, mixing.pair_count * entries_per_pair(integrator), factored):
+        if not is_worth_factoring(flow, mixing.pair_count * entries_per_pair(integrator), factored, integrator):
             return None
 
         target = within_groups(mixing.targets.members, factors.target, flow, integrator)
