@@ -46,7 +46,11 @@ def hot_seasons(pair: Eigenpair, dofmap: DofMap) -> np.ndarray:
     if not is_blind.any():
         return np.zeros(time.count, bool)
 
-    right, left = _rough_modes(pencil.averaged(), pair.value)
+    try:
+        right, left = _rough_modes(pencil.averaged(), pair.value)
+    except np.linalg.LinAlgError:
+        # Productions in alternate seasons can sustain the average, though not the model itself.
+        right = left = np.ones((unknowns, 1))
     all_year = np.repeat(right, time.size, axis=1)
     births = by_group(left * pencil.B.apply(all_year)) / pair.value
     losses = by_group(left * pencil.operator({"passage": 1.0, "production": -1.0}).apply(all_year))

@@ -16,7 +16,8 @@ from r0fem.eigen.resolvent import near_resolvent
 from r0fem.linalg.problems import Solver
 from r0fem.spaces.dofmap import DofMap
 
-# The probe costs a factorisation, which for more unknowns would dominate the solve.
+# The probe costs a factorisation, which for more unknowns would dominate the solve. If whole groups are out of sight
+# they are hardly coupled, and each may have this many.
 _MOST_UNKNOWNS = 100_000
 # Where z u is below this share of its peak, the error indicators are blind.
 _BLIND = 1e-4
@@ -30,9 +31,14 @@ def rival_cells(pair: Eigenpair, estimator: SpaceEstimator, margin: float) -> In
     """Indicators that are positive on the cells to refine, or None. The resolvent is taken at λ (1 + margin)."""
     pencil = pair.pencil
     dofmap = estimator.dofmap
-    if pencil.M.size > _MOST_UNKNOWNS or not pencil.scaling.is_identity:
+    combinations = dofmap.mesh.combinations
+    if pencil.M.size > _MOST_UNKNOWNS * combinations or not pencil.scaling.is_identity:
         return None
-    if not dofmap.comm.any(blind_cells(pair, dofmap)):
+    is_blind = blind_cells(pair, dofmap)
+    if not dofmap.comm.any(is_blind):
+        return None
+    seen_by_group = dofmap.comm.sum(np.bincount(dofmap.own_cells[~is_blind] % combinations, minlength=combinations))
+    if pencil.M.size > _MOST_UNKNOWNS and seen_by_group.all():
         return None
     resolvent = near_resolvent(pair, margin)
     if resolvent is None:
