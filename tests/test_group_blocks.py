@@ -88,6 +88,14 @@ def test_a_long_chain_of_alike_stages(more):
     assert result.r0 == pytest.approx(1.5, rel=1e-9)
 
 
+def test_a_chain_whose_rate_does_not_split_into_space_and_time():
+    onward = Production("u", "u", "max(0, x - 0.5 + cos(2*pi*t))", kernel=NEXT, over=["g"])
+    terms = [Birth("u", "u", 2), Loss("u", 1), Diffusion("u", 0.1), onward]
+    result = r0fem.solve(single(*terms, domain=Box(x=(0, 1), groups={"g": 6}), period=1))
+    assert result.converged
+    assert result.r0 == pytest.approx(2, rel=1e-10)
+
+
 def test_a_chain_that_is_kept_in_factors():
     # The upper half infects both halves, and the lower half only itself.
     halves = "where(g < 1500, 1, 0)", "where(g >= 1500, 1, 0)*(g_src >= 1500)"

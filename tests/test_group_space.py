@@ -78,6 +78,15 @@ def test_cut_cells_follow_the_jump_of_their_own_group():
     assert r0fem.solve(together(PLANE, terms), cells=6).r0 == pytest.approx(alone.r0, rel=1e-10)
 
 
+def test_jumps_that_differ_in_very_many_groups_are_left_to_cut_cells():
+    terms = births("2*(x < 0.1 + g/500)", 0.1)
+    alone = r0fem.solve(single(*terms, parameters={"g": 199}), tol=1e-8)
+    result = r0fem.solve(single(*terms, domain=Box(**LINE, groups={"g": 200})), tol=1e-6)
+    assert result.converged
+    assert abs(result.r0 - alone.r0) <= result.error + alone.error
+    assert result.resolution["cells"][0] < 50
+
+
 def test_a_test_of_the_labels_makes_no_break():
     result = r0fem.solve(together({"x": (0, 5)}, births("where(g < 2.3, 1, 2)")), cells=1)
     assert result.r0 == pytest.approx(2)

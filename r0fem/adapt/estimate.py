@@ -14,6 +14,9 @@ from r0fem.spaces.resolution import Resolution
 # The indicators are multiplied by a safety factor. One degree apart, two solutions are more often close by chance.
 _SAFETY = 2.0
 _SAFETY_FOR_ONE_DEGREE = 3.0
+# At a kink inside a cell, two more degrees gain little. In random trials the error was up to 10 times the indicators
+# at a jump of a rate, and 30 times at one of diffusion.
+_SAFETY_AT_KINKS = 60.0
 # More than this would mean that the indicators say nothing.
 _LARGEST_SAFETY = 100.0
 # An eigen-solve that is this accurate has done its job, so any trouble lies with the resolution.
@@ -43,6 +46,8 @@ class Estimate:
         indicators = assessment.indicators()
         space = assessment.estimator.space
         safety = _SAFETY_FOR_ONE_DEGREE if space and space.drop < DEGREES_DROPPED else _SAFETY
+        if space and assessment.has_unfollowed_jumps:
+            safety = _SAFETY_AT_KINKS
         if before is not None:
             safety = max(safety, _observed_safety(before, pair, indicators))
         # A resolution that the user has fixed may be too coarse for a positive eigenfunction. That gets a warning.

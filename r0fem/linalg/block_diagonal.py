@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -14,12 +14,15 @@ from r0fem.linalg.varying import VaryingMatrix
 
 # A matrix in factors is applied once for each block. With more blocks than this, it is left whole.
 _MOST_BLOCKS = 256
+_MIXED = -1
 
 
 def block_diagonal(matrix: SpaceMatrix, labels: np.ndarray, layout: Layout) -> SpaceMatrix:
     """Without the entries between local unknowns that have different `labels`, where that can be done. Collective."""
     if isinstance(matrix, VaryingMatrix):
-        return matrix
+        tests, trials = (_label_of_rows(basis, labels) for basis in (matrix.bases.tests, matrix.bases.trials))
+        leads_out_at = (tests != trials) & (tests != _MIXED) & (trials != _MIXED)
+        return replace(matrix, values=matrix.values * ~leads_out_at) if layout.comm.any(leads_out_at) else matrix
     if matrix.is_sparse:
         return matrix.explicit().within(labels)
     comm = layout.comm
@@ -35,6 +38,17 @@ def block_diagonal(matrix: SpaceMatrix, labels: np.ndarray, layout: Layout) -> S
         if comm.any(image[inside]):
             filled.append(block)
     return _BlockDiagonal(matrix, labels, tuple(filled), layout) if leads_out else matrix
+
+
+def _label_of_rows(matrix: Sparse, labels: np.ndarray) -> np.ndarray:
+    """For each local row, the label that all its columns have, or _MIXED."""
+    lowest = np.full(matrix.rows.local, np.inf)
+    highest = np.full(matrix.rows.local, -np.inf)
+    for block, of_columns in zip(matrix.blocks, matrix.column_values(labels[:, None].astype(float)), strict=True):
+        filled = np.flatnonzero(np.diff(block.indptr))
+        lowest[filled] = np.minimum(lowest[filled], np.minimum.reduceat(of_columns[:, 0], block.indptr[filled]))
+        highest[filled] = np.maximum(highest[filled], np.maximum.reduceat(of_columns[:, 0], block.indptr[filled]))
+    return np.where(lowest == highest, lowest, _MIXED)
 
 
 def coarse_labels(labels: np.ndarray, prolongation: Sparse) -> np.ndarray:

@@ -10,12 +10,14 @@ import numpy as np
 from r0fem.model.coefficient import ZONE, Coefficient
 from r0fem.model.declarations import SOURCE
 from r0fem.model.groups import Group
-from r0fem.model.variants import MOST_VARIANTS, count_variants, group_variables, variants
+from r0fem.model.variants import count_variants, group_variables, variants
 from r0fem.symbolic.breakpoints import Ranges, breakpoints
 from r0fem.symbolic.calculus import substitute
 from r0fem.symbolic.expression import Expression, Values, variable
 
 _FIRST_ZONE = {ZONE: 0, ZONE + SOURCE: 0}
+# A node for one group's jump costs unknowns in all groups. A jump with more variants than this is left inside cells.
+_MOST_FOLLOWED = 64
 
 
 def stand_ins(formula: Expression, values: Values) -> dict[str, Any]:
@@ -51,10 +53,15 @@ def breaks_along(
     if groups:
         nodes = dict.fromkeys(node for formula in formulas for node in formula.nodes)
         may_break = (node for node in nodes if node.operation and (node.switch or node.operation.opaque))
-        formulas = [
-            variant for node in may_break if not node.variables.isdisjoint(along) for variant in variants(node, groups)
-        ]
+        breaking = [node for node in may_break if not node.variables.isdisjoint(along)]
+        followed = [node for node in breaking if name == "t" or not _is_left_to_cut_cells(node.switch, groups)]
+        formulas = [variant for node in followed for variant in variants(node, groups)]
     return breakpoints(formulas, along, low, high, _at_both_ends(others), _FIRST_ZONE)
+
+
+def _is_left_to_cut_cells(switch: Expression | None, groups: Sequence[Group]) -> bool:
+    """A Python function has no switch, and so cannot be."""
+    return switch is not None and count_variants(switch, groups) > _MOST_FOLLOWED
 
 
 def _without_rough_data(formula: Expression, name: str) -> list[Expression]:
@@ -97,7 +104,7 @@ def spatial_switches(
         used = switch.variables - {ZONE + suffix, *group_variables(groups)}
         if not used or not used <= {axis + suffix for axis in axes}:
             return False
-        return len(used) > 1 or not tensor_grid or count_variants(switch, groups) > MOST_VARIANTS
+        return len(used) > 1 or not tensor_grid or _is_left_to_cut_cells(switch, groups)
 
     found = []
     for switch in dict.fromkeys(switch for coefficient in coefficients for switch in coefficient.formula.switches):
@@ -106,6 +113,14 @@ def spatial_switches(
         if is_spatial(switch, "") or is_spatial(switch, SOURCE):
             found.append(substitute(switch, to_target))
     return found
+
+
+def has_jumps_left_to_cut_cells(
+    coefficients: Iterable[Coefficient], axes: Sequence[str], groups: Sequence[Group]
+) -> bool:
+    """Whether some differ in so many groups that no mesh follows them."""
+    switches = spatial_switches(coefficients, axes, False, groups) if groups else []
+    return any(_is_left_to_cut_cells(switch, groups) for switch in switches)
 
 
 def switches_by_group(switches: Iterable[Expression], groups: Sequence[Group], most: int) -> list[Expression]:
