@@ -248,13 +248,14 @@ def test_the_growth_rate_with_a_delay():
     [
         "integral(exp(-s)*b(t - s)*u(t - s), s, 1, 3)",
         "integral(exp(theta)*b(t + theta)*u(t + theta), theta, -3, -1)",
+        "integral(K(s)*b(t - s)*u(t - s), s, 1, 3)",
         "integral(exp(s - t)*b(s)*u(s), s, t - 3, t - 1)",
         "integral(exp(-s - 1)*b(t - 1 - s)*u(t - 1 - s), s, 0, 2)",
     ],
 )
 @pytest.mark.parametrize("period", [None, 2])
 def test_each_way_to_write_a_spread_of_delays(births, period):
-    shared = {"parameters": {"b": "4 + 3*cos(pi*t)" if period else 4}, "period": period}
+    shared = {"parameters": {"b": "4 + 3*cos(pi*t)" if period else 4, "K": "exp(-t)"}, "period": period}
     terms = [Birth("u", "u", "b", delay=[1, 3], delay_weight="exp(-lag)", rate_delayed=True), Loss("u", 1)]
     assert r0(one(f"new({births}) - u", **shared)) == pytest.approx(r0(Model(["u"], terms=terms, **shared)), rel=1e-8)
 
@@ -271,6 +272,18 @@ def test_a_delay_that_changes_with_its_own_slope():
 )
 def test_a_product_with_a_new_factor_is_new(births):
     assert r0(one(f"{births} - 2*u", others={"S": "1 - S"})) == pytest.approx(1.5)
+
+
+def test_a_new_factor_may_stand_in_a_parameter_or_a_kernel():
+    assert r0(one("b*u + integral(new(2)*u_src, x_src) - u", parameters={"b": "new(3)"}, domain=UNIT)) == pytest.approx(
+        5
+    )
+
+
+@pytest.mark.parametrize("births", ["integral(1, x, 0, 2)*u", "integral(u_src - u/2, x_src, x - 0.2, x + 0.2)"])
+def test_only_a_compartment_is_known_beyond_the_axis(births):
+    assert "outside the axis x" in refusal(f"new({births}) - u", domain=UNIT)
+    assert r0(one("new(integral(u, x, -5, 5)) - u", domain=UNIT)) == pytest.approx(1)
 
 
 def test_ageing_with_the_sign_of_the_left_hand_side_is_doubted():
@@ -335,7 +348,7 @@ def test_a_parameter_called_gamma():
     [
         ("2*u - u", "new("),
         ("0.01 + new(2*u) - u", "disease-free"),
-        ("new(2*u) - u + S", "list S there too"),
+        ("new(2*u) - u + S", "If S is infected, list"),
         ("new(2*sqrt(u)) - u", "'sqrt(u)' has no finite slope"),
         ("new(sqrt(u)*sqrt(u)) - u", "no finite slope"),
         ("new(u^0.5*S) - u", "no finite slope"),

@@ -97,6 +97,11 @@ def test_survival_through_a_delay_with_seasonal_deaths():
     assert_meets(printed, r0fem.solve(exact, tol=1e-10).r0)
 
 
+def test_a_rate_over_its_own_yearly_mean():
+    model = one("new(2*b/integral(b(s), s, 0, 1)*u) - u", parameters={"b": "exp(sin(2*pi*t))"}, period=1)
+    assert_meets(model, 2)
+
+
 def test_taxis_up_the_slope_of_the_background():
     """S = cos(pi x) + 2."""
     others = {"S": "lap(S) + (1 + pi^2)*cos(pi*x) + 2 - S"}

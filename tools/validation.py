@@ -20,6 +20,8 @@ that of a curved polygon, which a projected mesh only approximates.
 |---|---|---|---|---|---|---|
 """
 PUBLISHED = {
+    "florian-influenza-japan": "2.286 (Florian)",
+    "yang-zhang-scalar": "1.7506 with 8000 steps (Yang and Zhang)",
     "influenza-first-year": "2.095e-5 (Florian)",
     "influenza-smooth": "2.636e-3 (Florian)",
     "influenza-japan": "2.286 (Florian)",

@@ -12,6 +12,7 @@ from r0fem.model.declarations import Declarations
 from r0fem.model.domains import Domain, Interval
 from r0fem.model.equations.lowering import Inflows, Lowering
 from r0fem.model.equations.recovered import fed_by_infection
+from r0fem.model.limits import require_limits_inside
 from r0fem.model.scope import Scope
 from r0fem.model.survey import survey
 from r0fem.model.system import Population, System
@@ -51,6 +52,7 @@ def bind(
     ranges = dict(zip(binder.axes, bounds, strict=True))
     if cycle:
         ranges["t"] = (0.0, cycle)
+    require_limits_inside(scope, ranges)
     system = System(
         axes=binder.axes,
         bounds=bounds,

@@ -7,6 +7,7 @@ from math import prod
 
 from r0fem.messages import ModelError
 from r0fem.model.coefficient import SOURCE, Coefficient
+from r0fem.model.formulas.elsewhere import settled
 from r0fem.model.groups import Group
 from r0fem.model.system import Delay, Flow
 from r0fem.symbolic.calculus import substitute
@@ -20,7 +21,7 @@ _MOST_DELAYS = 100
 def with_one_delay_each(flow: Flow, groups: Mapping[str, Group]) -> list[Flow]:
     """Flows that add up to this one. `groups` gives the set of each variable, at a target or at a source."""
     delay = flow.delay
-    read = {name for coefficient in (delay.coefficients if delay else ()) for name in coefficient.variables}
+    read = {name for coefficient in (delay.coefficients if delay else ()) for name in _stated(coefficient).variables}
     names = sorted(read & groups.keys())
     if delay is None or not names:
         return [flow]
@@ -39,6 +40,11 @@ def with_one_delay_each(flow: Flow, groups: Mapping[str, Group]) -> list[Flow]:
             part = _only_for(part, name, value)
         flows.append(part)
     return flows
+
+
+def _stated(coefficient: Coefficient) -> Expression:
+    """Values that happen to be equal must not merge flows, or an elasticity would compare unlike parts."""
+    return settled(coefficient.symbolic) if coefficient.symbolic else coefficient.formula
 
 
 def _delay_of(delay: Delay, chosen: Mapping[str, Expression], labels: str) -> Delay:

@@ -19,7 +19,7 @@ from r0fem.model.declarations import Declarations
 from r0fem.model.formulas.context import Context
 from r0fem.model.formulas.elsewhere import closed, moving_to_source, settled
 from r0fem.model.formulas.labels import resolving_labels
-from r0fem.model.formulas.nodes import PARAMETER, Density, Linear, Unfit, parameters_of, shown
+from r0fem.model.formulas.nodes import PARAMETER, Density, Linear, New, Unfit, holds, parameters_of, shown
 from r0fem.model.formulas.reduction import Reduction
 from r0fem.model.misuse import why_forbidden
 from r0fem.model.names import Names
@@ -175,7 +175,7 @@ class Scope:
         if not np.isfinite(value) and not (infected and self.declared.has_equations):
             # This raises the usual message.
             Coefficient(self.reduction(formula), place, quoted(stated), infected=infected)({})
-        if parameters_of(formula) or self.context.has_densities(formula):
+        if parameters_of(formula) or self.context.has_densities(formula) or holds(formula, New):
             return formula
         self.constants[name] = value
         return variable(PARAMETER + name)

@@ -385,8 +385,8 @@ class Divide(Operation):
 
 
 def _cancels(zero: Expression, other: Expression) -> bool:
-    """Whether `zero` is 0 and `other` varies. With a constant the result is computed, so that 0/0 stays NaN."""
-    return zero.value == 0 and bool(other.variables)
+    """Whether `zero` is 0 and `other` is no number. With a constant the result is computed, so that 0/0 stays NaN."""
+    return zero.value == 0 and other.value is None
 
 
 ZERO = constant(0)

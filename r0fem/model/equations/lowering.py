@@ -103,14 +103,14 @@ class Lowering:
         if collected(self.reduction(collected(value))).value == 0:
             return
         cause = f"it is {shown(collected(value))} without infection, and not 0, so there is no disease-free state."
-        remedy = f"If {name} is not infected, take it out of `compartments`. Otherwise"
+        uninfected = f"If {name} is not infected, take it out of `compartments`."
         others = " or ".join(sorted(value.variables & self.context.background))
         if others:
             raise Unfit(
-                f"{cause} {remedy} each of its terms needs an infected compartment as a factor. So list {others} "
-                "there too if it is infected, or move it under [parameters] if it is only the name of a formula."
+                f"{cause} Each term needs an infected compartment as a factor. If {others} is infected, list that one "
+                f"under `compartments`; if it only names a formula, move it under [parameters]. {uninfected}"
             )
-        raise Unfit(f"{cause} {remedy} look for a missing bracket or factor. Imported cases have no part in R0.")
+        raise Unfit(f"{cause} {uninfected} If it is, look for a missing bracket. Imported cases have no part in R0.")
 
     def _check_whole(self, equations: Mapping[str, Value]) -> None:
         binder = self.binder

@@ -152,7 +152,7 @@ class Parts:
             if name not in self.context.groups:
                 raise Unfit(why_not_mapped(operand.source, name, place))
             choices.append(is_source(self.context.groups[name], place))
-            if place.operation:
+            if place.operation and place.variables:
                 # In gamma(j - 1)*I(j - 1), gamma is then read only where there is a group.
                 coefficient = replaced(self.algebra.intern(coefficient), {place: source})
         of_mesh = [axis for axis in self.context.axes if self.context.is_of_mesh(axis)]

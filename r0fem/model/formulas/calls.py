@@ -7,7 +7,7 @@ from r0fem.model.formulas import derivatives
 from r0fem.model.formulas.context import Context
 from r0fem.model.formulas.integrals import integral
 from r0fem.model.formulas.labels import as_number
-from r0fem.model.formulas.nodes import Density, Integral, New, Unfit
+from r0fem.model.formulas.nodes import PRIME, Density, Integral, New, Unfit
 from r0fem.symbolic.expression import Expression, apply
 from r0fem.symbolic.labels import text_of
 from r0fem.symbolic.parser import Call
@@ -52,7 +52,7 @@ def doubts(context: Context, formula: Expression) -> Iterator[str]:
             continue
         densities = [inner for inner in node.nodes if isinstance(inner.operation, Density)]
         infected = [density for density in densities if not context.infected.isdisjoint(density.variables)]
-        if infected and all(density.variables.isdisjoint(node.operation.dummies) for density in infected):
+        if infected and not any(name.endswith(PRIME) for density in infected for name in density.variables):
             name = min(context.infected & node.variables)
             yield (
                 f"the {node.operation.name} reads {name} only at the target, so nobody else infects it. "

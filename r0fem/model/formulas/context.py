@@ -28,6 +28,8 @@ class Context:
         self.infected = frozenset(declared.infected)
         self.background = frozenset(declared.background)
         self.compartments = self.infected | self.background
+        # The axis and each limit of the integrals whose integrands do not vanish beyond the domain.
+        self.open_limits: list[tuple[str, Expression]] = []
         self._allowance = _FREE_WORK
 
     @cached_property

@@ -5,7 +5,8 @@ from r0fem.model.formulas.context import Context, coordinate_of
 from r0fem.model.formulas.elsewhere import NO_INTEGRAL
 from r0fem.model.formulas.labels import as_number
 from r0fem.model.formulas.lags import LAG, over_lags
-from r0fem.model.formulas.nodes import PRIME, SLOT, Integral, Member, Unfit, shown
+from r0fem.model.formulas.nodes import PRIME, SLOT, Density, Integral, Member, Unfit, shown
+from r0fem.symbolic.calculus import replaced
 from r0fem.symbolic.expression import ZERO, Expression, apply, variable
 from r0fem.symbolic.piecewise import less, negation
 
@@ -78,8 +79,16 @@ def _along(
     integrand = context.substitute(integrand, replacements)
     if limits:
         dummy = variable(dummies[0])
+        if name == "integral" and not _vanishes_outside(integrand, dummy.name):
+            context.open_limits += [(coordinate_of(dummy.name), limit) for limit in limits]
         integrand = integrand * negation(less(dummy, limits[0])) * negation(less(limits[1], dummy))
     return apply(Integral(name, tuple(dummies)), integrand)
+
+
+def _vanishes_outside(integrand: Expression, dummy: str) -> bool:
+    """Whether it is 0 where the compartments at the dummy are."""
+    moved = [node for node in integrand.nodes if isinstance(node.operation, Density) and dummy in node.variables]
+    return replaced(integrand, dict.fromkeys(moved, ZERO)).value == 0
 
 
 def _check_kind(context: Context, name: str, coordinate: str, has_limits: bool) -> None:

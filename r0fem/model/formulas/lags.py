@@ -25,7 +25,7 @@ def over_lags(
     integrand = interning()(integrand)
     lag = variable(dummy)
     low, high = limits
-    time = _time_read(context, integrand, name)
+    time = _time_read(context, integrand, name, moves=any("t" in limit.variables for limit in limits))
     stated = variable(name) - low if time is None else time.arguments[1]
     sign = next((multiple for term, multiple in like_terms(stated).items() if term.name == name), 0)
     offset = collected(context.substitute(stated, {name: ZERO}))
@@ -43,11 +43,14 @@ def how_to_integrate_along(axis: str) -> str:
     return f"Along an axis, call the variable {axis}_src, as in integral(f_src, {axis}_src, 0, {axis})."
 
 
-def _time_read(context: Context, integrand: Expression, name: str) -> Expression | None:
-    """The time t − L(name) at which a density is read, best an infected one; or else anything else is."""
+def _time_read(context: Context, integrand: Expression, name: str, moves: bool) -> Expression | None:
+    """The time t − L(name) at which a density is read, best an infected one.
+
+    With none, and if the window `moves` with t, it is the time at which anything else is read.
+    """
     densities = [node for node in integrand.nodes if isinstance(node.operation, Density)]
     densities.sort(key=lambda node: context.infected.isdisjoint(node.variables))
-    times = [*(node.arguments[-1] for node in densities), *integrand.nodes]
+    times = [*(node.arguments[-1] for node in densities), *(integrand.nodes if moves else ())]
     earlier = (time for time in times if isinstance(time.operation, Earlier) and time.arguments[0].name == "t")
     return next((time for time in earlier if name in time.variables), None)
 

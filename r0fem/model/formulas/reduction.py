@@ -16,6 +16,7 @@ from r0fem.model.formulas.context import Context, coordinate_of
 from r0fem.model.formulas.derivatives import require_continuous
 from r0fem.model.formulas.elsewhere import settled
 from r0fem.model.formulas.labels import Nearest, as_number
+from r0fem.model.formulas.lags import LAG
 from r0fem.model.formulas.nodes import (
     PARAMETER,
     PRIME,
@@ -38,6 +39,7 @@ from r0fem.model.groups import Group
 from r0fem.symbolic.calculus import derivative, substitute
 from r0fem.symbolic.expression import ZERO, Expression, apply, constant, total, variable
 from r0fem.symbolic.functions import call
+from r0fem.symbolic.sums import collected
 from r0fem.symbolic.traversal import Fold, interning, rebuilt
 
 # A reading is named by its text, or by the start of that.
@@ -87,7 +89,7 @@ class Reduction:
         if isinstance(operation, Nearest):
             operation.require_labels(arguments[0], self._groups(*arguments))
         if isinstance(operation, Earlier):
-            return self._in_period(arguments[0] - arguments[1])
+            return self._in_period(collected(arguments[0] - arguments[1]))
         if isinstance(operation, TableCall):
             return self._looked_up(operation, node.arguments, arguments)
         if isinstance(operation, Vector):
@@ -117,7 +119,8 @@ class Reduction:
         return slope
 
     def _in_period(self, time: Expression) -> Expression:
-        if not self.context.declared.periodic:
+        # A function of t that is read at the lag itself, as K(lag), is a kernel, and does not repeat.
+        if not self.context.declared.periodic or time.name == LAG:
             return time
         if self.period is None:
             raise Unfit("it reads another time, and so depends on the period itself. Use a constant.")
