@@ -51,7 +51,7 @@ def rate_times_kernel(flow: Flow) -> Coefficient:
     kernel = flow.kernel
     assert kernel is not None
     if rate.formula.value == 1:
-        return replace(kernel, signed=rate.signed or kernel.signed)
+        return kernel
     return replace(
         rate,
         formula=rate.formula * kernel.formula,
