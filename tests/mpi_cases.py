@@ -205,6 +205,7 @@ GROUPS = {
     "hosts in groups": lambda: settled({"S": "S*(g - 1.5 - S/10^g)", "R": "u"}, {"g": 5}),
     "hosts in one group": lambda: settled({"S": "S*(2 - sum(S, g))"}, {"g": 1}),
     "hosts on a line": lambda: settled({"S": "0.1*lap(S) + S*(g + x - integral(S, x))"}, {"g": 2}, x=(0, 1)),
+    "crowded towns": lambda: settled({"S": "S*(sin(g) + 0.5 - S)"}, {"g": 7000}),
     "two states": lambda: refused(lambda: settled({"S": "S*(S - 1)*(3 + g - S)"}, {"g": 3})),
     "a group never dies": lambda: refused(lambda: in_groups(9, Loss("u", "g != 7"), Birth("u", "u", 1))),
 }

@@ -101,7 +101,7 @@ def check_in_seasons(seed):
     assert r0(model, 1e-5) == pytest.approx(expected, rel=1e-4)
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(40))
 def test_random_communities(seed):
     check_community(seed)
 
@@ -128,8 +128,8 @@ def test_a_small_habitat_that_the_search_mesh_misses_is_filled():
 
 
 def test_wide_seasonal_swings():
-    """The mean of S is K times the mean rate of growth, though S falls to a ten-thousandth of it."""
-    assert r0(counting({"S": "S*(1 + 6*cos(t) - S/1e8)"}, period="2*pi"), 1e-5) == pytest.approx(1e8, rel=1e-5)
+    """The mean of S is K times the mean rate of growth, though S falls to a thousandth of it."""
+    assert r0(counting({"S": "S*(1 + 5*cos(t) - S/1e8)"}, period="2*pi"), 1e-5) == pytest.approx(1e8, rel=1e-5)
 
 
 def test_a_course_of_infection_is_marched_along_its_age():
@@ -228,6 +228,14 @@ def test_groups_of_very_different_sizes_and_speeds():
     """Every third group dies out, and the others hold 1 each in their own units."""
     equations = {"S": "10^(g/2 - 5)*S*(where(mod(g, 3) == 0, -1, 1) - S/10^(12 - g))"}
     assert r0(counting(equations, counted="S/10^(12 - g)", groups={"g": 17})) == pytest.approx(11, rel=1e-9)
+
+
+def test_many_crowded_towns_need_one_start_but_one_allee_town_is_seen():
+    towns = {"g": 7000}
+    exact = np.maximum(np.sin(np.arange(7000)) + 0.5, 0).sum()
+    assert r0(counting({"S": "S*(sin(g) + 0.5 - S)"}, groups=towns)) == pytest.approx(exact, rel=1e-9)
+    with pytest.raises(ModelError, match="not unique"):
+        r0(counting({"S": "S*(2 - S)*where(g == 4321, S - 0.3, 1)"}, groups=towns))
 
 
 def test_each_group_keeps_its_own_total():

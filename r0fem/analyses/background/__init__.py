@@ -7,6 +7,7 @@
 | `rates`, `linearisation` | the rates as iterates read them, and the exact Jacobian as further flows |
 | `continuation` | from a start to a state, and from a nearby state by Newton's method |
 | `marching` | along an age, from the inflow |
+| `crowding` | the kind of equation that is known to have one state |
 | `stability` | the disturbances of a state that grow |
 | `search` | several starts, and the verdict on what they lead to |
 | `state` | the state at each resolution, with `classes`, `halo` and `transfer` to measure and move it |

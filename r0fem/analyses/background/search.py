@@ -5,12 +5,14 @@ R0 needs one stable state. A refusal says only what was verified, and shows it. 
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple, NoReturn
 
 import numpy as np
 
 from r0fem.analyses.background.continuation import Drifting, Unbounded, Unsettled, refine, settle, without_extinction
+from r0fem.analyses.background.crowding import capacities
 from r0fem.analyses.background.equation import SPARSE, TINY, Equation
 from r0fem.analyses.background.stability import Disturbance, Unverified, lasting_disturbance
 from r0fem.eigen.eigenpair import positive_start
@@ -70,6 +72,19 @@ def search(equation: Equation) -> Found:
         return Found(vector, is_isolated=True)
     _require_any_path_to_do(equation, vector)
     return Found(vector, is_isolated=False)
+
+
+def search_if_crowded(equation: Equation) -> Found:
+    """The same, but with Newton's method from above where crowding alone proves the state to be the only one."""
+    start = capacities(equation.discretisation)
+    if start is not None:
+        with suppress(NotFound):
+            vector = _upright(equation, near(equation, Found(start, is_isolated=True)))
+            # What an empty class would feed may be left with a total of its own.
+            has_gaps = len(equation.names) > 1 and equation.comm.any(equation.classes.sizes(vector) == 0)
+            if equation.comm.max(_negative_shares(equation, vector)) < _SPARSE_SHARE and not has_gaps:
+                return Found(vector, is_isolated=True)
+    return search(equation)
 
 
 def near(equation: Equation, known: Found) -> np.ndarray:
@@ -139,7 +154,9 @@ def _upright(equation: Equation, vector: np.ndarray) -> np.ndarray:
     if equation.is_linear or not equation.comm.any(is_negative):
         return vector
     try:
-        turned = settle(equation, np.where(is_negative, -vector, vector), most_steps=_STEPS_AFTER_TURNING)
+        start = np.where(is_negative, -vector, vector)
+        refined = None if equation.has_start else refine(equation, start)
+        turned = refined.vector if refined else settle(equation, start, most_steps=_STEPS_AFTER_TURNING)
     except Unsettled:
         return vector
     before, after = (equation.comm.max(_negative_shares(equation, each)) for each in (vector, turned))

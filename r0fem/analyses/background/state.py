@@ -17,7 +17,7 @@ from r0fem.analyses.background.equation import TINY, Equation
 from r0fem.analyses.background.halo import Halo
 from r0fem.analyses.background.marching import marched
 from r0fem.analyses.background.ordinary_equation import OrdinaryEquation, is_ordinary
-from r0fem.analyses.background.search import Found, NotFound, near, only_state, search
+from r0fem.analyses.background.search import Found, NotFound, near, only_state, search, search_if_crowded
 from r0fem.analyses.background.transfer import fitted, transferred
 from r0fem.analyses.background.weak_equation import WeakEquation
 from r0fem.assembly.discretisation import Discretisation
@@ -137,7 +137,8 @@ def _solved(
             is_isolated = True
             vector = only_state(equation, fitted(path, discretisation))
         elif known is None:
-            vector, is_isolated = search(equation)
+            is_large = discretisation.dofmap.layout.size > _SEARCHED_UNKNOWNS
+            vector, is_isolated = search_if_crowded(equation) if is_large else search(equation)
             if (equation.free or equation.has_start) and not comm.any(vector * equation.is_density):
                 notify("The background dies out. If it should not, give it a supply or births.")
         else:

@@ -1,0 +1,111 @@
+"""Tells a background whose only nonlinearity is that each compartment's own crowding slows its growth.
+
+Such an equation is cooperative and concave, so it has at most one positive state, which attracts every positive start.
+See Cantrell and Cosner, "Spatial ecology via reaction-diffusion equations". That spares a problem which is large, and
+cannot be coarsened, all other starts and the search for a growing disturbance.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from r0fem.assembly.discretisation import Discretisation
+from r0fem.model.coefficient import Coefficient
+from r0fem.model.system import Flow, Inflow, Population
+from r0fem.spaces.points import in_cells
+from r0fem.symbolic.expression import Expression, Values, total, variable
+
+# The growth per head is looked at for these densities, which are a factor of 1.5 apart,
+_DENSITIES = np.geomspace(1e-9, 1e15, 137)
+# in every combination of groups, in about this many cells in all, but at no fewer places.
+_SAMPLED_CELLS = 4000
+_FEWEST_PLACES = 20
+_ROUND_OFF = 1e-12
+
+
+def capacities(discretisation: Discretisation) -> np.ndarray | None:
+    """If the background is of this kind: for each own unknown, a density above which its class grows nowhere.
+
+    That is 1 where the class has none by itself. Collective.
+    """
+    population = discretisation.population
+    if discretisation.system.initial or not _is_cooperative(population):
+        return None
+    comm = discretisation.comm
+    dofmap = discretisation.dofmap
+    count = discretisation.mesh.combinations
+    points = in_cells(discretisation.mesh, _sampled(dofmap.own_cells, count), 1)
+    variables = discretisation.setting.variables(points, discretisation.sample_times, ())
+    growths = {name: _growth_per_head(population, name) for name in population.compartments}
+    crowded = {name for name, growth in growths.items() if name in growth.variables}
+    fed = {flow.target for flow in population.flows if flow.source in crowded and not flow.is_zero}
+    vector = np.ones((dofmap.layout.local, discretisation.time.size))
+    for name, growth in growths.items():
+        if name not in crowded:
+            # Otherwise it might keep any total.
+            if name not in fed or comm.any(~(growth(variables) < 0)):
+                return None
+            continue
+        capacity = _capacity(growth, name, variables, (len(discretisation.sample_times), *points.shape))
+        if comm.any(capacity is None) or capacity is None:
+            return None
+        by_combination = np.zeros(count)
+        np.maximum.at(by_combination, points.cells % count, capacity.max(axis=(0, 1)))
+        own = np.max(comm.allgather(by_combination), axis=0)[dofmap.own_dofs(name) % count]
+        vector[dofmap.own(name)] = np.where(own > 0, own, 1.0)[:, None]
+    return vector
+
+
+def _sampled(cells: np.ndarray, combinations: int) -> np.ndarray:
+    """Those of some cells that lie at a few places."""
+    places = np.unique(cells // combinations)
+    stride = 1 + len(places) // max(_SAMPLED_CELLS // combinations, _FEWEST_PLACES)
+    return cells[np.isin(cells // combinations, places[::stride])]
+
+
+def _is_cooperative(population: Population) -> bool:
+    """Whether a density is read only by its own compartment's local terms, and something reads one."""
+
+    def reads_only(coefficients: list[Coefficient], *names: str) -> bool:
+        return all(coefficient.densities <= {*names} for coefficient in coefficients)
+
+    def is_allowed(term: Flow | Inflow) -> bool:
+        if isinstance(term, Inflow):
+            return reads_only(term.coefficients) if term.on else reads_only(term.coefficients, term.target)
+        if _acts_on_itself(term):
+            return reads_only(term.coefficients, term.source)
+        return reads_only(term.coefficients) and not any((each.formula.value or 0) < 0 for each in term.coefficients)
+
+    if population.algebraic or population.forms or reads_only(list(population.coefficients())):
+        return False
+    terms: list[Flow | Inflow] = [*population.flows, *population.inflows]
+    return all(reads_only(movement.coefficients) for movement in population.movements) and all(map(is_allowed, terms))
+
+
+def _acts_on_itself(flow: Flow) -> bool:
+    return flow.target in (None, flow.source) and not flow.kernel and not flow.delay
+
+
+def _growth_per_head(population: Population, name: str) -> Expression:
+    """By its own local terms."""
+    rates = [each.rate.formula / variable(name) for each in population.inflows if each.target == name and not each.on]
+    for flow in population.flows:
+        if flow.source == name and not flow.kernel and flow.role == "passage":
+            rates.append(-flow.rate.formula)
+        elif flow.source == name and _acts_on_itself(flow):
+            rates.append(flow.rate.formula)
+    return total(rates)
+
+
+def _capacity(growth: Expression, name: str, variables: Values, shape: tuple[int, ...]) -> np.ndarray | None:
+    """The first density at which the growth is negative, or 0. None if it ever rises, rests at 0, or never falls."""
+    capacity = np.zeros(shape)
+    first = growth({**variables, name: _DENSITIES[0]})
+    last = first
+    for density in _DENSITIES[1:]:
+        rate = growth({**variables, name: density})
+        if not np.all((rate <= last + _ROUND_OFF * np.abs(last)) & ((rate != 0) | (last != 0))):
+            return None
+        capacity = np.where((last >= 0) & (rate < 0), density, capacity)
+        last = rate
+    return capacity if np.all(last < first) else None
