@@ -69,8 +69,9 @@ class Discretisation(Integrator):
         # What a user's form adds to M might be a gain.
         signed = any(form.role == "passage" for form in self.population.forms)
         pencil = Pencil(self.dofmap.layout, self.time, tuple(terms), self.mass, self.volumes, hierarchy, signed)
-        strata = self.dofmap.strata if self.mesh.groups else None
-        return replace(pencil, compartments=tuple(map(self.dofmap.own, self.dofmap.spaces)), strata=strata)
+        if self.mesh.groups:
+            pencil = replace(pencil, strata=self.dofmap.strata, is_network=not self.mesh.dim)
+        return replace(pencil, compartments=tuple(map(self.dofmap.own, self.dofmap.spaces)))
 
     def supply(self, inflows: Iterable[Inflow]) -> np.ndarray:
         """The sum of some inflows, which depend on no source, shaped as (own unknowns, time nodes)."""

@@ -50,7 +50,7 @@ class Pencil:
     of each basis function. A `signed` pencil has passages of the user's own, which might be gains. With a `scaling`
     in time, a vector w stands for the function S w, so that wide seasonal swings stay within floating point.
     `compartments` has this rank's rows of each, where they are known. With groups, `strata` numbers the compartment
-    and the groups of each local unknown.
+    and the groups of each local unknown, and with no axes beside them the pencil `is_network`.
     """
 
     layout: Layout
@@ -63,6 +63,7 @@ class Pencil:
     scaling: LogScaling = UNSCALED
     compartments: tuple[slice, ...] = ()
     strata: np.ndarray | None = None
+    is_network: bool = False
 
     @cached_property
     def B(self) -> Operator:
@@ -96,7 +97,8 @@ class Pencil:
         return products
 
     def _operator(self, products: list[KroneckerProduct]) -> Operator:
-        return Operator(self.layout, tuple(products), self.time.shares, self.coarsening, self.time.stages)
+        time = self.time
+        return Operator(self.layout, tuple(products), time.shares, self.coarsening, time.stages, self.is_network)
 
     def shifted(self, shift: float) -> Operator:
         """M − B/σ"""

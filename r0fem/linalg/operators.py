@@ -157,7 +157,8 @@ def kronecker_product(space: SpaceMatrix, time: TimeMatrix, is_derivative: bool 
 class Operator:
     """A sum of Kronecker products, on arrays of shape (local unknowns, time nodes). Its methods are collective.
 
-    `time_weights` are those of an average over the nodes, and a time step has `stages` of them.
+    `time_weights` are those of an average over the nodes, and a time step has `stages` of them. It `is_network` if
+    its unknowns are groups, with no mesh.
     """
 
     layout: Layout
@@ -165,6 +166,7 @@ class Operator:
     time_weights: np.ndarray
     coarsening: Callable[[], Coarsening | None] = no_coarsening
     stages: int = 1
+    is_network: bool = False
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -274,7 +276,9 @@ class Operator:
 
     @cached_property
     def _steady_matrix(self) -> Sparse:
-        return self._sum([(float(product.time[0, 0]), product.space.explicit()) for product in self.products])
+        matrix = self._sum([(float(product.time[0, 0]), product.space.explicit()) for product in self.products])
+        matrix.is_network = self.is_network
+        return matrix
 
     def _space_time_matrix(self) -> Sparse:
         """One sort of all the entries, which is several times as fast as adding up `scipy.sparse.kron`s."""

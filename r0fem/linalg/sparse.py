@@ -76,6 +76,8 @@ class Sparse:
 
     is_sparse = True
     is_conservative = False
+    # Whether its graph is a list of pairs, and no mesh.
+    is_network = False
 
     def __init__(self, rows: Layout, columns: Layout, blocks: Sequence[sp.csr_matrix]) -> None:
         self.rows = rows

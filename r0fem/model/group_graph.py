@@ -16,6 +16,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from r0fem.model.coefficient import SOURCE
+from r0fem.model.group_values import ListedPairs
 from r0fem.model.groups import Group
 from r0fem.model.support import Relation, TooDense, support
 from r0fem.model.system import Flow, Form, System
@@ -107,7 +108,9 @@ def _edges(link: Flow | Form, groups: Sequence[Group], source: int, target: int,
     if ties_ends:
         pairs = _pairs(product(formulas), variables)
     if pairs is not None:
-        pairs = _where_possible(factors, pairs, variables)
+        # Looking up a long list again is slow, and tells nothing new unless it lists a 0.
+        unlisted = [factor for factor in factors if not _is_list_without_zeros(factor)]
+        pairs = _where_possible(unlisted, pairs, variables)
         return _Edges(source + _combination(pairs, groups, SOURCE), target + _combination(pairs, groups)), 0
 
     def at_one_end(other_end: set[str]) -> Relation:
@@ -119,6 +122,10 @@ def _edges(link: Flow | Form, groups: Sequence[Group], source: int, target: int,
     sources = [source + _combination(sending, groups, SOURCE), first_hub + _combination(receiving, kept)]
     targets = [first_hub + _combination(sending, kept), target + _combination(receiving, groups)]
     return _Edges(np.concatenate(sources), np.concatenate(targets)), prod(group.count for group in kept)
+
+
+def _is_list_without_zeros(factor: Expression) -> bool:
+    return isinstance(factor.operation, ListedPairs) and bool(factor.operation.matrix.data.all())
 
 
 def _pairs(formula: Expression, variables: dict[str, Group]) -> Relation | None:
