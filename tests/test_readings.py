@@ -57,6 +57,12 @@ def test_births_that_fall_with_the_total_population():
     assert_meets(model, 3 * survivors - 1)
 
 
+def test_hosts_that_renew_themselves_are_not_taken_for_recovered():
+    others = {"S": "-diff(S, a) - S + u - S*u"}
+    more = {"inflows": {"S": {"a_min": "3*N/(1 + N)"}}, "parameters": {"N": "integral(S + u, a)"}}
+    assert_meets(one("new(integral(S*u, a)) - u", others=others, domain=Box(a=(0, 2)), **more), 2 - 3 * np.exp(-2))
+
+
 def test_an_integrand_that_has_no_density_as_a_factor():
     total = brentq(lambda n: quad(lambda x: np.exp(-x * n), 0, 1)[0] - n, 0.1, 1)
     assert_meets(one("new(integral(S*u, x)) - u", others={"S": "integral(exp(-x*S), x) - S"}, domain=UNIT), total)

@@ -230,6 +230,13 @@ def test_groups_of_very_different_sizes_and_speeds():
     assert r0(counting(equations, counted="S/10^(12 - g)", groups={"g": 17})) == pytest.approx(11, rel=1e-9)
 
 
+def test_many_crowded_towns_need_no_search_for_their_recovered(monkeypatch):
+    monkeypatch.delattr("r0fem.analyses.background.search.search")
+    hosts = {"S": "(2 + sin(g))*(S + R) - (S + R + I)*S + R - S*I", "R": "I - (1 + S + R + I)*R"}
+    model = r0fem.Model(["I"], equations={**hosts, "I": "new(sum(S*I, g)) - I"}, domain=r0fem.Box(groups={"g": 7000}))
+    assert r0(model) == pytest.approx((2 + np.sin(np.arange(7000))).sum(), rel=1e-9)
+
+
 def test_many_crowded_towns_need_one_start_but_one_allee_town_is_seen():
     towns = {"g": 7000}
     exact = np.maximum(np.sin(np.arange(7000)) + 0.5, 0).sum()

@@ -7,13 +7,17 @@ cannot be coarsened, all other starts and the search for a growing disturbance.
 
 from __future__ import annotations
 
+from collections.abc import Collection
+from dataclasses import replace
+
 import numpy as np
 
 from r0fem.assembly.discretisation import Discretisation
 from r0fem.model.coefficient import Coefficient
 from r0fem.model.system import Flow, Inflow, Population
 from r0fem.spaces.points import in_cells
-from r0fem.symbolic.expression import Expression, Values, total, variable
+from r0fem.symbolic.calculus import substitute
+from r0fem.symbolic.expression import ZERO, Expression, Values, total, variable
 
 # The growth per head is looked at for these densities, which are a factor of 1.5 apart,
 _DENSITIES = np.geomspace(1e-9, 1e15, 137)
@@ -26,20 +30,25 @@ _ROUND_OFF = 1e-12
 def capacities(discretisation: Discretisation) -> np.ndarray | None:
     """If the background is of this kind: for each own unknown, a density above which its class grows nowhere.
 
-    That is 1 where the class has none by itself. Collective.
+    That is 1 where the class has none by itself, and 0 for a compartment that starts empty and stays so. Collective.
     """
-    population = discretisation.population
-    if discretisation.system.initial or not _is_cooperative(population):
+    initial = discretisation.system.initial
+    population = _without(discretisation.population, initial)
+    if not all(value.is_zero for value in initial.values()) or not _is_cooperative(population):
         return None
     comm = discretisation.comm
     dofmap = discretisation.dofmap
     count = discretisation.mesh.combinations
     points = in_cells(discretisation.mesh, _sampled(dofmap.own_cells, count), 1)
     variables = discretisation.setting.variables(points, discretisation.sample_times, ())
+    if comm.any(not all(_stays_empty(discretisation.population, name, initial, variables) for name in initial)):
+        return None
     growths = {name: _growth_per_head(population, name) for name in population.compartments}
     crowded = {name for name, growth in growths.items() if name in growth.variables}
     fed = {flow.target for flow in population.flows if flow.source in crowded and not flow.is_zero}
     vector = np.ones((dofmap.layout.local, discretisation.time.size))
+    for name in initial:
+        vector[dofmap.own(name)] = 0.0
     for name, growth in growths.items():
         if name not in crowded:
             # Otherwise it might keep any total.
@@ -54,6 +63,30 @@ def capacities(discretisation: Discretisation) -> np.ndarray | None:
         own = np.max(comm.allgather(by_combination), axis=0)[dofmap.own_dofs(name) % count]
         vector[dofmap.own(name)] = np.where(own > 0, own, 1.0)[:, None]
     return vector
+
+
+def _without(population: Population, empty: Collection[str]) -> Population:
+    """The other compartments, where these are 0."""
+
+    def local(flow: Flow) -> Flow:
+        return replace(flow, rate=flow.rate.part(substitute(flow.rate.formula, dict.fromkeys(empty, ZERO))))
+
+    movements = [movement for movement in population.movements if movement.compartment not in empty]
+    flows = [local(flow) for flow in population.flows if flow.source not in empty]
+    names = tuple(name for name in population.compartments if name not in empty)
+    return replace(population, compartments=names, parts=(*movements, *flows, *population.forms))
+
+
+def _stays_empty(population: Population, name: str, empty: Collection[str], variables: Values) -> bool:
+    """Whether nothing feeds it, and it only loses, however many the others are."""
+    flows = [flow for flow in population.flows if flow.target == name and not flow.is_zero]
+    is_fed = any(flow.role != "passage" or flow.source not in empty for flow in flows)
+    if is_fed or any(inflow.target == name for inflow in population.inflows):
+        return False
+    growth = _growth_per_head(population, name)
+    others = [other for other in population.compartments if other not in empty]
+    states = ({**dict.fromkeys(empty, 0.0), **dict.fromkeys(others, density)} for density in _DENSITIES)
+    return all(np.all(growth({**variables, **state}) < 0) for state in states)
 
 
 def _sampled(cells: np.ndarray, combinations: int) -> np.ndarray:

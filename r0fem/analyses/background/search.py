@@ -81,7 +81,8 @@ def search_if_crowded(equation: Equation) -> Found:
         with suppress(NotFound):
             vector = _upright(equation, near(equation, Found(start, is_isolated=True)))
             # What an empty class would feed may be left with a total of its own.
-            has_gaps = len(equation.names) > 1 and equation.comm.any(equation.classes.sizes(vector) == 0)
+            is_empty = (equation.classes.sizes(vector) == 0) & ~equation.is_given
+            has_gaps = len(equation.free) > 1 and equation.comm.any(is_empty)
             if equation.comm.max(_negative_shares(equation, vector)) < _SPARSE_SHARE and not has_gaps:
                 return Found(vector, is_isolated=True)
     return search(equation)

@@ -5,12 +5,17 @@ Without infection they are empty. In a closed population nothing else says so, s
 
 from collections.abc import Collection, Mapping
 
+import numpy as np
+
 from r0fem.model.formulas.context import Context
 from r0fem.model.formulas.nodes import Density
 from r0fem.model.system import Population
-from r0fem.symbolic.calculus import replaced, substitute
-from r0fem.symbolic.expression import ZERO, Expression
+from r0fem.symbolic.calculus import replaced
+from r0fem.symbolic.expression import ZERO, Expression, total
 from r0fem.symbolic.sums import like_terms
+
+# A rate of loss is looked at for these densities, which are a factor of 1.5 apart.
+_DENSITIES = np.geomspace(1e-9, 1e15, 137)
 
 
 def fed_by_infection(
@@ -31,7 +36,10 @@ def fed_by_infection(
     fed -= {form.target for form in background.forms}
     fed = {name for name in fed if name in formulas or name in background.algebraic}
     for name in list(fed):
-        loss = _loss_when_empty(background, name)
+        loss = _least_loss(background, name)
+        if loss is not None and loss > 0 and all(target != name for _, target in links):
+            # It would die out from any start, so there is no doubt.
+            drained.discard(name)
         is_doubtful = name in drained and (not initial or loss is None)
         if is_doubtful or (loss or 0) < 0:
             fed.remove(name)
@@ -53,8 +61,9 @@ def is_drained(context: Context, name: str, formula: Expression) -> bool:
     )
 
 
-def _loss_when_empty(background: Population, name: str) -> float | None:
-    """Its net rate of loss with no density at all, if that is one number."""
-    rates = [flow.rate for flow in background.flows if flow.source == name and flow.role == "passage"]
-    values = [substitute(rate.formula, dict.fromkeys(rate.densities, ZERO)).value for rate in rates]
-    return None if None in values else sum(value or 0.0 for value in values)
+def _least_loss(background: Population, name: str) -> float | None:
+    """Its lowest net rate of loss at any density, if that rate depends on nothing else."""
+    loss = total([flow.rate.formula for flow in background.flows if flow.source == name and flow.role == "passage"])
+    if not loss.variables <= set(background.compartments):
+        return None
+    return float(np.min(loss(dict.fromkeys(loss.variables, _DENSITIES))))
