@@ -19,7 +19,7 @@ from r0fem.io.model_keys import (
 )
 from r0fem.io.toml_text import BACKSLASH_IN_PATH, parsed
 from r0fem.messages import ModelError, quoted
-from r0fem.model.domains import Box, Mesh, Outline
+from r0fem.model.domains import COMMON_KEYS, Box, Mesh, Outline, is_axis
 from r0fem.model.groups import check_sets
 from r0fem.model.model import Model
 from r0fem.model.tables import Table
@@ -127,8 +127,10 @@ def _tables(entries: object, folder: Path) -> dict[str, Table]:
 def _domain(stated: object, folder: Path) -> Box | Mesh | Outline:
     entry = check_keys(stated, "[domain]", "domain")
     kinds = [kind for kind in DOMAIN_KINDS if kind in entry]
-    groups: dict[str, Any] = {"groups": check_sets(entry["groups"])} if "groups" in entry else {}
-    if len(kinds) > 1 or not (kinds or groups):
+    common = {key: entry[key] for key in COMMON_KEYS if key in entry}
+    if "groups" in common:
+        check_sets(common["groups"])
+    if len(kinds) > 1 or not (kinds or "groups" in common):
         raise ModelError("domain: give exactly one of axes, mesh and outline, or groups, or one of them with groups.")
     (kind,) = kinds or ["groups"]
     options = {key: entry[key] for key in DOMAIN_OPTIONS if key in entry}
@@ -139,15 +141,22 @@ def _domain(stated: object, folder: Path) -> Box | Mesh | Outline:
                 "gives. Remove it if that is the domain as you mean it."
             )
     if kind == "mesh":
-        return Mesh(_path(folder, entry["mesh"], "domain, mesh"), **options, **groups)
+        return Mesh(_path(folder, entry["mesh"], "domain, mesh"), **options, **common)
     if kind == "outline":
-        return Outline(_path(folder, entry["outline"], "domain, outline"), **options, **groups)
+        return Outline(_path(folder, entry["outline"], "domain, outline"), **options, **common)
     axes = entry.get("axes", {})
-    if not isinstance(axes, dict) or isinstance(axes.get("groups"), dict):
-        raise ModelError("domain, axes: name each axis, as in axes = { x = [0, 1] }. Groups have a key of their own.")
-    if groups and "groups" in axes:
-        raise ModelError("domain, axes: beside `groups`, no axis can have that name. Rename the axis.")
-    return Box(**axes, **groups)
+    if not isinstance(axes, dict):
+        raise ModelError("domain, axes: name each axis, as in axes = { x = [0, 1] }.")
+    for key in COMMON_KEYS:
+        if key in axes and not is_axis(key, axes):
+            raise ModelError(
+                f"domain, axes: {key} is no axis with two ends. `{key}` is a key of its own, beside `axes`."
+            )
+        if key in axes and key in common:
+            raise ModelError(f"domain, axes: beside `{key}`, no axis can have that name. Rename the axis.")
+        if key in common and is_axis(key, axes | common):
+            raise ModelError(f"domain, {key}: {quoted(common[key])} has no meaning here. An axis belongs in `axes`.")
+    return Box(**axes, **common)
 
 
 def _path(folder: Path, name: object, place: str) -> Path:

@@ -11,6 +11,7 @@ from typing import Any
 
 from r0fem.messages import ModelError, quoted, suggestion
 from r0fem.model.checks import as_list
+from r0fem.model.domains import COMMON_KEYS
 from r0fem.model.tables import Table
 from r0fem.model.terms import FILE_TERMS
 
@@ -22,7 +23,7 @@ DOMAIN_KINDS = ("axes", "mesh", "outline")
 DOMAIN_OPTIONS = {"crs": "mesh", "regions": "outline", "rows": "outline", "layer": "outline", "sliver": "outline"}
 KEYS_UNDER: dict[str, Collection[str]] = {
     TOP: ("format", "domain", "tables", *PLAIN_KEYS, *FILE_TERMS),
-    "[domain]": (*DOMAIN_KINDS, *DOMAIN_OPTIONS, "groups"),
+    "[domain]": (*DOMAIN_KINDS, *DOMAIN_OPTIONS, *COMMON_KEYS),
     "[tables.NAME]": [field.name for field in fields(Table)],
     **{f"[[{name}]]": [field.name for field in fields(kind)] for name, kind in FILE_TERMS.items()},
 }

@@ -58,6 +58,9 @@ def bind(
         bounds=bounds,
         mesh=declared.geometry.mesh,
         groups=declared.geometry.groups,
+        lacks=declared.geometry.lacks,
+        wrapped=declared.geometry.wrapped,
+        weight=_weight(scope),
         period=cycle,
         breaks={name: shape.breaks(name, stated, ranges) for name, stated in breaks.items()},
         infected=binder.population(binder.infected),
@@ -114,6 +117,13 @@ def _empty(lowering: Lowering, background: Population, initial: Mapping[str, Val
             f"equation {name}: only infection feeds {name}, so it counts as 0. Say where it starts under [initial]."
         )
     return dict.fromkeys(fed, 0)
+
+
+def _weight(scope: Scope) -> Coefficient | None:
+    geometry = scope.declared.geometry
+    if geometry.weight is None:
+        return None
+    return scope.by_place("weight", geometry.weight, "domain, weight", {*geometry.axes, ZONE})
 
 
 def _initial(name: str, stated: Value, scope: Scope) -> Coefficient:

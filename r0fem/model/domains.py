@@ -15,16 +15,19 @@ import numpy as np
 
 from r0fem.data.meshdata import MeshData
 from r0fem.messages import ModelError, collecting_notices, quoted, suggestion
-from r0fem.model.checks import is_list
+from r0fem.model.checks import as_list, choice, is_list
 from r0fem.model.coefficient import SOURCE, Value
 from r0fem.model.groups import Group, check_sets, check_size
 from r0fem.model.immutable import Immutable
+from r0fem.model.own_axes import lacking
 from r0fem.model.tables import Table
 
 Interval = tuple[float, float]
 # Gives the number that a value stands for: (the value, its place in the model) -> number.
 Evaluator = Callable[[Value, str], float]
 
+# The keys that every kind of domain takes.
+COMMON_KEYS = ("groups", "axes_of", "wrap", "weight")
 # Within these lengths, areas and the squares of gradients neither overflow nor underflow.
 _SHORTEST = 1e-100
 _LONGEST = 1e100
@@ -37,7 +40,8 @@ class Geometry:
     """What a domain gives to a model: the names of its axes, its edges, and its groups.
 
     `edges` gives the axis that each edge lies across, if there is one. By default there is no space.
-    `warnings` are about the tables that list groups.
+    `warnings` are about the tables that list groups. `lacks` gives the axes and the sets of groups that a compartment
+    does not have, `wrapped` the axes whose two ends are one place, and `weight` the cross-section, as it was stated.
     """
 
     axes: tuple[str, ...] = ()
@@ -45,6 +49,14 @@ class Geometry:
     mesh: MeshData | None = None
     groups: tuple[Group, ...] = ()
     warnings: tuple[str, ...] = ()
+    lacks: Mapping[str, frozenset[str]] = field(default_factory=dict)
+    wrapped: frozenset[str] = frozenset()
+    weight: Value | Mapping[str, Value] | None = None
+
+    @property
+    def mesh_axes(self) -> tuple[str, ...]:
+        """The axes of the mesh, along which its regions change."""
+        return () if self.mesh is None else ("x", "y")[: self.mesh.points.shape[1]]
 
     @property
     def group_names(self) -> tuple[str, ...]:
@@ -62,12 +74,37 @@ class Geometry:
 
 
 class Domain(Immutable, ABC):
-    """What each kind of domain tells a model. Each may have `groups` beside its places."""
+    """What each kind of domain tells a model. Each may have these beside its places."""
 
     groups: Mapping[str, Any] | None = None
+    axes_of: Mapping[str, Sequence[str]] | None = None
+    wrap: Sequence[str] | None = None
+    weight: Value | Mapping[str, Value] | None = None
 
     def _geometry(self, tables: Mapping[str, Table]) -> Geometry:
-        places = self._places()
+        if self.wrap is not None:
+            raise ModelError("domain, wrap: an axis cannot be wrapped. Remove the key.")
+
+        if self.weight is not None:
+            raise ModelError("domain, weight: a domain cannot have one. Remove the key.")
+
+        if self.axes_of is not None:
+            raise ModelError("domain, axes_of: every compartment has all the axes. Remove the key.")
+
+        geometry = replace(self._with_groups(self._wrapped(self._places()), tables), weight=self.weight)
+        coordinates = (*geometry.axes, *geometry.group_names)
+        return replace(geometry, lacks=lacking(self.axes_of, coordinates, geometry.mesh_axes))
+
+    def _wrapped(self, places: Geometry) -> Geometry:
+        """A wrapped axis has no edges."""
+        if self.wrap is None:
+            return places
+        own = [axis for axis in places.axes if axis not in places.mesh_axes]
+        wrapped = frozenset(choice(axis, own, "domain, wrap", "axis of a box") for axis in as_list(self.wrap))
+        edges = {edge: across for edge, across in places.edges.items() if across not in wrapped}
+        return replace(places, edges=edges, wrapped=wrapped)
+
+    def _with_groups(self, places: Geometry, tables: Mapping[str, Table]) -> Geometry:
         if self.groups is None:
             return places
         groups = []
@@ -119,24 +156,30 @@ class Box(Domain):
 
     axes: Mapping[str, Sequence[Value]]
     groups: Mapping[str, Any] | None = None
+    axes_of: Mapping[str, Sequence[str]] | None = None
+    wrap: Sequence[str] | None = None
+    weight: Value | None = None
 
     def __init__(self, /, **axes: Any) -> None:
-        # An axis may be called "groups" too.
-        groups = axes.pop("groups", None) if isinstance(axes.get("groups"), Mapping | None) else None
-        object.__setattr__(self, "groups", groups)
+        for key in COMMON_KEYS:
+            object.__setattr__(self, key, None if is_axis(key, axes) else axes.pop(key, None))
         object.__setattr__(self, "axes", axes)
         self._freeze()
 
     def _places(self) -> Geometry:
         edges = {f"{axis}_{end}": axis for axis in self.axes for end in ("min", "max")}
-        if "groups" in self.axes and not _may_be_interval(self.axes["groups"]):
-            check_sets(self.axes["groups"])
         return Geometry(tuple(self.axes), edges)
 
     def _bounds(self, evaluate: Evaluator) -> tuple[Interval, ...]:
         if len(self.axes) > 2 or not (self.axes or self.groups):
             raise ModelError(f"domain: there are {len(self.axes)} axes. Give one or two, or leave the domain out.")
         return tuple(_interval(ends, f"axis {axis}", evaluate) for axis, ends in self.axes.items())
+
+
+def is_axis(key: str, stated: Mapping[str, Any]) -> bool:
+    """Whether one of COMMON_KEYS is the name of an axis among a Box's arguments. An axis has two ends."""
+    ends = stated.get(key)
+    return _may_be_interval(ends) and not all(isinstance(end, str) and end in stated for end in as_list(ends))
 
 
 def _may_be_interval(ends: Any) -> bool:
@@ -198,6 +241,9 @@ class Mesh(_Meshed):
     crs: str | int | None = None
     _: KW_ONLY
     groups: Mapping[str, Any] | None = None
+    axes_of: Mapping[str, Sequence[str]] | None = None
+    wrap: Sequence[str] | None = None
+    weight: Value | Mapping[str, Value] | None = None
 
     def _read(self) -> MeshData:
         from r0fem.data.meshfiles import from_skfem, read_mesh
@@ -225,6 +271,9 @@ class Outline(_Meshed):
     layer: str | Sequence[str] | None = None
     sliver: float | None = None
     groups: Mapping[str, Any] | None = None
+    axes_of: Mapping[str, Sequence[str]] | None = None
+    wrap: Sequence[str] | None = None
+    weight: Value | Mapping[str, Value] | None = None
 
     def _read(self) -> MeshData:
         from r0fem.data.outlines import mesh_outline

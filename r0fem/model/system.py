@@ -15,7 +15,7 @@ Nothing changes a System once it is bound, though `dataclasses.replace` makes va
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -88,6 +88,8 @@ class Flow:
     With a `kernel`, kernel × source is first integrated along the axes whose numbers are `over`, and summed over
     the sets of groups whose numbers are `among`. With `on`, the flow enters through that edge. A passage with a kernel
     is a dispersal, and its rate is read at the source.
+    Along the axes in `at`, the source is read at another place, which may depend on the target's; outside the domain it
+    is 0. A flow through an edge with neither a kernel nor a place along the edge's axis reads its source on that edge.
     `name` is the user's, for targets and shares.
     """
 
@@ -102,10 +104,11 @@ class Flow:
     on: str | None = None
     delay: Delay | None = None
     among: tuple[int, ...] = ()
+    at: Mapping[int, Coefficient] = field(default_factory=dict)
 
     @property
     def coefficients(self) -> list[Coefficient]:
-        own = [self.rate, self.kernel] if self.kernel else [self.rate]
+        own = [self.rate, *([self.kernel] if self.kernel else []), *self.at.values()]
         return own + self.delay.coefficients if self.delay else own
 
     @property
@@ -204,6 +207,9 @@ class System:
     | `axes`, `bounds` | the name and the two ends of each axis; on a mesh, its bounding box |
     | `mesh` | the user's cells, or None for a box or no space |
     | `groups` | the discrete axes |
+    | `lacks` | by compartment, the axes and groups that it does not have; all that acts on it is the same along them |
+    | `wrapped` | the axes whose two ends are one place |
+    | `weight` | the w in the measure w dx, and in the movement (1/w) div(w ...); or None |
     | `period` | None if nothing depends on t |
     | `breaks` | the nodes that the user asks for, by axis or under "t" |
     | `initial` | starting densities, by background compartment |
@@ -228,6 +234,9 @@ class System:
     values: dict[str, float]
     shaping: frozenset[str]
     warnings: list[str]
+    lacks: Mapping[str, frozenset[str]] = field(default_factory=dict)
+    wrapped: frozenset[str] = frozenset()
+    weight: Coefficient | None = None
 
     @property
     def has_kernels(self) -> bool:

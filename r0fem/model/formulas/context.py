@@ -49,7 +49,7 @@ class Context:
 
     def is_of_mesh(self, coordinate: str) -> bool:
         """Whether regions change along it."""
-        return self.declared.geometry.mesh is not None and coordinate in self.axes
+        return coordinate in self.declared.geometry.mesh_axes
 
     def substitute(self, formula: Expression, replacements: Mapping[str, Expression]) -> Expression:
         if formula.variables.isdisjoint(replacements):
