@@ -23,6 +23,7 @@ from r0fem.assembly.regions import Batch, BetweenCells, InCells, OnBoundary
 from r0fem.assembly.tracing import Field, Fields, Values
 from r0fem.assembly.transport import Transport
 from r0fem.assembly.user_forms import form_fields
+from r0fem.messages import ModelError
 from r0fem.model.coefficient import Coefficient
 from r0fem.model.system import Flow, Form, Inflow, Movement
 from r0fem.symbolic.expression import constant, product
@@ -98,6 +99,8 @@ def _boundary_fields(name: str, integrator: Integrator, batch: Batch, t: Times) 
 def _lower_flow(flow: Flow, integrator: Integrator) -> Lowered:
     if flow.is_zero:
         return
+    if flow.at or (flow.on and not flow.over):
+        raise ModelError(f"{flow.place}: a source is read where the target is, or in an integral. Write one.")
     if not flow.kernel:
         yield from _lower_local_flow(flow, integrator)
         yield from _lower_net_gain(flow, integrator)

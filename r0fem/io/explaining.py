@@ -54,6 +54,13 @@ def _domain(system: System) -> Iterator[str]:
         labels = ", ".join(group.labels[:_MOST_LABELS])
         more = f", ... ({group.count:,} in all)" if group.count > _MOST_LABELS else ""
         yield f"Groups: {group.name} = {labels}{more}"
+    for axis in sorted(system.wrapped):
+        yield f"Wrapped: the two ends of {axis} are one place"
+    if system.weight is not None:
+        yield f"Weight, also in every integral: {system.weight.text}"
+    for name in (*system.infected.compartments, *_own(system.background)):
+        if system.lacks.get(name):
+            yield f"{name} has no {', '.join(sorted(system.lacks[name]))}"
     if system.period is not None:
         yield f"Period: {system.period:g}"
 

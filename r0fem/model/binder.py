@@ -19,9 +19,11 @@ class Binder:
     there is a period.
     """
 
-    def __init__(self, scope: Scope) -> None:
+    def __init__(self, scope: Scope, bounds: tuple[tuple[float, float], ...]) -> None:
         declared = scope.declared
         self.scope = scope
+        self.bounds = bounds
+        self.lacks = dict(declared.geometry.lacks)
         self.geometry = declared.geometry
         self.axes = declared.geometry.axes
         self.groups = declared.geometry.group_names
@@ -114,8 +116,9 @@ class Binder:
         """The variables that a delay may depend on, in a flow that sums over these sets of groups."""
         return self.time | {*self.groups, *(self.groups[index] + SOURCE for index in among)}
 
-    def add_algebraic(self, name: str) -> None:
+    def add_algebraic(self, name: str, lacks: frozenset[str]) -> None:
         self.algebraic.append(name)
+        self.lacks |= {name: lacks} if lacks else {}
         self.movements[name] = Movement(name)
 
     def couple(self, part: Flow | Form) -> None:

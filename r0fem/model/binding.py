@@ -12,6 +12,7 @@ from r0fem.model.declarations import Declarations
 from r0fem.model.domains import Domain, Interval
 from r0fem.model.equations.lowering import Inflows, Lowering
 from r0fem.model.equations.recovered import fed_by_infection
+from r0fem.model.lacking import require_even, require_own_axes
 from r0fem.model.limits import require_limits_inside
 from r0fem.model.scope import Scope
 from r0fem.model.survey import survey
@@ -42,11 +43,12 @@ def bind(
     bounds = domain._bounds(shape.number)
     cycle = shape.period(period)
     scope.reduction.period = cycle
-    binder = Binder(scope)
+    binder = Binder(scope, bounds)
     _bind_terms(terms, binder)
     lowering = Lowering(binder)
     lowering.bind_equations(equations, inflows)
     lowering.bind_readings()
+    require_own_axes(binder)
     background = binder.population((*binder.background, *binder.algebraic))
     initial = {**initial, **_empty(lowering, background, initial)}
     ranges = dict(zip(binder.axes, bounds, strict=True))
@@ -58,9 +60,10 @@ def bind(
         bounds=bounds,
         mesh=declared.geometry.mesh,
         groups=declared.geometry.groups,
-        lacks=declared.geometry.lacks,
+        lacks=binder.lacks,
         wrapped=declared.geometry.wrapped,
         weight=_weight(scope),
+        formulas={name: scope.parameter(name) for name in declared.parameters},
         period=cycle,
         breaks={name: shape.breaks(name, stated, ranges) for name, stated in breaks.items()},
         infected=binder.population(binder.infected),
@@ -72,6 +75,8 @@ def bind(
         shaping=frozenset(shape.parameters),
         warnings=_readers_warnings(declared) + declared.look_alikes() + scope.warnings + _keys_among_parameters(binder),
     )
+    for name, density in system.initial.items():
+        require_even(binder, name, [density])
     return replace(system, warnings=system.warnings + survey(system))
 
 

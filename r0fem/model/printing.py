@@ -6,11 +6,12 @@ from typing import NamedTuple
 from r0fem.model.coefficient import SOURCE, ZONE, Coefficient
 from r0fem.model.formulas.elsewhere import settled
 from r0fem.model.formulas.lags import LAG
-from r0fem.model.formulas.nodes import TIME, Density, Derivative, Earlier, Integral, written
+from r0fem.model.formulas.nodes import SLOT, TIME, Density, Derivative, Earlier, Integral, written
 from r0fem.model.system import Condition, Flow, Form, Movement, Population, System
 from r0fem.symbolic.calculus import replaced, substitute
 from r0fem.symbolic.expression import ONE, ZERO, Add, Expression, Negate, Subtract, apply, variable
 from r0fem.symbolic.printing import tidied
+from r0fem.symbolic.traversal import interning
 
 
 class WrittenTerm(NamedTuple):
@@ -69,6 +70,20 @@ class _Printer:
         self.system = system
         self.groups = tuple(group.name for group in system.groups)
         self.coordinates = (*system.axes, *self.groups, "t")
+        self.intern = interning()
+        # A parameter of place or time keeps its name. One that holds densities has been linearised, and cannot.
+        compartments = {*system.infected.compartments, *system.background.compartments}
+        self.named = {
+            self.intern(formula): self._by_name(name, formula)
+            for name, formula in system.formulas.items()
+            if formula.operation and formula.variables and compartments.isdisjoint(formula.variables)
+        }
+
+    def _by_name(self, name: str, formula: Expression) -> Expression:
+        """It is written as a density is, with the coordinates at which it is read if those are not its own."""
+        coordinates = tuple(along for along in (*self.coordinates, ZONE) if along in formula.variables)
+        is_plain = not any(other.endswith((SOURCE, SLOT, LAG)) for other in formula.variables)
+        return Density(name, coordinates).here() if is_plain else formula
 
     def formula(self, coefficient: Coefficient | None, over: tuple[str, ...] = ()) -> Expression:
         """Without infection."""
@@ -77,7 +92,7 @@ class _Printer:
         formula = settled(coefficient.symbolic or coefficient.formula, (*over, ZONE) if over else ())
         densities = (node for node in formula.nodes if isinstance(node.operation, Density))
         infected = [node for node in densities if node.arguments[0].name in self.system.infected.compartments]
-        return replaced(formula, dict.fromkeys(infected, ZERO))
+        return replaced(self.intern(replaced(formula, dict.fromkeys(infected, ZERO))), self.named)
 
     def _density(self, name: str, over: tuple[str, ...] = ()) -> Expression:
         return substitute(Density(name, self.coordinates).here(), {along: variable(along + SOURCE) for along in over})
@@ -86,13 +101,16 @@ class _Printer:
         name = movement.compartment
         density = self._density(name)
 
-        def diff(formula: Expression, axis: int) -> Expression:
-            return apply(Derivative(self.system.axes[axis]), formula, variable(self.system.axes[axis]))
+        def diff(formula: Expression, axis: int, is_flux: bool = True) -> Expression:
+            along = self.system.axes[axis]
+            return apply(Derivative(along, is_flux and self.system.weight is not None), formula, variable(along))
 
         for tensor in movement.diffusion:
             for (row, column), entry in tensor.items():
                 if not entry.is_zero:
-                    yield WrittenTerm(name, _signed(diff(self.formula(entry) * diff(density, column), row)), rate=entry)
+                    yield WrittenTerm(
+                        name, _signed(diff(self.formula(entry) * diff(density, column, is_flux=False), row)), rate=entry
+                    )
         for velocity in movement.velocity:
             for axis, component in velocity.items():
                 if not component.is_zero:
@@ -105,7 +123,9 @@ class _Printer:
         groups = tuple(self.groups[index] for index in flow.among)
         over = (*axes, *groups)
         rate = _times(self.formula(flow.rate, over), self.formula(flow.kernel, over))
-        gain = self._integrated(self._delayed(flow, rate, self._density(flow.source, over)), axes, groups)
+        places = {self.system.axes[index]: self.formula(place) for index, place in flow.at.items()}
+        source = substitute(self._density(flow.source, over), places)
+        gain = self._integrated(self._delayed(flow, rate, source), axes, groups)
         is_spread = flow.delay and flow.delay.weight
         local = None if flow.kernel or is_spread else flow.rate
         if flow.role == "passage":

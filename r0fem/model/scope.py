@@ -44,7 +44,7 @@ class Scope:
         self.constants: dict[str, float] = {}
         self.readings: dict[str, str] = {}
         self.warnings: list[str] = []
-        self.context = Context(declared)
+        self.context = Context(declared, lambda: self.weight)
         self.reduction = Reduction(self.context, self.constants, self.warn)
         self.at_source = moving_to_source(self.context)
         self.with_labels_resolved = resolving_labels()
@@ -75,8 +75,7 @@ class Scope:
         """Bind a value that may also be given by region or by label."""
         if not isinstance(stated, Mapping):
             return self.coefficient(stated, place, allowed)
-        formula = alternatives(self.context, name, stated, lambda _, value: self.formula(value, place), place)
-        return self.bound(formula, place, allowed, text=quoted(dict(stated)))
+        return self.bound(self._by_place(name, stated, place), place, allowed, text=quoted(dict(stated)))
 
     def bound(
         self,
@@ -179,6 +178,17 @@ class Scope:
             return formula
         self.constants[name] = value
         return variable(PARAMETER + name)
+
+    @cached_property
+    def weight(self) -> Expression | None:
+        """The formula of the domain's weight."""
+        stated = self.declared.geometry.weight
+        return None if stated is None else self._by_place("weight", stated, "domain, weight")
+
+    def _by_place(self, name: str, stated: Value | Mapping[str, Value], place: str) -> Expression:
+        if not isinstance(stated, Mapping):
+            return self.formula(stated, place)
+        return alternatives(self.context, name, stated, lambda _, value: self.formula(value, place), place)
 
     @cached_property
     def degrees(self) -> dict[str, Expression]:

@@ -23,6 +23,7 @@ from r0fem.data.meshdata import MeshData
 from r0fem.model.coefficient import Coefficient
 from r0fem.model.groups import Group
 from r0fem.model.pickling import picklable_form
+from r0fem.symbolic.expression import Expression
 
 Role = Literal["birth", "production", "passage"]
 
@@ -216,6 +217,7 @@ class System:
     | `parameters` | the names of all the parameters |
     | `constants` | the parameters that depend on nothing else, and so have an elasticity; as "D.forest" by region |
     | `values` | every parameter that is one number, derived ones too; a weak form sees these |
+    | `formulas` | of the parameters, so that they can be printed by name |
     | `shaping` | the constants that set an end, the period or a break |
     | `warnings` | remarks on the model, which each result repeats |
     """
@@ -237,6 +239,7 @@ class System:
     lacks: Mapping[str, frozenset[str]] = field(default_factory=dict)
     wrapped: frozenset[str] = frozenset()
     weight: Coefficient | None = None
+    formulas: Mapping[str, Expression] = field(default_factory=dict)
 
     @property
     def has_kernels(self) -> bool:

@@ -29,6 +29,7 @@ class Operand:
     """What a coefficient multiplies: the compartment `source`, read at `places` along the coordinates and in time.
 
     A place with the ending _src is integrated over, and so is a time t − lag between the two `lags`.
+    Along an axis with a weight w the `outer` derivative is (1/w) ∂(w ...), or else a plain one times `outside`.
     """
 
     source: str = ""
@@ -36,6 +37,7 @@ class Operand:
     lags: tuple[Expression, ...] = ()
     outer: str | None = None
     inner: str | None = None
+    outside: Expression | None = None
     is_new: bool = False
     label: str | None = None
     fault: str | None = None
@@ -102,7 +104,9 @@ class Algebra:
 
     def of_density(self, node: Expression) -> LinearForm:
         assert isinstance(node.operation, Density)
-        return {Operand(node.operation.name, tuple(map(self.intern, node.arguments[1:]))): ONE}
+        # Along what it lacks, it may as well be read where the target is.
+        own = dict(zip(node.operation.coordinates, map(self.intern, node.arguments[1:]), strict=True))
+        return {Operand(node.operation.name, tuple(own.get(here.name, here) for here in self.here)): ONE}
 
     def applied(self, node: Expression, form: LinearForm) -> LinearForm:
         """The node's linear operation, on the form of its first argument."""
@@ -124,19 +128,24 @@ class Algebra:
         """Only a factor that is constant along an axis may move inside a derivative."""
         if operand.outer is None or not self.context.varies_along(factor, operand.outer):
             return {operand: times(factor, coefficient)}
-        if operand.inner:
+        if operand.outside is not None:
+            return {replace(operand, outside=self.intern(factor * operand.outside)): coefficient}
+        if operand.inner or self.context.is_weighted(operand.outer):
             return faulty(not_conservative(factor, operand), factor * coefficient)
         return self.scaled(factor, self._by_product_rule(operand, coefficient))
 
     def _by_product_rule(self, operand: Operand, coefficient: Expression) -> LinearForm:
         """∂(c u) = c ∂u + (∂c) u."""
         assert operand.outer is not None
+        if operand.outside is None and self.context.is_weighted(operand.outer):
+            return faulty(f"a divergence of {operand.source} is differentiated again. {ONLY_MOVEMENT}", coefficient)
         try:
             slope = differentiated(self.context, coefficient, operand.outer)
         except Unfit as unfit:
             return faulty(str(unfit), coefficient)
-        plain = replace(operand, outer=None)
-        return added([{replace(plain, inner=operand.outer): coefficient}, {plain: slope}])
+        plain = replace(operand, outer=None, outside=None)
+        outside = operand.outside or ONE
+        return added([{replace(plain, inner=operand.outer): outside * coefficient}, {plain: outside * slope}])
 
     def _marked(self, node: Expression, operand: Operand, coefficient: Expression) -> LinearForm:
         assert isinstance(node.operation, New)
@@ -153,7 +162,8 @@ class Algebra:
             return faulty(f"{shown(node)} is of third order or more. {ONLY_MOVEMENT}", coefficient)
         if operand.outer:
             return self.applied(node, self._by_product_rule(operand, coefficient))
-        return {replace(operand, outer=axis): coefficient}
+        is_plain = self.context.is_weighted(axis) and not node.operation.is_weighted
+        return {replace(operand, outer=axis, outside=self.intern(ONE) if is_plain else None): coefficient}
 
     def _integrated(self, node: Expression, operand: Operand, coefficient: Expression) -> LinearForm:
         """A dummy along which the source is read becomes a kernel's; along any other, the coefficient is integrated."""
@@ -229,6 +239,6 @@ def why_not_mapped(source: str, coordinate: str, place: Expression) -> str:
             "source. It may depend on t, and on the groups of the source and of the target."
         )
     return (
-        f"{source} is read at {coordinate} = {written(place)}. Along an axis, a compartment can be read only at the "
-        f"same {coordinate}, or in an integral along it."
+        f"{source} is read at {coordinate} = {written(place)}. Inside an integral, let the variable be the place "
+        f"itself, as in integral(k({coordinate} - {coordinate}{SOURCE})*{source}{SOURCE}, {coordinate}{SOURCE})."
     )

@@ -156,7 +156,8 @@ class Lowering:
 
     def _bind_reading(self, name: str, node: Expression, place: str) -> None:
         if not isinstance(node.operation, Derivative):
-            self._bind_algebraic(name, self._of_reading(node), place)
+            lacks = frozenset(along for along in self.context.coordinates if not self._varies(node, along))
+            self._bind_algebraic(name, self._of_reading(node), place, lacks)
             return
         source = written(node.arguments[0])
         axis = self.binder.axes.index(node.operation.axis)
@@ -169,8 +170,13 @@ class Lowering:
         self._bind_algebraic(name, {}, place)
         self.binder.couple(Form(f"{place}, {name}", None, "birth", source, name, partial(_slope, axis)))
 
-    def _bind_algebraic(self, name: str, form: LinearForm, place: str) -> None:
-        self.binder.add_algebraic(name)
+    def _varies(self, node: Expression, along: str) -> bool:
+        """A mesh is had whole or not at all."""
+        together = self.binder.geometry.mesh_axes if self.context.is_of_mesh(along) else (along,)
+        return any(self.context.varies_along(node, coordinate) for coordinate in together)
+
+    def _bind_algebraic(self, name: str, form: LinearForm, place: str, lacks: frozenset[str] = frozenset()) -> None:
+        self.binder.add_algebraic(name, lacks)
         own = self.algebra.of_density(self._density(name))
         Parts(self.binder, self.algebra, name, f"{place}, {name}").bind(added([form, dict.fromkeys(own, -ONE)]))
 

@@ -5,6 +5,7 @@ from itertools import product
 from r0fem.model.binder import Binder
 from r0fem.model.coefficient import Coefficient
 from r0fem.model.equations.linear_forms import ONLY_MOVEMENT, Algebra, LinearForm, negated, not_conservative
+from r0fem.model.equations.weights import as_weighted
 from r0fem.model.formulas.nodes import Unfit
 from r0fem.symbolic.expression import ZERO, Expression, constant
 
@@ -15,7 +16,7 @@ def bind_movement(binder: Binder, algebra: Algebra, name: str, form: LinearForm,
     """Add the movement of the compartment `name`. Each operand of the form holds a derivative."""
     entries: dict[tuple[int, int], Expression] = {}
     drifts: dict[int, Expression] = {}
-    for operand, coefficient in form.items():
+    for operand, coefficient in as_weighted(binder, form).items():
         if operand.is_new:
             raise Unfit("new(...) holds a derivative. Movement makes no new infections, so take it out of new(...).")
         if operand.source != name or operand.places != algebra.here:

@@ -13,9 +13,9 @@ from r0fem.model.equations.linear_forms import (
     LinearForm,
     Operand,
     added,
-    why_not_mapped,
 )
 from r0fem.model.equations.movement import bind_movement
+from r0fem.model.equations.places import bound_place
 from r0fem.model.formulas.labels import is_source
 from r0fem.model.formulas.lags import LAG
 from r0fem.model.formulas.nodes import Unfit, shown
@@ -116,8 +116,13 @@ class Parts:
         delay = delayed(self.context, operand, coefficient, self.algebra.intern)
         over, coefficient = self._integrated(operand, delay.rate if delay else coefficient)
         rate = self._bound(coefficient, place, over, _NEGATIVE_BIRTH if operand.is_new else _NEGATIVE_GAIN)
+        at = {
+            index: bound_place(self.binder, operand.source, axis, read, place)
+            for index, (axis, read) in enumerate(zip(self.context.axes, operand.places, strict=False))
+            if read.name != axis and axis not in over
+        }
         if self.on:
-            self._check_edge(operand, over, rate)
+            self._check_edge(operand, rate)
         among = tuple(index for index, name in enumerate(self.context.groups) if name in over)
         flow = Flow(
             place=place,
@@ -129,6 +134,7 @@ class Parts:
             kernel=rate if over else None,
             over=tuple(index for index, axis in enumerate(self.context.axes) if axis in over),
             among=among,
+            at=at,
             on=self.on,
             delay=delay and self._bound_delay(delay, place, self.binder.of_delay(among)),
         )
@@ -143,14 +149,12 @@ class Parts:
         over = []
         choices = []
         for name, place in zip(self.context.coordinates, operand.places, strict=False):
-            if place.name == name:
-                continue
-            over.append(name)
             source = variable(name + SOURCE)
             if place.name == source.name:
+                over.append(name)
+            if place.name in (name, source.name) or name not in self.context.groups:
                 continue
-            if name not in self.context.groups:
-                raise Unfit(why_not_mapped(operand.source, name, place))
+            over.append(name)
             choices.append(is_source(self.context.groups[name], place))
             if place.operation and place.variables:
                 # In gamma(j - 1)*I(j - 1), gamma is then read only where there is a group.
@@ -160,17 +164,18 @@ class Parts:
             raise Unfit("on a mesh, an integral runs along both x and y. Name both, or use `axes` for the domain.")
         return tuple(over), product(choices) * coefficient
 
-    def _check_edge(self, operand: Operand, over: tuple[str, ...], rate: Coefficient) -> None:
+    def _check_edge(self, operand: Operand, rate: Coefficient) -> None:
+        """The infected who cause an inflow are seldom those at the edge itself, so that has to be said."""
         assert self.on is not None
         across = self.binder.geometry.edges[self.on]
-        needed = self.context.axes if across is None else (across,)
-        along = ", ".join(needed)
-        if not set(needed) <= set(over):
+        if across is None or across in self.binder.geometry.mesh_axes:
+            return
+        source = operand.source
+        is_at_edge = operand.places[self.context.axes.index(across)].name == across
+        if is_at_edge and source in self.binder.infected and across in self.context.own_coordinates(source):
             raise Unfit(
-                f"{operand.source} is read on the edge itself, but what enters must come from an integral along "
-                f"{along}. For births from all along it, write integral(b*{operand.source}, {along}). If "
-                f"{operand.source} is one number, the same all along it, write integral({operand.source}, {along})/"
-                f"integral(1, {along})."
+                f"it does not say at which {across} it reads {source}. Write integral({source}, {across}) for all, or "
+                f"{source}({across} = ...) for one. If {source} has no {across}, say so in the domain's axes_of."
             )
         if across in rate.variables:
             raise Unfit(

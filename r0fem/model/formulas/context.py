@@ -1,6 +1,6 @@
 """What all the formulas of one model share."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 
 from r0fem.messages import ModelError
@@ -18,9 +18,13 @@ _WORK_PER_CHARACTER = 30
 
 
 class Context:
-    """A model's coordinates: its `axes` and its `groups`. It also counts the work that its formulas cause."""
+    """A model's coordinates: its `axes` and its `groups`. It also counts the work that its formulas cause.
 
-    def __init__(self, declared: Declarations) -> None:
+    `weight` gives the formula of the domain's weight, which may name parameters that are still to be read.
+    """
+
+    def __init__(self, declared: Declarations, weight: Callable[[], Expression | None]) -> None:
+        self.weight = weight
         self.declared = declared
         self.axes = declared.geometry.axes
         self.groups = {group.name: group for group in declared.geometry.groups}
@@ -35,7 +39,16 @@ class Context:
     @cached_property
     def densities(self) -> dict[str, Expression]:
         """Each compartment, here and now."""
-        return {name: Density(name, (*self.coordinates, "t")).here() for name in self.compartments}
+        return {name: Density(name, (*self.own_coordinates(name), "t")).here() for name in self.compartments}
+
+    def own_coordinates(self, name: str) -> list[str]:
+        lacked = self.declared.geometry.lacks.get(name, ())
+        return [coordinate for coordinate in self.coordinates if coordinate not in lacked]
+
+    def is_weighted(self, axis: str) -> bool:
+        """Whether the weight varies along it."""
+        weight = self.weight()
+        return weight is not None and self.varies_along(weight, axis)
 
     def group_of(self, name: str) -> Group | None:
         """The set of groups that a variable runs over, be it a dummy or the source's."""

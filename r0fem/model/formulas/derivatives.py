@@ -63,8 +63,20 @@ def require_continuous(context: Context, formula: Expression, axis: str) -> None
             raise Unfit(f"{shown(formula)} is differentiated along {axis}, but {shown(node)} may jump. {remedy}")
 
 
+def _divergence(context: Context, flux: Expression, axis: str) -> Expression:
+    """(1/w) ∂(w flux)/∂axis, with the domain's weight w."""
+    weight = context.weight()
+    if weight is None or not context.is_weighted(axis):
+        return differentiated(context, flux, axis)
+    if context.has_densities(flux):
+        return apply(Derivative(axis, is_weighted=True), settled(flux), variable(axis))
+    return differentiated(context, weight * flux, axis) / weight
+
+
 def _plane(context: Context, name: str) -> list[str]:
     axes: list[str] = [axis for axis in ("x", "y") if axis in context.axes]
+    # A radius is known by its weight.
+    axes = axes or [axis for axis in context.axes if context.is_weighted(axis)][:1]
     if not axes:
         raise Unfit(f"{name} acts along x and y, and the model has neither. Along another axis, write diff(u, z, z).")
     return axes
@@ -78,7 +90,7 @@ def grad(context: Context, formula: Expression) -> Expression:
 
 def lap(context: Context, formula: Expression) -> Expression:
     axes = _plane(context, "lap")
-    return total([differentiated(context, differentiated(context, formula, axis), axis) for axis in axes])
+    return total([_divergence(context, differentiated(context, formula, axis), axis) for axis in axes])
 
 
 def div(context: Context, formula: Expression) -> Expression:
@@ -87,7 +99,7 @@ def div(context: Context, formula: Expression) -> Expression:
     components = (formula,) if len(axes) == 1 else Fold(_components)(formula)
     if components is None:
         raise Unfit(_not_a_vector(formula))
-    return total([differentiated(context, part, axis) for part, axis in zip(components, axes, strict=True)])
+    return total([_divergence(context, part, axis) for part, axis in zip(components, axes, strict=True)])
 
 
 def _components(node: Expression, arguments: list[_Components]) -> _Components:

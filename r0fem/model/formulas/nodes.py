@@ -79,11 +79,21 @@ class Density(Formal):
 
 @dataclass(frozen=True)
 class Derivative(Linear):
-    """diff(e, axis), of a formula with densities. Its second argument is where along that axis it is read."""
+    """diff(e, axis), of a formula with densities. Its second argument is where along that axis it is read.
+
+    One that `is_weighted` is a part of a divergence, diff(w e, axis)/w, with the domain's weight w.
+    """
 
     axis: str
+    is_weighted: bool = False
 
     name = "diff"
+
+    def write(self, arguments: Sequence[Text]) -> Text:
+        if not self.is_weighted:
+            return write_call(self.name, arguments)
+        flux = Text("weight*" + arguments[0].binding(Precedence.PRODUCT))
+        return Text(write_call(self.name, [flux, arguments[1]]).string + "/weight", Precedence.PRODUCT)
 
 
 @dataclass(frozen=True)

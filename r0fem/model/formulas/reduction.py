@@ -105,7 +105,8 @@ class Reduction:
     def _slope(self, axis: str, node: Expression, over: frozenset[str]) -> Expression:
         """By the chain rule, in which the slope of each density is a reading."""
         formula, place = node.arguments
-        if place.name != axis or holds(formula, (Derivative, Integral)):
+        is_divergence = isinstance(node.operation, Derivative) and node.operation.is_weighted
+        if place.name != axis or is_divergence or holds(formula, (Derivative, Integral)):
             raise Unfit(
                 f"{shown(node)} stands in a rate. That may hold the first derivatives of the background, here and "
                 "now, but no others. Write movement as diff(D*diff(u, x) - c*u, x)."

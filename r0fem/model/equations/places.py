@@ -1,0 +1,28 @@
+"""Where along an axis a term of an equation reads its source, if that is not where its target is."""
+
+from r0fem.model.binder import Binder
+from r0fem.model.coefficient import Coefficient
+from r0fem.model.formulas.nodes import Unfit, written
+from r0fem.symbolic.expression import Expression, constant
+from r0fem.symbolic.functions import call
+
+# A place beyond an end by this share of the axis is that end, but for round-off.
+_ROUND_OFF = 1e-12
+
+
+def bound_place(binder: Binder, source: str, axis: str, stated: Expression, place: str) -> Coefficient:
+    """A point, or a function of the target's coordinates. `place` is the term's in the model."""
+    read = f"{source} is read at {axis} = {written(stated)}"
+    if axis in binder.geometry.mesh_axes:
+        raise Unfit(f"{read}. On a mesh a compartment is read where the target is, or in an integral with a kernel.")
+    if "t" in stated.variables:
+        raise Unfit(f"{read}, which moves with time. Give a fixed place, and state the movement as a drift.")
+    low, high = binder.bounds[binder.axes.index(axis)]
+    if axis in binder.geometry.wrapped:
+        stated = constant(low) + call("mod", stated - constant(low), constant(high - low))
+    bound = binder.scope.bound(stated, f"{place}, place", {*binder.axes, *binder.groups}, signed=True)
+    value = bound.formula.value
+    slack = _ROUND_OFF * (high - low)
+    if value is not None and not low - slack <= value <= high + slack:
+        binder.scope.warn(f"{place}: {read}, outside the axis from {low:g} to {high:g}, where it counts as 0.")
+    return bound
