@@ -22,7 +22,7 @@ _MOST_PIECES_PER_TRIANGLE = 8000
 
 def suits_triangles(system: System) -> bool:
     """Whether the domain is a rectangle, and no term sets one of its two axes apart from the other."""
-    if system.mesh is not None or len(system.axes) != 2:
+    if system.mesh is not None or len(system.axes) != 2 or system.wrapped:
         return False
     lengths = [high - low for low, high in system.bounds]
     if max(lengths) > _MOST_ELONGATION * min(lengths):

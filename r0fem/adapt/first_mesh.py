@@ -10,6 +10,7 @@ from r0fem.adapt.box_triangles import box_triangles
 from r0fem.adapt.jumps import fitted_to_jumps
 from r0fem.data.meshdata import MeshData
 from r0fem.model.system import System
+from r0fem.spaces.circle import Circle
 from r0fem.spaces.interval import HIGH_END, LOW_END, Interval
 from r0fem.spaces.panels import divided
 from r0fem.spaces.product import ProductMesh
@@ -45,7 +46,7 @@ def _places(
         triangulation = box_triangles(system, breaks, min(cells))
         return ProductMesh((Triangles(fitted_to_jumps(triangulation, system, breaks, is_adaptive)),))
     if system.mesh is None:
-        intervals = [_axis(axis, breaks[axis], count) for axis, count in zip(system.axes, cells, strict=True)]
+        intervals = [_axis(system, axis, breaks[axis], count) for axis, count in zip(system.axes, cells, strict=True)]
         return ProductMesh(tuple(intervals))
     data = system.mesh
     if len(system.axes) == 1:
@@ -54,7 +55,9 @@ def _places(
     return ProductMesh((Triangles(fitted_to_jumps(triangulation, system, breaks, is_adaptive)),))
 
 
-def _axis(name: str, breaks: np.ndarray, count: int) -> Interval:
+def _axis(system: System, name: str, breaks: np.ndarray, count: int) -> Interval:
+    if name in system.wrapped:
+        return Circle(divided(breaks, count))
     return Interval(divided(breaks, count), {f"{name}_min": (LOW_END,), f"{name}_max": (HIGH_END,)})
 
 

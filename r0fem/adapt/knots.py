@@ -53,6 +53,8 @@ def followed_knots(system: System, breaks: dict[str, np.ndarray], cells: Sequenc
 
 def _is_smoothed(system: System) -> bool:
     movements = [*system.infected.movements, *system.background.movements]
+    if system.weight and system.weight.formula.is_rough:
+        return False
     return all(_smooths(movement, len(system.axes)) for movement in movements)
 
 

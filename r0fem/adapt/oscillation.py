@@ -127,10 +127,20 @@ class Oscillation:
             found[1] += operator.accurate_transpose(pair.left).magnitude
         return [dofmap.shared_out(vector) for vector in found]
 
+    def _with_rough_weight(self, sigma: Callable[[Rate], np.ndarray], cells: Cells) -> Callable[[Rate], np.ndarray]:
+        """The domain's weight multiplies every rate, which so shares its relative detail."""
+        weight = self.discretisation.system.weight
+        if weight is None or not weight.formula.is_rough:
+            return sigma
+        rate_of_weight = cells.rate(weight)
+        relative = sigma(rate_of_weight) / np.maximum(rate_of_weight.size, _TINY)
+        return lambda rate: sigma(rate) + relative * rate.size
+
     def _loads(self, cells: Cells, sizes: _Sizes, sigma: Callable[[Rate], np.ndarray]) -> np.ndarray:
         """r or r*, as (compartments, cells, time nodes)."""
         is_left = sizes.is_left
         loads = np.zeros(sizes.values.shape)
+        sigma = self._with_rough_weight(sigma, cells)
         position = {name: index for index, name in enumerate(self.names)}
         for flow in self.flows:
             source = position[flow.source]
@@ -166,7 +176,7 @@ class _Sizes:
         self.distant = distant
         self.is_left = is_left
         points = cells.sample
-        weights = np.broadcast_to(points.rule * points.measure, points.shape).T
+        weights = np.broadcast_to(points.rule * cells.discretisation.setting.measure(points), points.shape).T
         self.volumes = weights.sum(axis=1)
         self._shares = (weights / self.volumes[:, None])[..., None]
         self._nodal = nodal

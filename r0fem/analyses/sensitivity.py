@@ -197,17 +197,19 @@ class _Perturbation:
         system = self.discretisation.system
         if system.background.forms:
             return True
-        coefficients = (*system.background.coefficients(), *system.initial.values())
+        coefficients = (*system.background.coefficients(), *system.initial.values(), *system.weights)
         return any(name in coefficient.parameters for coefficient in coefficients)
 
     def _changed_parts(self, name: str, moves_nodes: bool, moves_state: bool) -> frozenset[str]:
-        infected = self.discretisation.system.infected
+        system = self.discretisation.system
+        infected = system.infected
+        changes_measure = moves_nodes or any(name in weight.parameters for weight in system.weights)
         # A user's form may take any parameter from `w`.
         labels = {form.place for form in infected.forms}
         for label, part in _labelled(infected):
             enters = any(name in coefficient.parameters for coefficient in part.coefficients)
             reads_state = any(coefficient.densities for coefficient in part.coefficients)
-            if moves_nodes or enters or (moves_state and reads_state):
+            if changes_measure or enters or (moves_state and reads_state):
                 labels.add(label)
         return frozenset(labels)
 

@@ -93,7 +93,8 @@ class Solution:
             pencil = discretisation.pencil_of(discretisation.lower(births))
             load = replace(pencil, layout=tests.layout).B.apply(right)
             total += float(load.sum(axis=0) @ self.time.shares)
-            mass = mass_matrix(tests, discretisation.edge_rules(edge)) if edge else discretisation.mass()
+            setting = discretisation.setting
+            mass = mass_matrix(tests, discretisation.edge_rules(edge), setting) if edge else discretisation.mass()
             densities[edge] = discretisation.functions(_density(load, mass))
         return _Births(densities, total)
 

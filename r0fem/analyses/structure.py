@@ -106,6 +106,9 @@ def _one_way_axis(system: System, names: list[str], links: list[Coupling], is_re
         return None
     movements = [system.infected.movement(name) for name in names]
     for axis, name in enumerate(system.axes):
+        if name in system.wrapped:
+            # A drift round a ring never leaves.
+            continue
         directions = {direction for movement in movements for direction in _directions(movement, axis, system)}
         if directions not in ({1}, {-1}):
             continue

@@ -20,6 +20,7 @@ from r0fem.analyses.background import DiseaseFree, disease_free, first_state
 from r0fem.analyses.options import LOWEST_SELF_CHECKED_DEGREE, Options
 from r0fem.assembly.boundaries import BoundaryConditions
 from r0fem.assembly.discretisation import Discretisation
+from r0fem.assembly.functions import Setting
 from r0fem.assembly.pencil import Pencil
 from r0fem.assembly.quality import Quality
 from r0fem.eigen.eigenpair import UNKNOWN, Eigenpair
@@ -108,7 +109,8 @@ class Study:
 
     def is_retained(self, movement: Movement, axis: int, direction: int) -> bool:
         """Whether a closed edge can hold back a drift along an axis."""
-        return BoundaryConditions(movement, self.first_resolution.mesh, by_form=False).may_retain(axis, direction)
+        boundary = BoundaryConditions(movement, self.first_resolution.mesh, by_form=False)
+        return boundary.may_retain(axis, direction, Setting.of(self.system))
 
     def discretise(self, system: System, resolution: Resolution) -> Discretisation:
         """The infected compartments, with the disease-free state solved at the same resolution."""

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from skfem import BilinearForm, LinearForm
 
+from r0fem.assembly.functions import Setting
 from r0fem.assembly.tracing import VALUE, Entries, Fields, Index, Values, accumulate, contract
 from r0fem.linalg.sparse import Sparse
 from r0fem.linalg.summation import RowSum, condensed, vector_sum
@@ -61,17 +62,29 @@ class _ElementMatrices(NamedTuple):
 
 
 def integrands(
-    forms: tuple[BilinearForm, ...], fields: Fields, target: str, source: str, sides: Sequence[Points]
+    forms: tuple[BilinearForm, ...], fields: Fields, target: str, source: str, sides: Sequence[Points], setting: Setting
 ) -> Iterator[Integrand]:
-    """A sum of forms at some points. Between cells, `sides` holds the points as each of the two cells sees them."""
+    """A sum of forms at some points. Between cells, `sides` holds the points as each of the two cells sees them.
+
+    The domain's weight is that of side 0, as the coefficients are. So what leaves a cell arrives, even where w jumps.
+    """
     dim = sides[0].mesh.dim
+    fields = _weighted(fields, sides[0], setting)
     for of_u, of_v in product(range(len(sides)), repeat=2):
         block = Block(target, source, test=sides[of_v], trial=sides[of_u])
         yield Integrand(block, contract(forms, fields, dim, (of_u, of_v)))
 
 
-def load_integrand(form: LinearForm, fields: Fields, target: str, points: Points) -> LoadIntegrand:
-    return LoadIntegrand(target, points, contract((form,), fields, points.mesh.dim))
+def load_integrand(form: LinearForm, fields: Fields, target: str, points: Points, setting: Setting) -> LoadIntegrand:
+    return LoadIntegrand(target, points, contract((form,), _weighted(fields, points, setting), points.mesh.dim))
+
+
+def _weighted(fields: Fields, points: Points, setting: Setting) -> Fields:
+    """Forms are linear in their fields, so these can carry the domain's weight."""
+    if setting.weight is None:
+        return fields
+    weight = setting.weight_at(points)
+    return {name: field.times(weight) for name, field in fields.items()}
 
 
 def assemble(batches: Iterable[Iterable[Integrand]], tests: DofMap, trials: DofMap) -> Sparse:

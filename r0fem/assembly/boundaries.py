@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from r0fem.assembly.crossing import Crossing, Mask, anywhere_on_facet
+from r0fem.assembly.crossing import Crossing, Mask, anywhere_on_facet, is_pinched
 from r0fem.assembly.functions import Setting, Times
 from r0fem.assembly.tracing import Field, Fields, Values
 from r0fem.messages import ModelError, notify
@@ -142,6 +142,11 @@ class BoundaryConditions:
                 f"The flow of {name} runs into an edge that is closed by default, so it piles up there. "
                 'To let it leave, add a boundary of kind "neumann" or "open"; to confirm, one of kind "no-flux".'
             )
+        if np.any(crossing.gathers):
+            raise ModelError(
+                f"The flow of {name} runs into an edge where the domain's weight is 0, so its density has no bound "
+                "there. Add diffusion, or end the domain where the weight is still above 0."
+            )
         for condition, here in in_force.each():
             _check_condition(condition, here, crossing, name)
 
@@ -154,6 +159,11 @@ class BoundaryConditions:
                 raise ModelError(f"{place}: the curve {edge!r} runs inside the mesh. An inflow needs an outer edge.")
             points = in_cells(self.mesh, cells, _CHECKED_POINTS, side)
             crossing, in_force = self._at(setting, points, side, times)
+            if np.all(crossing.is_pinched):
+                raise ModelError(
+                    f"{place}: the domain's weight is 0 on {edge!r}, so nobody can enter there. "
+                    "End the domain where the weight is still above 0."
+                )
             if np.any(in_force.of_kind("dirichlet") & crossing.diffuses):
                 raise ModelError(
                     f'{place}: {name} enters through {edge!r}, where dirichlet holds it at 0. Make that edge "no-flux".'
@@ -177,13 +187,14 @@ class BoundaryConditions:
             transport = crossing.transport
             drift = transport.normal_velocity * points.height
             too_wide = drift > _PECLET_PER_DEGREE * degree * transport.normal_diffusion
-            yield side, cells[anywhere_on_facet(too_wide & crossing.diffuses & in_force.closed, points)]
+            is_closed = (crossing.diffuses & in_force.closed) | (crossing.is_pinched & (transport.normal_diffusion > 0))
+            yield side, cells[anywhere_on_facet(too_wide & is_closed, points)]
 
-    def may_retain(self, axis: int, direction: float) -> bool:
+    def may_retain(self, axis: int, direction: float, setting: Setting) -> bool:
         """Whether a drift along `axis`, with the sign of `direction`, could pile up against the boundary.
 
-        It could at an outer facet that faces downstream, has diffusion across it, and is closed. A proof rests on the
-        answer, so no coefficient is sampled: one that is not plainly 0 counts everywhere.
+        It could at an outer facet that faces downstream, has diffusion across it, and is closed; or has the weight 0.
+        A proof rests on the answer, so no coefficient is sampled: one that is not plainly 0 counts everywhere.
         """
         diffusing_axes = {
             row for term in self.movement.diffusion for (row, _), entry in term.items() if not entry.is_zero
@@ -194,7 +205,8 @@ class BoundaryConditions:
             for across in diffusing_axes:
                 diffuses |= np.abs(points.normal[across]) > _ROUND_OFF
             downstream = points.normal[axis] * np.sign(direction) > _ROUND_OFF
-            if np.any(downstream & diffuses & self._in_force(points, side, diffuses).closed):
+            is_closed = diffuses & self._in_force(points, side, diffuses).closed
+            if np.any(downstream & (is_closed | is_pinched(setting, points))):
                 return True
         return False
 
@@ -247,6 +259,11 @@ def _check_condition(condition: Condition, here: Mask, crossing: Crossing, name:
     """Refuse a condition that cannot hold, or would do nothing, at some of the points where it is in force."""
     kind = condition.kind
     without_diffusion = here & ~crossing.diffuses
+    if kind in ("robin", "dirichlet") and np.any(here & crossing.is_pinched):
+        raise ModelError(
+            f"{condition.place}: the domain's weight is 0 on {condition.on!r}, so nobody crosses it and {kind} "
+            "would do nothing. Remove the rule, or end the domain where the weight is still above 0."
+        )
     if kind == "neumann" and np.any(here & crossing.enters):
         raise ModelError(
             f"{condition.place}: the flow of {name} enters through {condition.on!r}, where neumann would create "

@@ -28,12 +28,18 @@ _TILT = 1e-20
 
 @dataclass(frozen=True)
 class Crossing:
-    """The `transport` at points on facets; where it `diffuses` across them; where its flow `leaves` or `enters`."""
+    """The `transport` at points on facets; where it `diffuses` across them; where its flow `leaves` or `enters`.
+
+    Where the domain's weight is 0, as at the centre of a ball, the edge `is_pinched`: nobody can cross it, though
+    a flow may still run into it. It `gathers` there if no diffusion spreads it again.
+    """
 
     transport: Transport
     diffuses: Mask
     leaves: Mask
     enters: Mask
+    is_pinched: Mask
+    gathers: Mask
 
     @classmethod
     def at(cls, movement: Movement, by_form: bool, setting: Setting, points: Points, t: Times) -> Crossing:
@@ -49,12 +55,25 @@ class Crossing:
         least_diffusion = np.minimum(noise, _SURELY_DIFFUSES) * diffusion_scale
         least_diffusion = least_diffusion + _TILT * _size(transport.diffusion.values())
         least_speed = noise * _size(mid_cell.velocity.values())
+        diffuses = np.logical_or(by_form, transport.normal_diffusion > least_diffusion)
+        leaves = transport.normal_velocity > least_speed
+        pinched = is_pinched(setting, points)
         return cls(
             transport,
-            diffuses=np.logical_or(by_form, transport.normal_diffusion > least_diffusion),
-            leaves=transport.normal_velocity > least_speed,
-            enters=transport.normal_velocity < -least_speed,
+            diffuses=diffuses & ~pinched,
+            leaves=leaves & ~pinched,
+            enters=(transport.normal_velocity < -least_speed) & ~pinched,
+            is_pinched=pinched,
+            gathers=pinched & leaves & ~diffuses,
         )
+
+
+def is_pinched(setting: Setting, points: Points) -> Mask:
+    """Where the domain's weight is 0, at points on facets."""
+    if setting.weight is None:
+        return np.False_
+    in_mid_cell = setting.weight_at(in_cells(points.mesh, points.cells, 1))
+    return np.less_equal(setting.weight_at(points), np.minimum(_noise(points), _SURELY_DIFFUSES) * in_mid_cell)
 
 
 def anywhere_on_facet(mask: Mask, points: Points) -> np.ndarray:

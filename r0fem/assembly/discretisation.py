@@ -21,6 +21,7 @@ from r0fem.assembly.tracing import Field
 from r0fem.linalg.sparse import Sparse
 from r0fem.messages import phase
 from r0fem.model.system import Inflow, Part, System
+from r0fem.spaces.points import Points
 from r0fem.spaces.resolution import Resolution
 
 
@@ -80,22 +81,27 @@ class Discretisation(Integrator):
     @cached_property
     def mass(self) -> Callable[[], Sparse]:
         """A function that gives the mass matrix, which a steady model seldom needs."""
-        if self._on_same_mesh:
+        if self._on_same_mesh and not self.system.weight:
             return self._on_same_mesh.mass
-        return cache(partial(mass_matrix, self.test_dofmap, self._mass_rules()))
+        return cache(partial(mass_matrix, self.test_dofmap, self._mass_rules(), self.setting))
 
     @cached_property
     def volumes(self) -> np.ndarray:
         """The integral of each basis function, shaped as (own unknowns, 1)."""
-        if self._on_same_mesh:
+        if self._on_same_mesh and not self.system.weight:
             return self._on_same_mesh.volumes
         one = {"f": Field.scalar(1.0)}
         names = self.population.compartments
-        batches = (load_integrand(forms.load, one, name, points) for points in self._mass_rules() for name in names)
+        rules = self._mass_rules()
+        batches = (load_integrand(forms.load, one, name, points, self.setting) for points in rules for name in names)
         return assemble_load(batches, self.test_dofmap, 1)
 
-    def _mass_rules(self) -> CellQuadrature:
+    def _mass_rules(self) -> Iterable[Points]:
         """The least quadrature that integrates u v exactly. A curved cell's Jacobian takes one more point."""
+        if self.system.weight:
+            # The search for cuts may raise on one rank alone.
+            with self.comm.together():
+                return self.cell_rules
         order = self.degree + 2 if self.mesh.is_curved else self.degree + 1
         return CellQuadrature(self.mesh, self.dofmap.own_cells, order, self.system.axes, [])
 

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
-from functools import partial, reduce
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial, reduce
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from r0fem.assembly.tracing import Values
 from r0fem.model.coefficient import Coefficient
 from r0fem.model.declarations import SOURCE
 from r0fem.model.system import System
+from r0fem.model.weight import require_positive
 from r0fem.spaces.points import Points
 from r0fem.spaces.product import ProductSpace
 from r0fem.spaces.timegrid import TimeGrid
@@ -72,6 +73,7 @@ class Setting:
 
     `background` holds the disease-free densities. Until they are known, a coefficient that reads them is not checked,
     and its values only guide the first mesh. `varying` names the parameters and the densities that are no constants.
+    Every integral includes the domain's `weight`.
     """
 
     axes: tuple[str, ...]
@@ -79,12 +81,32 @@ class Setting:
     background: Mapping[str, Function] = field(default_factory=dict)
     varying: frozenset[str] = frozenset()
     has_period: bool = True
+    weight: Coefficient | None = None
 
     @classmethod
     def of(cls, system: System, background: Mapping[str, Function] | None = None) -> Setting:
         varying = system.parameters.difference(system.values).union(system.background.compartments)
         has_period = system.period is not None
-        return cls(system.axes, dict(system.values), background or {}, frozenset(varying), has_period)
+        return cls(system.axes, dict(system.values), background or {}, frozenset(varying), has_period, system.weight)
+
+    @cached_property
+    def unweighted(self) -> Setting:
+        return replace(self, weight=None)
+
+    def weight_at(self, points: Points) -> Values:
+        """w, which is 1 if the domain has none."""
+        if self.weight is None:
+            return 1.0
+        values = self.unweighted.evaluate(self.weight, points, 0.0)
+        if points.on_facet is not None:
+            return np.maximum(values, 0.0)
+        if points.standard:
+            require_positive(self.weight, points.place(self.axes), values)
+        return values
+
+    def measure(self, points: Points) -> np.ndarray:
+        """That of the cells or facets, with the weight."""
+        return points.measure if self.weight is None else points.measure * self.weight_at(points)
 
     def variables(
         self, points: Points, t: Times, densities: Collection[str], source: bool = False
@@ -103,7 +125,7 @@ class Setting:
         if not coefficient.variables:
             return coefficient({})
         if points.projection:
-            return points.projection(coefficient, partial(self.evaluate, t=t))
+            return self._projected(coefficient, points, t)
         at_source = any(name.endswith(SOURCE) for name in coefficient.variables)
         variables = self.variables(points, t, coefficient.densities, at_source)
         if coefficient.densities and not self.background:
@@ -112,6 +134,16 @@ class Setting:
         if points.on_facet is not None and coefficient.signed and coefficient.variables.intersection(self.axes):
             return self._on_facet(coefficient, points, variables, values)
         return values
+
+    def _projected(self, coefficient: Coefficient, points: Points, t: Times) -> np.ndarray:
+        """Where the weight is not smooth either, it is their product that must be projected."""
+        assert points.projection
+        evaluate = partial(self.unweighted.evaluate, t=t)
+        weight = self.weight
+        if weight is None or not (weight.formula.is_rough or weight.formula.switches):
+            return points.projection(coefficient, evaluate)
+        weighted = replace(coefficient, formula=coefficient.formula * weight.formula)
+        return points.projection(weighted, evaluate) / self.weight_at(points)
 
     def _on_facet(
         self, coefficient: Coefficient, points: Points, variables: dict[str, Values], inside: np.ndarray

@@ -20,7 +20,7 @@ from skfem import BilinearForm, LinearForm
 from r0fem.assembly.batched import Integrand, LoadIntegrand, assemble, assemble_load, integrands, load_integrand
 from r0fem.assembly.delays import DelayOperator, delayed_rate_matrix
 from r0fem.assembly.forms import reaction
-from r0fem.assembly.functions import Times
+from r0fem.assembly.functions import Setting, Times
 from r0fem.assembly.instants import Instants
 from r0fem.assembly.integrator import Integrator
 from r0fem.assembly.pencil import KroneckerTerm
@@ -175,7 +175,7 @@ def _batches(
 ) -> Iterator[Iterator[Integrand]]:
     for region, integrals in regions:
         for batch in region.batches(integrator):
-            yield _integrands(integrals, batch, t)
+            yield _integrands(integrals, batch, t, integrator.setting)
 
 
 def _at_instants(
@@ -183,12 +183,13 @@ def _at_instants(
 ) -> Iterator[Iterator[Integrand]]:
     for region, integrals in regions:
         for batch in region.small_batches(integrator, instants.count):
-            yield _integrands(integrals, batch, instants.times[:, None, None])
+            yield _integrands(integrals, batch, instants.times[:, None, None], integrator.setting)
 
 
-def _integrands(integrals: list[Integral], batch: Batch, t: Times) -> Iterator[Integrand]:
+def _integrands(integrals: list[Integral], batch: Batch, t: Times, setting: Setting) -> Iterator[Integrand]:
     for integral in integrals:
-        yield from integrands(integral.forms, integral.fields(batch, t), integral.target, integral.source, batch.views)
+        fields = integral.fields(batch, t)
+        yield from integrands(integral.forms, fields, integral.target, integral.source, batch.views, setting)
 
 
 def kronecker_terms(
@@ -232,4 +233,4 @@ def assemble_loads(loads: Iterable[Load], integrator: Integrator) -> np.ndarray:
 def _load_integrands(loads: Iterable[Load], integrator: Integrator, t: Times) -> Iterator[LoadIntegrand]:
     for load in loads:
         for batch in load.region.small_batches(integrator, np.size(t)):
-            yield load_integrand(load.form, load.fields(batch, t), load.target, batch.points)
+            yield load_integrand(load.form, load.fields(batch, t), load.target, batch.points, integrator.setting)

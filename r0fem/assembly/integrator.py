@@ -114,7 +114,7 @@ class Integrator:
     @cached_property
     def _switches(self) -> list[Expression]:
         """Where coefficients may jump or kink inside cells, at all times alike."""
-        coefficients = self.population.coefficients()
+        coefficients = [*self.population.coefficients(), *self.system.weights]
         return spatial_switches(coefficients, self.system.axes, self.mesh.is_tensor_grid, self.system.groups)
 
     @cached_property
@@ -150,9 +150,9 @@ class Integrator:
         for side, cells in self.mesh.facets(name).items():
             yield from self.facet_rules(cells, side)
 
-    def weighted_mass(self, name: str, rate: Callable[[Points], np.ndarray]) -> Sparse:
-        """The matrix of ∫ rate u v, for one compartment."""
-        batches = (_reactions([name], rate(points), points) for points in self.cell_rules)
+    def weighted_mass(self, name: str, rate: Callable[[Points], np.ndarray], setting: Setting) -> Sparse:
+        """The matrix of ∫ rate u v, for one compartment, with the setting's weight."""
+        batches = (_reactions([name], rate(points), points, setting) for points in self.cell_rules)
         return assemble(batches, self.test_dofmap, self.dofmap)
 
     def sample(self, most: int) -> Points:
@@ -161,13 +161,13 @@ class Integrator:
         return sample_points(self.mesh, most, _DENSE_SAMPLE if few_cells else _SPARSE_SAMPLE)
 
 
-def mass_matrix(dofmap: DofMap, rules: Iterable[Points]) -> Sparse:
+def mass_matrix(dofmap: DofMap, rules: Iterable[Points], setting: Setting) -> Sparse:
     """The matrix of ∫ u v for all compartments, over cells or over facets."""
-    batches = (_reactions(dofmap.spaces, 1.0, points) for points in rules)
+    batches = (_reactions(dofmap.spaces, 1.0, points, setting) for points in rules)
     return assemble(batches, dofmap, dofmap)
 
 
-def _reactions(names: Iterable[str], rate: Values, points: Points) -> Iterator[Integrand]:
+def _reactions(names: Iterable[str], rate: Values, points: Points, setting: Setting) -> Iterator[Integrand]:
     fields = {"rate": Field.scalar(rate)}
     for name in names:
-        yield from integrands((forms.reaction,), fields, name, name, [points])
+        yield from integrands((forms.reaction,), fields, name, name, [points], setting)

@@ -51,6 +51,9 @@ class Field:
     def matrix(cls, by_axes: Mapping[tuple[int, int], Values]) -> Field:
         return cls(2, {(row, column): values for (row, column), values in by_axes.items()})
 
+    def times(self, factor: Values) -> Field:
+        return Field(self.rank, {index: factor * values for index, values in self.components.items()})
+
 
 Fields = Mapping[str, Field]
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from r0fem.analyses.fields import Field
 from r0fem.analyses.solution import Solution
+from r0fem.assembly.functions import Setting
 from r0fem.messages import ModelError, quoted, suggestion
 from r0fem.spaces.elements import ProductCell, lattice
 from r0fem.spaces.points import Points, at_reference
@@ -184,7 +185,7 @@ class Samples:
         kind = _kind_of(name)
         rule = self._mesh.shape.rule(self.solution.resolution.degree)
         points = self._in_groups(rule.points)
-        weights = points.measure * rule.weights[:, None]
+        weights = Setting.of(self.solution.system).measure(points) * rule.weights[:, None]
         totals = []
         for t in times:
             in_cells = (self.solution.sample(kind, compartment, points, t) * weights).sum(axis=0)

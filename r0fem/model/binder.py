@@ -69,7 +69,17 @@ class Binder:
         if on is None:
             return None
         self.need_space(f"{place}, on")
-        return choice(on, self.geometry.edges, f"{place}, on", "edge")
+        return self.edge(on, f"{place}, on")
+
+    def edge(self, name: object, place: str, others: Collection[str] = ()) -> str:
+        """One of the domain's edges, or of some `others`."""
+        for axis in self.geometry.wrapped:
+            if name in (f"{axis}_min", f"{axis}_max"):
+                raise ModelError(
+                    f"{place}: {axis} is wrapped, so its two ends are one place and {quoted(name)} is no edge. "
+                    f"Remove this, or take {axis} out of `wrap`."
+                )
+        return choice(name, [*self.geometry.edges, *others], place, "edge")
 
     def coefficient(
         self,

@@ -128,7 +128,10 @@ def _weight(scope: Scope) -> Coefficient | None:
     geometry = scope.declared.geometry
     if geometry.weight is None:
         return None
-    return scope.by_place("weight", geometry.weight, "domain, weight", {*geometry.axes, ZONE})
+    if not geometry.axes:
+        raise ModelError("domain, weight: it belongs to an axis, and the domain has none. Remove the key.")
+    # Its sign has a check of its own.
+    return scope.by_place("weight", geometry.weight, "domain, weight", {*geometry.axes, ZONE}, signed=True)
 
 
 def _initial(name: str, stated: Value, scope: Scope) -> Coefficient:

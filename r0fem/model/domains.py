@@ -82,12 +82,6 @@ class Domain(Immutable, ABC):
     weight: Value | Mapping[str, Value] | None = None
 
     def _geometry(self, tables: Mapping[str, Table]) -> Geometry:
-        if self.wrap is not None:
-            raise ModelError("domain, wrap: an axis cannot be wrapped. Remove the key.")
-
-        if self.weight is not None:
-            raise ModelError("domain, weight: a domain cannot have one. Remove the key.")
-
         if self.axes_of is not None:
             raise ModelError("domain, axes_of: every compartment has all the axes. Remove the key.")
 

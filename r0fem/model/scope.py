@@ -70,12 +70,12 @@ class Scope:
         return self.bound(self.at_source(formula) if suffix else formula, place, allowed, signed, if_negative, text)
 
     def by_place(
-        self, name: str, stated: Value | Mapping[str, Value], place: str, allowed: Collection[str]
+        self, name: str, stated: Value | Mapping[str, Value], place: str, allowed: Collection[str], signed: bool = False
     ) -> Coefficient:
         """Bind a value that may also be given by region or by label."""
         if not isinstance(stated, Mapping):
-            return self.coefficient(stated, place, allowed)
-        return self.bound(self._by_place(name, stated, place), place, allowed, text=quoted(dict(stated)))
+            return self.coefficient(stated, place, allowed, signed)
+        return self.bound(self._by_place(name, stated, place), place, allowed, signed, text=quoted(dict(stated)))
 
     def bound(
         self,

@@ -19,8 +19,10 @@ from r0fem.messages import ModelError
 from r0fem.model.breaks import ranges
 from r0fem.model.coefficient import ZONE, Coefficient
 from r0fem.model.declarations import SOURCE
+from r0fem.model.seams import kernels_cut_at_seams
 from r0fem.model.system import System
 from r0fem.model.variants import scattered_labels
+from r0fem.model.weight import require_positive
 from r0fem.symbolic.breakpoints import breakpoints, scatter
 from r0fem.symbolic.calculus import replaced
 from r0fem.symbolic.expression import Expression, Values, constant
@@ -47,6 +49,10 @@ def survey(system: System) -> list[str]:
     warnings: list[str] = []
     seen: set[Expression] = set()
     sample: Values | None = None
+    if system.weight:
+        sample = _sample(system)
+        require_positive(system.weight, sample, system.weight(sample))
+    warnings += kernels_cut_at_seams(system)
     for coefficient in system.coefficients():
         nodes = [node for node in coefficient.formula.nodes if node not in seen]
         seen.update(nodes)

@@ -245,5 +245,10 @@ class System:
     def has_kernels(self) -> bool:
         return any(flow.kernel for flow in (*self.infected.flows, *self.background.flows))
 
+    @property
+    def weights(self) -> list[Coefficient]:
+        """The weight, if there is one."""
+        return [self.weight] if self.weight else []
+
     def coefficients(self) -> list[Coefficient]:
-        return [*self.infected.coefficients(), *self.background.coefficients(), *self.initial.values()]
+        return [*self.infected.coefficients(), *self.background.coefficients(), *self.initial.values(), *self.weights]

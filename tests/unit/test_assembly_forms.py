@@ -95,7 +95,7 @@ class Twins:
 
     def our_matrix(self, form, region):
         batches = (
-            integrands((form,), our_fields(FIELDS[form], batch.points), "u", "u", batch.views)
+            integrands((form,), our_fields(FIELDS[form], batch.points), "u", "u", batch.views, self.ours.setting)
             for batch in region.batches(self.ours)
         )
         return assemble(batches, self.ours.dofmap, self.ours.dofmap)
@@ -165,7 +165,10 @@ def test_loads(space):
     pair = twins(*space)
     with_gradient = skfem.LinearForm(lambda v, w: w.f * v + dot(w.c, grad(v)))
     for form in (forms.load, with_gradient):
-        batches = (load_integrand(form, our_fields(["f", "c"], points), "u", points) for points in pair.ours.cell_rules)
+        batches = (
+            load_integrand(form, our_fields(["f", "c"], points), "u", points, pair.ours.setting)
+            for points in pair.ours.cell_rules
+        )
         theirs = skfem.asm(form, pair.basis, **their_fields(["f", "c"], pair.basis))
         np.testing.assert_allclose(assemble_load(batches, pair.ours.dofmap, 1)[:, 0], theirs @ pair.transfer, atol=1e-9)
 

@@ -37,8 +37,11 @@ class Assembled:
 
     def vector(self, polynomial):
         """The nodal values of a polynomial in the coordinates."""
-        mass = self.integrator.weighted_mass("u", lambda points: np.ones(points.shape)).csr
-        load = self.integrator.weighted_mass("u", lambda points: polynomial(*points.x)).csr @ np.ones(mass.shape[0])
+        setting = self.integrator.setting
+        mass = self.integrator.weighted_mass("u", lambda points: np.ones(points.shape), setting).csr
+        load = self.integrator.weighted_mass("u", lambda points: polynomial(*points.x), setting).csr @ np.ones(
+            mass.shape[0]
+        )
         return spsolve(mass.tocsc(), load)[:, None]
 
     def form(self, test, trial):

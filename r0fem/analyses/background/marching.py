@@ -81,6 +81,8 @@ def _only_ages(system: System, mesh: ProductMesh) -> bool:
     population = system.background
     if len(system.axes) != 1 or system.mesh or mesh.combinations > _MOST_COMBINATIONS or population.algebraic:
         return False
+    if system.weight or system.wrapped:
+        return False
     coefficients = list(population.coefficients())
     if any("t" in each.variables for each in coefficients) or not any(each.densities for each in coefficients):
         return False

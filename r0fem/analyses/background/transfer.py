@@ -29,9 +29,9 @@ def initial_densities(discretisation: Discretisation) -> np.ndarray:
     vector = np.zeros((dofmap.layout.local, 1))
     varying = {name: value for name, value in initial.items() if value.variables}
     if varying:
-        evaluate = discretisation.setting.evaluate
+        setting = discretisation.setting
         batches = (
-            load_integrand(forms.load, {"f": Field.scalar(evaluate(value, points, 0.0))}, name, points)
+            load_integrand(forms.load, {"f": Field.scalar(setting.evaluate(value, points, 0.0))}, name, points, setting)
             for points in discretisation.cell_rules
             for name, value in varying.items()
         )

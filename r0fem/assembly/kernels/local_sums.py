@@ -225,7 +225,8 @@ def _weighted_mass(masses: PairIntegrator, tested: str, t: float, scale: np.ndar
             rate = masses.setting.evaluate(masses.flow.rate, points, t)
             if scale is not None:
                 rate = rate * scale[points.cells % len(scale)][None]
-            yield integrands((forms.reaction,), {"rate": Field.scalar(rate)}, tested, masses.flow.source, [points])
+            fields = {"rate": Field.scalar(rate)}
+            yield integrands((forms.reaction,), fields, tested, masses.flow.source, [points], masses.setting)
 
     return assemble(batches(), masses.test_dofmap, masses.dofmap)
 

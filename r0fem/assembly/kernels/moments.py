@@ -94,7 +94,7 @@ class End:
         dofs = self.dofmap.of_cells(self.compartment, points.cells)
         functions = points.table(self.dofmap.degree, False)[0]
         functions = np.broadcast_to(functions, (dofs.shape[1], count, cells)).transpose(2, 0, 1)
-        weights = self.setting.evaluate(self.factor, points, t) * points.measure * points.rule
+        weights = self.setting.evaluate(self.factor, points, t) * self.setting.measure(points) * points.rule
         weights = np.broadcast_to(weights, points.shape).T[:, None]
         coordinates = [np.broadcast_to(x, points.shape).T for x in points.x]
         places, classes = self._places_and_classes(points)

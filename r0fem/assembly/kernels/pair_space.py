@@ -154,7 +154,8 @@ class PairIntegrator(Integrator):
         if base.test_dofmap is not base.dofmap:
             self.test_dofmap = cast(DofMap, _PairDofMap(base.test_dofmap, mesh))
         self.time_rule = base.time_rule
-        self.projects_rough_data = base.projects_rough_data and flow.rate.formula.is_rough
+        is_rough = any(coefficient.formula.is_rough for coefficient in (flow.rate, *system.weights))
+        self.projects_rough_data = base.projects_rough_data and is_rough
         if base.unchecked is not None:
             self.unchecked = mesh.with_targets_in(base.unchecked)
 

@@ -110,7 +110,7 @@ def _at_points(end: PairIntegrator, name: str, classes: Classes, layout: Layout,
             count = points.shape[0]
             values = end.setting.evaluate(end.flow.rate, points, t)
             if is_test:
-                values = values * points.measure * points.rule
+                values = values * end.setting.measure(points) * points.rule
             places, members = np.divmod(points.cells, len(of_members))
             columns = np.add.outer(places * count, np.arange(count)) * classes.count + of_members[members, None]
             functions = points.table(dofmap.degree, False)[0, :, :, 0]

@@ -27,6 +27,7 @@ from r0fem.linalg.sparse import SpaceMatrix, Sparse
 from r0fem.messages import ModelError
 from r0fem.model.coefficient import Coefficient
 from r0fem.model.system import Flow
+from r0fem.model.weight import is_in_integral
 from r0fem.spaces.points import Points
 
 # The richer rules project the panels onto triangles at this many more degrees.
@@ -160,11 +161,12 @@ class _Kernel:
 
     def _source(self, expansion: Expansion, overlaps: Overlaps | None) -> End:
         classes = self.mixing.sources
+        setting = self.at_source.setting
         return End(
             compartment=self.flow.source,
             dofmap=self.at_source.dofmap,
             factor=at_target(self.factors.source, self.integrator.system),
-            setting=self.at_source.setting,
+            setting=setting if is_in_integral(self.flow, self.integrator.system) else setting.unweighted,
             rules=self._rules(self.at_source),
             basis=expansion.sources,
             layout=self._layout(expansion.sources).times(classes.count),
@@ -183,5 +185,5 @@ class _Kernel:
         own_totals = totals[core.rows.start : core.rows.stop]
         coefficients = self.integrator.comm.concatenate(core.apply(own_totals, transposed=True))
         return self.at_source.weighted_mass(
-            source.compartment, lambda points: source.times_factor(coefficients, points, t)
+            source.compartment, lambda points: source.times_factor(coefficients, points, t), source.setting
         )

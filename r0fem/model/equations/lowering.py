@@ -7,7 +7,6 @@ from typing import Any
 
 from r0fem.messages import ModelError, quoted
 from r0fem.model.binder import Binder
-from r0fem.model.checks import choice
 from r0fem.model.coefficient import SOURCE, Value
 from r0fem.model.equations.linear_forms import CONSTANT, Algebra, LinearForm, added
 from r0fem.model.equations.marked_factors import with_marked_factors
@@ -64,7 +63,7 @@ class Lowering:
             for edge, stated in by_edge.items():
                 place = f"inflow {name}.{edge}"
                 self.binder.need_space(place)
-                self._bind(name, stated, place, choice(edge, self.binder.geometry.edges, place, "edge"))
+                self._bind(name, stated, place, self.binder.edge(edge, place))
         if equations:
             self._check_whole(equations)
 

@@ -79,7 +79,9 @@ def _along(
     integrand = context.substitute(integrand, replacements)
     if limits:
         dummy = variable(dummies[0])
-        if name == "integral" and not _vanishes_outside(integrand, dummy.name):
+        # Nothing vanishes beyond the seam of a wrapped axis.
+        is_wrapped = coordinate_of(dummy.name) in context.declared.geometry.wrapped
+        if name == "integral" and (is_wrapped or not _vanishes_outside(integrand, dummy.name)):
             context.open_limits += [(coordinate_of(dummy.name), limit) for limit in limits]
         integrand = integrand * negation(less(dummy, limits[0])) * negation(less(limits[1], dummy))
     return apply(Integral(name, tuple(dummies)), integrand)

@@ -116,7 +116,7 @@ class Boundary(Term):
         binder.need_space(place)
         # A mesh's group with no name goes by its number.
         stated_edge = str(self.on) if isinstance(self.on, int) else self.on
-        on = choice(stated_edge, [*binder.geometry.edges, "all"], f"{place}, on", "edge")
+        on = binder.edge(stated_edge, f"{place}, on", ["all"])
         kind = choice(self.kind, BOUNDARY_KINDS, f"{place}, kind", "kind")
         if kind == "robin" and self.rate is None:
             raise ModelError(f"{place}: the rate does not fit the kind robin. A robin edge needs one.")
