@@ -21,6 +21,7 @@ __all__ = [
     "ModelError",
     "Outline",
     "Production",
+    "Pulse",
     "Result",
     "SolverError",
     "Supply",

@@ -23,6 +23,7 @@ from r0fem.model.terms import Diffusion as Diffusion
 from r0fem.model.terms import Dispersal as Dispersal
 from r0fem.model.terms import Loss as Loss
 from r0fem.model.terms import Production as Production
+from r0fem.model.terms import Pulse as Pulse
 from r0fem.model.terms import Supply as Supply
 from r0fem.model.terms import Transition as Transition
 from r0fem.model.terms import WeakForm as WeakForm

@@ -80,7 +80,7 @@ class Estimate:
 def is_partly_fixed(assessment: Assessment, resolution: Resolution) -> bool:
     """Whether the user has fixed the mesh or the steps, so that the estimate leaves something out."""
     fixed_mesh = resolution.mesh.dim > 0 and assessment.estimator.space is None
-    fixed_steps = not resolution.time.steady and assessment.estimator.time is None
+    fixed_steps = not resolution.time.is_exact and assessment.estimator.time is None
     return fixed_mesh or fixed_steps
 
 

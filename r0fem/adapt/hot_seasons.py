@@ -52,10 +52,17 @@ def hot_seasons(pair: Eigenpair, dofmap: DofMap) -> np.ndarray:
         # Productions in alternate seasons can sustain the average, though not the model itself.
         right = left = np.ones((unknowns, 1))
     all_year = np.repeat(right, time.size, axis=1)
-    births = by_group(left * pencil.B.apply(all_year)) / pair.value
-    losses = by_group(left * pencil.operator({"passage": 1.0, "production": -1.0}).apply(all_year))
+
+    def births_and_losses(in_pulses: bool) -> tuple[np.ndarray, np.ndarray]:
+        own = pencil.with_terms(term for term in pencil.terms if term.is_pulse == in_pulses)
+        others = own.operator({"passage": 1.0, "production": -1.0})
+        return by_group(left * own.B.apply(all_year)) / pair.value, by_group(left * others.apply(all_year))
+
+    births, losses = births_and_losses(in_pulses=False)
+    born_in_pulses, lost_in_pulses = births_and_losses(in_pulses=True)
+    pulsed = ((_BOOST * born_in_pulses - lost_in_pulses) * time.weights).reshape(combinations, time.count, -1)
     lifetimes = by_group(left * pencil.mass().apply(right))
-    may_grow = is_blind & (_BOOST * births > losses).any(axis=1)
+    may_grow = is_blind & ((_BOOST * births > losses).any(axis=1) | (pulsed.sum(axis=2) > 0).any(axis=1))
     rates = (np.abs(births - losses) / lifetimes)[may_grow].max(axis=0, initial=0.0)
     return rates.reshape(time.count, time.stages).max(axis=1) * time.widths > _GROWTH_PER_STEP
 

@@ -64,7 +64,7 @@ def resolve_peaks_in_space(
 def resolve_peaks_in_time(
     system: System, time: TimeGrid, tol: float, affordable: Callable[[TimeGrid], bool]
 ) -> Bisection[TimeGrid]:
-    if time.steady:
+    if time.is_exact:
         return Bisection(time, resolved=True)
     scan = _Scan.of(system, ["t"], True, tol)
 

@@ -29,7 +29,7 @@ from r0fem.model.breaks import find_breaks, warn_unless_periodic
 from r0fem.model.system import System
 from r0fem.spaces.product import ProductMesh
 from r0fem.spaces.resolution import Resolution
-from r0fem.spaces.timegrid import TimeGrid
+from r0fem.spaces.timegrid import TimeGrid, whole_steps
 from r0fem.spaces.triangle_element import MOST_DEGREE_ON_TRIANGLES
 
 # The degree in space where the user fixes the mesh and gives none.
@@ -183,6 +183,8 @@ def _usual_grids(system: System, request: Request, breaks: dict[str, np.ndarray]
     mesh = first_mesh(system, followed.breaks, cells or [_FIRST_CELLS[dim]] * dim, in_patches, not request.fixes_space)
     for _ in range(request.refine or 0):
         mesh = mesh.refined([np.ones(count, bool) for count in mesh.counts])
+    if system.is_discrete and system.period:
+        return _Grids(mesh, whole_steps(system.period))
     if request.steps:
         return _Grids(mesh, first_time_grid(breaks, request.steps, FIXED_TIME_DEGREE))
     degree = _TIGHT_TIME_DEGREE if request.tol < _TIGHT_TOL else TIME_DEGREE
@@ -210,7 +212,7 @@ def _from_usual_to_coarsest(
     for count in reversed(range(1, FIRST_STEPS)):
         if system.mesh is None and not request.fixes_space:
             mesh = first_mesh(system, breaks, [min(count, _FIRST_CELLS[dim])] * dim)
-        if not request.steps:
+        if not (request.steps or time.is_exact):
             time = first_time_grid(breaks, count, time.degree)
         yield _Grids(mesh, time, sees_all_features=False)
 

@@ -1,7 +1,8 @@
 """The growth rate r: the Malthusian parameter, or the Floquet exponent.
 
 A solution exp(r t) u(t) turns the model into a pencil with a further loss r and delays weighted by
-exp(−r lag). Its R0 falls as r rises, and is 1 at the growth rate.
+exp(−r lag). Its R0 falls as r rises, and is 1 at the growth rate. In discrete time a solution λᵗ u(t) has the
+further loss λ − 1 instead, and the growth rate is ln λ.
 """
 
 from contextlib import suppress
@@ -56,6 +57,12 @@ def growth_rate(study: Study, r0: Reproduction) -> GrowthRate | None:
         return None
     rate, generation_time = search.roots[outcome.solved.discretisation]
     error = (outcome.error + abs(outcome.value - 1)) / generation_time
+    if study.system.is_discrete:
+        multiplier = 1 + rate
+        if not multiplier > error:
+            return None
+        rate = float(np.log1p(rate))
+        error /= multiplier - error
     if error <= study.options.tol * max(abs(rate), _SLOWEST_PER_GENERATION / generation_time):
         outcome = replace(outcome, obstacle="")
     return GrowthRate(rate, error, outcome)
@@ -120,12 +127,14 @@ class _RateSearch:
 
 
 def _from_period_map(solved: Approximation, tol: float) -> tuple[Root, Approximation] | None:
-    """A start for a long period, where each R0 is dear, and an approximation that says what R0 is there.
+    """A start, and an approximation that says what R0 is there.
 
-    One period map gives the rate itself. The secant to the model's own R0 gives the slope.
+    It serves a long period, where each R0 is dear, and pulses, where R0 may be exponential in the rate. One period map
+    gives the rate itself. The secant to the model's own R0 gives the slope.
     """
     pair = solved.pair
-    if not (is_long_period(pair.pencil) and pair.is_known and pair.method == "root"):
+    has_pulses = any(term.is_pulse for term in pair.pencil.terms)
+    if not pair.is_known or not (has_pulses or (is_long_period(pair.pencil) and pair.method == "root")):
         return None
     pencil = pair.coordinates.pencil if isinstance(pair, ReducedPair) else pair.pencil
     if pencil.layout.comm.size > 1 and pencil.layout.size <= REDUCED_FROM:
@@ -133,6 +142,8 @@ def _from_period_map(solved: Approximation, tol: float) -> tuple[Root, Approxima
         pencil = pencil.whole()
     comm = pair.pencil.layout.comm
     rate = comm.broadcast(floquet_exponent(pencil, tol))
+    if pencil.time.discrete:
+        rate = float(np.expm1(rate))
     if not rate * np.log(pair.value) > 0:
         return None
     return Root(rate, np.log(pair.value) / rate), replace(solved, pair=replace(pair, value=1.0))

@@ -87,6 +87,8 @@ class Options:
             most = MOST_DEGREE_ON_TRIANGLES if system.mesh and dim == 2 else MOST_DEGREE[dim]
             if self.degree > most:
                 raise ModelError(f"degree: {self.degree} is too high for this domain. Give {most} or less.")
+        if system.is_discrete and self.steps is not None:
+            raise ModelError("steps: updates take one step for each unit of t, with no error. Drop the option.")
         self.check_time(system.period is not None)
 
     def check_time(self, periodic: bool) -> None:

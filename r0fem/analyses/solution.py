@@ -16,6 +16,7 @@ from r0fem.adapt.approximation import Approximation
 from r0fem.assembly.discretisation import Discretisation
 from r0fem.assembly.functions import Function
 from r0fem.assembly.integrator import mass_matrix
+from r0fem.assembly.pencil import KroneckerTerm
 from r0fem.linalg.communicator import Communicator
 from r0fem.linalg.sparse import Sparse
 from r0fem.linalg.superlu import SuperLU
@@ -90,13 +91,19 @@ class Solution:
         densities = {}
         total = 0.0
         for edge, births in _births_by_edge(infected).items():
-            pencil = discretisation.pencil_of(discretisation.lower(births))
+            pencil = discretisation.pencil_of([self._spread(term) for term in discretisation.lower(births)])
             load = replace(pencil, layout=tests.layout).B.apply(right)
             total += float(load.sum(axis=0) @ self.time.shares)
             setting = discretisation.setting
             mass = mass_matrix(tests, discretisation.edge_rules(edge), setting) if edge else discretisation.mass()
             densities[edge] = discretisation.functions(_density(load, mass))
         return _Births(densities, total)
+
+    def _spread(self, term: KroneckerTerm) -> KroneckerTerm:
+        """The births of a pulse have no rate, so they are shown as spread evenly over the step that follows it."""
+        if not term.is_pulse:
+            return term
+        return replace(term, time_matrix=self.time.step_means @ term.time_matrix)
 
     @property
     def edges(self) -> list[str]:

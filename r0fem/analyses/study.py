@@ -63,7 +63,7 @@ class Study:
         self.shares = ErrorBudget(options.tol)
         self.budget = Budget.of(system, comm, options.max_unknowns)
         self.in_space = bool(system.axes) and not options.fixes_space
-        self.in_time = system.period is not None and options.steps is None
+        self.in_time = system.period is not None and options.steps is None and not system.is_discrete
         needs_vectors = options.fields or options.elasticities or options.growth_rate or options.method == "direct"
         if not (self.in_space or needs_vectors or system.background.compartments):
             self.budget = replace(self.budget, needs_whole_vectors=False)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import cache, cached_property, partial
@@ -16,11 +17,12 @@ from r0fem.assembly.integrals import assemble_integrals, assemble_loads
 from r0fem.assembly.integrator import Integrator, mass_matrix
 from r0fem.assembly.lowering import lower, lower_inflow
 from r0fem.assembly.pencil import KroneckerTerm, Pencil
+from r0fem.assembly.pulses import AtPulse
 from r0fem.assembly.quadrature import CellQuadrature
 from r0fem.assembly.tracing import Field
 from r0fem.linalg.sparse import Sparse
 from r0fem.messages import phase
-from r0fem.model.system import Inflow, Part, System
+from r0fem.model.system import Flow, Inflow, Part, System
 from r0fem.spaces.points import Points
 from r0fem.spaces.resolution import Resolution
 
@@ -55,6 +57,19 @@ class Discretisation(Integrator):
 
     def lower(self, parts: Iterable[Part]) -> list[KroneckerTerm]:
         """The Kronecker terms of some parts, which share their matrices where they can."""
+        by_pulse: dict[float | None, list[Part]] = defaultdict(list)
+        for part in parts:
+            by_pulse[part.pulse if isinstance(part, Flow) and not self.time.steady else None].append(part)
+        terms = []
+        for time, members in by_pulse.items():
+            if time is None:
+                terms += self._lower_as_rates(members)
+            else:
+                pulse = AtPulse(self, time)
+                terms += map(pulse.term, pulse.integrator._lower_as_rates(members))
+        return terms
+
+    def _lower_as_rates(self, parts: list[Part]) -> list[KroneckerTerm]:
         terms = []
         integrals = []
         for part in parts:
@@ -76,7 +91,15 @@ class Discretisation(Integrator):
 
     def supply(self, inflows: Iterable[Inflow]) -> np.ndarray:
         """The sum of some inflows, which depend on no source, shaped as (own unknowns, time nodes)."""
-        return assemble_loads([lower_inflow(inflow, self) for inflow in inflows], self)
+        rates = []
+        pulsed = []
+        for inflow in inflows:
+            if inflow.pulse is None or self.time.steady:
+                rates.append(lower_inflow(inflow, self))
+            else:
+                pulse = AtPulse(self, inflow.pulse)
+                pulsed.append(pulse.load(assemble_loads([lower_inflow(inflow, pulse.integrator)], pulse.integrator)))
+        return sum(pulsed, assemble_loads(rates, self))
 
     @cached_property
     def mass(self) -> Callable[[], Sparse]:

@@ -33,13 +33,14 @@ class KroneckerTerm:
     """matrix ⊗ time_matrix, where the time matrix is unrolled: it has columns for earlier periods too.
 
     Births and productions are gains, and a passage stands as in M. Of a delayed term, `retimed(r)` is the time
-    matrix for a solution exp(r t) u(t).
+    matrix for a solution exp(r t) u(t). The time matrix of one that `is_pulse` holds Dirac's delta, and so is no rate.
     """
 
     matrix: SpaceMatrix
     role: Role
     time_matrix: sp.csr_matrix
     retimed: Callable[[float], sp.csr_matrix] | None = None
+    is_pulse: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,13 +19,17 @@ _SMALL_GROWTH = 1e-6
 
 @dataclass(frozen=True)
 class Forecast:
-    """`slope` is that of ln(radius of the period map) in 1/R0, and `rates` the growth rate at each time node."""
+    """`slope` is that of ln(radius of the period map) in 1/R0, and `rates` the growth rate at each time node.
+
+    `jumps` holds the logarithm of what pulses multiply by, at the start of each step.
+    """
 
     r0: float
     slope: float
     rates: np.ndarray
     time: TimeGrid
     averaged: Eigenpair | None = None
+    jumps: np.ndarray | float = 0.0
 
     @classmethod
     def flat(cls, r0: float, time: TimeGrid) -> Forecast:
@@ -38,11 +42,13 @@ class Forecast:
         time = pencil.time
         comm = pencil.layout.comm
         imbalance = np.zeros(time.size)
+        pulsed = np.zeros(time.size)
         waiting = 0.0
         for term in pencil.terms:
             weight = 1 / averaged.value if term.role == "birth" else -SIGNS[term.role]
             strength = weight * _strength(term.matrix, averaged)
-            imbalance += strength * np.asarray(term.time_matrix.sum(axis=1)).ravel()
+            net_gain = pulsed if term.is_pulse else imbalance
+            net_gain += strength * np.asarray(term.time_matrix.sum(axis=1)).ravel()
             if term.retimed:
                 rate = _SMALL_GROWTH / time.period
                 mean_lag = np.sum(time.shares @ (term.time_matrix - term.retimed(rate))) / rate
@@ -50,13 +56,15 @@ class Forecast:
         lifetime = abs(comm.dot(averaged.left, pencil.mass().apply(averaged.right))) or 1.0
         generation_time = lifetime + abs(waiting)
         slope = time.period * averaged.value / generation_time
-        return cls(averaged.value, slope, imbalance / generation_time, time, averaged)
+        jumps = (pulsed * time.weights).reshape(time.count, time.stages).sum(axis=1)
+        return cls(averaged.value, slope, imbalance / generation_time, time, averaged, jumps / generation_time)
 
     @property
     def _log_sizes(self) -> np.ndarray:
         """The logarithm of the eigenfunction at each time node."""
         growth = self.rates * self.time.weights
-        return np.cumsum(growth) - growth / 2
+        jumps = np.cumsum(np.broadcast_to(self.jumps, self.time.count))
+        return np.cumsum(growth) - growth / 2 + np.repeat(jumps, self.time.stages)
 
     @property
     def swing(self) -> float:

@@ -38,7 +38,9 @@ def explanation(system: System, comm: Communicator) -> tuple[str, ModelError | S
         report.terms("Background, without infection", written_terms(system, system.background)),
         report.state(),
         report.terms("New infections, B u", [term for term in infected if term.is_birth]),
-        report.terms("All else, -M u", [term for term in infected if not term.is_birth]),
+        report.terms(
+            f"All else, {'u - M u' if system.is_discrete else '-M u'}", [term for term in infected if not term.is_birth]
+        ),
         _edges(system),
         *report.matrices(),
         [f"warning: {warning}" for warning in (look.warnings if look else system.warnings)],
@@ -94,8 +96,15 @@ class _Report:
         low, high = (f"{float(f'{value:.{digits}g}'):z.{_DIGITS}g}" for value in found)
         return low if low == high else f"{low} to {high}"
 
+    def _left(self, term: WrittenTerm) -> str:
+        if self.system.is_discrete:
+            return f"{term.target}(t + 1)"
+        if term.pulse is not None:
+            return f"{term.target} after t = {term.pulse:g}"
+        return f"{term.target}, in through {term.on}" if term.on else f"d{term.target}/dt"
+
     def terms(self, heading: str, terms: Sequence[WrittenTerm]) -> list[str]:
-        lefts = [f"{term.target}, in through {term.on}" if term.on else f"d{term.target}/dt" for term in terms]
+        lefts = [self._left(term) for term in terms]
         left_width = max(map(len, lefts), default=0)
         width = max((len(term.text) for term in terms if len(term.text) <= _WIDEST_COLUMN), default=0)
         lines = []

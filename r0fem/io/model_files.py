@@ -81,7 +81,7 @@ def _check_brackets(document: Document) -> None:
     for key in FILE_TERMS:
         if not isinstance(document.get(key, []), list):
             raise ModelError(f"{key}: terms are lists of tables. Head each with double brackets, as [[{key}]].")
-    for key in ("parameters", "initial", "breaks", "domain", "equations", "inflows"):
+    for key in ("parameters", "initial", "breaks", "domain", "equations", "inflows", "updates"):
         if isinstance(document.get(key), list):
             raise ModelError(
                 f"{key}: this is no list. Write its keys as name = value under [{key}], in single brackets."

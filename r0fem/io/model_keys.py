@@ -17,7 +17,17 @@ from r0fem.model.terms import FILE_TERMS
 
 TOP = "top level"
 # The keys at the top level that are arguments of Model as they stand.
-PLAIN_KEYS = ("compartments", "background", "period", "parameters", "initial", "breaks", "equations", "inflows")
+PLAIN_KEYS = (
+    "compartments",
+    "background",
+    "period",
+    "parameters",
+    "initial",
+    "breaks",
+    "equations",
+    "inflows",
+    "updates",
+)
 DOMAIN_KINDS = ("axes", "mesh", "outline")
 # The further keys of [domain], each with the kind of domain that takes it.
 DOMAIN_OPTIONS = {"crs": "mesh", "regions": "outline", "rows": "outline", "layer": "outline", "sliver": "outline"}
@@ -99,10 +109,13 @@ def check_own_names(document: Mapping[str, Any]) -> None:
     equations = dict(_items(document.get("equations")))
     for key, value in equations.items():
         _refuse_unless(isinstance(value, str) and key != "period", key, "equations")
+    updates = dict(_items(document.get("updates")))
+    for key, value in updates.items():
+        _refuse_unless(isinstance(value, str) and key != "period", key, "updates")
     for key, value in _items(document.get("inflows")):
         _refuse_unless(isinstance(value, dict) and key not in ("domain", "axes", "breaks"), key, "inflows")
     for key, _ in _items(document.get("initial")):
-        _refuse_unless(key in (*as_list(document.get("background")), *equations), key, "initial")
+        _refuse_unless(key in (*as_list(document.get("background")), *equations, *updates), key, "initial")
     for key, _ in _items(document.get("breaks")):
         _refuse_unless(key in dict(_items(axes)), key, "breaks")
     for key, value in _items(document.get("tables")):

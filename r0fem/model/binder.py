@@ -1,7 +1,9 @@
 """What a term binds itself with: the model's names, the checks that terms share, and the parts made so far."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
+from typing import NamedTuple
 
 from r0fem.messages import ModelError, quoted
 from r0fem.model.checks import choice, is_list
@@ -10,6 +12,15 @@ from r0fem.model.group_delays import with_one_delay_each
 from r0fem.model.scope import Scope
 from r0fem.model.system import Flow, Form, Inflow, Movement, Population
 from r0fem.model.vanishing import Vanishing, vanishing_parts
+
+
+class StatedPulse(NamedTuple):
+    """A pulse whose formulas are still to be lowered, along with the equations."""
+
+    place: str
+    name: str | None
+    t: Value
+    after: Mapping[str, Value]
 
 
 class Binder:
@@ -35,6 +46,7 @@ class Binder:
         self.movements = {name: Movement(name) for name in self.compartments}
         self.algebraic: list[str] = []
         self.inflows: list[Inflow] = []
+        self.pulses: list[StatedPulse] = []
         self._couplings: list[Flow | Form] = []
 
     def need_space(self, place: str) -> None:
@@ -139,6 +151,18 @@ class Binder:
             )
         elif isinstance(part, Flow) and part.role == "passage":
             self._couplings.append(replace(part, target=None))
+
+    @contextmanager
+    def in_pulse(self, time: float, name: str | None = None) -> Iterator[None]:
+        """What is added meanwhile acts at this time. Births with no name get that of the pulse."""
+        first_flow = len(self._couplings)
+        first_inflow = len(self.inflows)
+        yield
+        for index, flow in enumerate(self._couplings[first_flow:], first_flow):
+            assert isinstance(flow, Flow)
+            own_name = flow.name or (name if flow.role == "birth" else None)
+            self._couplings[index] = replace(flow, pulse=time, name=own_name)
+        self.inflows[first_inflow:] = [replace(inflow, pulse=time) for inflow in self.inflows[first_inflow:]]
 
     def population(self, compartments: tuple[str, ...]) -> Population:
         """Some compartments, with the parts that act on them."""

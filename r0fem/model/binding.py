@@ -11,6 +11,7 @@ from r0fem.model.coefficient import ZONE, Coefficient, Value
 from r0fem.model.declarations import Declarations
 from r0fem.model.domains import Domain, Interval
 from r0fem.model.equations.lowering import Inflows, Lowering
+from r0fem.model.equations.pulses import bind_pulses, bind_updates
 from r0fem.model.equations.recovered import fed_by_infection
 from r0fem.model.lacking import require_even, require_own_axes
 from r0fem.model.limits import require_limits_inside
@@ -34,6 +35,7 @@ def bind(
     initial: Mapping[str, Value],
     equations: Mapping[str, Value],
     inflows: Inflows,
+    updates: Mapping[str, Value],
 ) -> System:
     """The System of a model with these fields. The first fault raises a ModelError."""
     declared.check(name for term in terms if isinstance(term, Term) for name in term._reserved_names())
@@ -46,6 +48,10 @@ def bind(
     binder = Binder(scope, bounds)
     _bind_terms(terms, binder)
     lowering = Lowering(binder)
+    if updates:
+        bind_updates(lowering, updates, cycle)
+    elif cycle:
+        bind_pulses(lowering, cycle, shape.number)
     lowering.bind_equations(equations, inflows)
     lowering.bind_readings()
     require_own_axes(binder)
@@ -65,6 +71,7 @@ def bind(
         weight=_weight(scope),
         formulas={name: scope.parameter(name) for name in declared.parameters},
         period=cycle,
+        is_discrete=bool(updates),
         breaks={name: shape.breaks(name, stated, ranges) for name, stated in breaks.items()},
         infected=binder.population(binder.infected),
         background=background,

@@ -33,14 +33,18 @@ def ranges(system: System) -> dict[str, tuple[float, float]]:
 
 
 def find_breaks(system: System) -> dict[str, np.ndarray]:
-    """For each axis and for t: the ends, the user's breaks, and where a coefficient jumps or kinks; sorted."""
+    """For each axis and for t: the ends, the user's breaks, pulses, and where a coefficient jumps or kinks; sorted."""
     coefficients = system.coefficients()
     intervals = ranges(system)
+    pulses = system.infected.pulses + system.background.pulses
     found = {}
     for name, (low, high) in intervals.items():
+        if name == "t" and system.is_discrete:
+            found[name] = np.arange(high + 1)
+            continue
         places = breaks_along(coefficients, name, low, high, intervals, system.groups)
-        found[name] = distinct([*places, *system.breaks.get(name, ())], low, high)
-    if system.period and _has_inner_breaks(found["t"]) and len(found["t"]) <= _MOST_ECHOED:
+        found[name] = distinct([*places, *system.breaks.get(name, ()), *(pulses if name == "t" else ())], low, high)
+    if system.period and (pulses or _has_inner_breaks(found["t"])) and len(found["t"]) <= _MOST_ECHOED:
         found["t"] = _with_echoes(found["t"], _fixed_lags(system), system.period)
     return found
 

@@ -23,6 +23,7 @@ class Declarations:
     tables: Mapping[str, Table]
     periodic: bool
     has_equations: bool = False
+    has_updates: bool = False
     # The variables of the integrals that have limits.
     bounded: frozenset[str] = frozenset()
 

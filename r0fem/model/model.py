@@ -15,7 +15,7 @@ from r0fem.model.equations.lowering import Inflows
 from r0fem.model.immutable import Immutable
 from r0fem.model.system import System
 from r0fem.model.tables import Table
-from r0fem.model.terms import Term
+from r0fem.model.terms import Pulse, Term
 from r0fem.symbolic.notation import NAME
 from r0fem.symbolic.parser import bounded_variables
 
@@ -26,6 +26,7 @@ class Model(Immutable):
 
     `equations` gives d/dt of each compartment, as {"I": "new(beta*S*I) - gamma*I"}, and `inflows` the flux in through
     an edge, as {"n": {"a_min": "..."}}. They may be nonlinear; what stands in new(...) gives B. `terms` add to them.
+    In discrete time, `updates` stands in place of all three, and gives each compartment at t + 1.
 
     `compartments` are the infected ones. All others, in `equations` or listed in `background`, are uninfected, and any
     rate may name their disease-free state. `domain` is a Box, a Mesh, an Outline, a scikit-fem mesh, or None for no
@@ -48,6 +49,7 @@ class Model(Immutable):
     breaks: Mapping[str, Sequence[Value]] = field(default_factory=dict)
     equations: Mapping[str, Value] | None = None
     inflows: Inflows | None = None
+    updates: Mapping[str, Value] | None = None
     _system: System = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -66,9 +68,9 @@ class Model(Immutable):
                 example = "" if key == "terms" else ', with each name in its own quotes, as ["E", "I"]'
                 raise ModelError(f"{key}: {quoted(value)} is not a list. Put it in square brackets{example}.")
             object.__setattr__(self, key, tuple(value))
-        for key in ("parameters", "tables", "initial", "breaks", "equations", "inflows"):
+        for key in ("parameters", "tables", "initial", "breaks", "equations", "inflows", "updates"):
             value = getattr(self, key)
-            if value is None and key in ("equations", "inflows"):
+            if value is None and key in ("equations", "inflows", "updates"):
                 continue
             if not isinstance(value, Mapping):
                 raise ModelError(f"{key}: {quoted(value)} does not map names to values. Write name = value.")
@@ -84,21 +86,38 @@ class Model(Immutable):
         domain = NoSpace() if self.domain is None else self.domain
         equations = self.equations or {}
         inflows = self.inflows or {}
+        updates = self.updates or {}
+        if updates:
+            self._require_only_updates()
+        pulses = [term.after for term in self.terms if isinstance(term, Pulse)]
         listed = (*self.compartments, *self.background)
-        for name in equations:
-            if name not in listed and not (isinstance(name, str) and NAME.fullmatch(name)):
-                raise ModelError(f"equations: {quoted(name)} is no name. Write just the compartment's, as S for dS/dt.")
+        unlisted = [name for name in updates or equations if name not in listed]
+        for name in unlisted:
+            if not (isinstance(name, str) and NAME.fullmatch(name)):
+                key, meaning = ("updates", "S(t + 1)") if updates else ("equations", "dS/dt")
+                raise ModelError(f"{key}: {quoted(name)} is no name. Write just the compartment's, as S for {meaning}.")
         declared = Declarations(
             geometry=domain._geometry(self.tables),
             infected=self.compartments,
-            background=(*self.background, *(name for name in equations if name not in listed)),
+            background=(*self.background, *unlisted),
             parameters=self.parameters,
             tables=self.tables,
             periodic=self.period is not None,
-            has_equations=bool(equations),
-            bounded=frozenset(_bounded_variables([self.parameters, equations, inflows])),
+            has_equations=bool(equations or updates or pulses),
+            has_updates=bool(updates),
+            bounded=frozenset(_bounded_variables([self.parameters, equations, inflows, updates, pulses])),
         )
-        return bind(declared, domain, self.terms, self.period, self.breaks, self.initial, equations, inflows)
+        return bind(declared, domain, self.terms, self.period, self.breaks, self.initial, equations, inflows, updates)
+
+    def _require_only_updates(self) -> None:
+        stated = {"equations": self.equations, "inflows": self.inflows}
+        stated_keys = [key for key, value in stated.items() if value]
+        for other in (*stated_keys, *(type(term).__name__.lower() for term in self.terms)):
+            raise ModelError(
+                f"updates: nothing happens between one step and the next, so there is no room for `{other}`. Put that "
+                "into the updates. If something does go on in between, give [equations] and a period, and make the "
+                "updates a [[pulse]]."
+            )
 
     def with_parameters(self, /, **values: Value | Mapping[str, Value]) -> Model:
         """A copy with some parameters changed. One region or group is named as in `**{"D.forest": 0.2}`."""

@@ -7,7 +7,7 @@ from r0fem.model.coefficient import SOURCE, ZONE, Coefficient
 from r0fem.model.formulas.elsewhere import settled
 from r0fem.model.formulas.lags import LAG
 from r0fem.model.formulas.nodes import SLOT, TIME, Density, Derivative, Earlier, Integral, written
-from r0fem.model.system import Condition, Flow, Form, Movement, Population, System
+from r0fem.model.system import Condition, Flow, Form, Inflow, Movement, Population, System
 from r0fem.symbolic.calculus import replaced, substitute
 from r0fem.symbolic.expression import ONE, ZERO, Add, Expression, Negate, Subtract, apply, variable
 from r0fem.symbolic.printing import tidied
@@ -15,7 +15,10 @@ from r0fem.symbolic.traversal import interning
 
 
 class WrittenTerm(NamedTuple):
-    """One term of d`target`/dt, or of its inflow through the edge `on`. Its `text` begins with its sign."""
+    """One term of d`target`/dt, or of its inflow through the edge `on`. Its `text` begins with its sign.
+
+    In a `pulse` it is a term of the target's value after that time.
+    """
 
     target: str
     text: str
@@ -24,13 +27,16 @@ class WrittenTerm(NamedTuple):
     name: str | None = None
     # What multiplies the source, if that is read at the same place.
     rate: Coefficient | None = None
+    pulse: float | None = None
 
 
 def written_terms(system: System, population: Population) -> list[WrittenTerm]:
     """Compartment by compartment, without the algebraic ones: their formulas stand where they are read."""
     printer = _Printer(system)
     terms = [
-        WrittenTerm(inflow.target, _signed(printer.formula(inflow.rate)), on=inflow.on, rate=inflow.rate)
+        WrittenTerm(
+            inflow.target, _signed(printer.formula(inflow.rate)), on=inflow.on, rate=inflow.rate, pulse=inflow.pulse
+        )
         for inflow in population.inflows
         if not inflow.rate.is_zero
     ]
@@ -42,10 +48,20 @@ def written_terms(system: System, population: Population) -> list[WrittenTerm]:
         if isinstance(part, Form):
             sign = "+" if part.role == "birth" else "-"
             terms.append(WrittenTerm(part.target, f"{sign} {part.place} on {part.source}", sign == "+", name=part.name))
-        else:
+        elif part.pulse is None:
             terms += printer.flow(part)
+        elif part.target:
+            terms += [term._replace(pulse=part.pulse) for term in printer.flow(part)]
+        elif not _has_gains_in_pulse(population, part):
+            terms.append(WrittenTerm(part.source, "  0", pulse=part.pulse))
     names = [name for name in population.compartments if name not in population.algebraic]
     return [term for name in names for term in terms if term.target == name]
+
+
+def _has_gains_in_pulse(population: Population, leaving: Flow) -> bool:
+    """If so they say all, since a pulse gives a compartment's whole value. Births are listed apart."""
+    gains: list[Flow | Inflow] = [*(flow for flow in population.flows if flow.role != "birth"), *population.inflows]
+    return any(gain.target == leaving.source and gain.pulse == leaving.pulse for gain in gains)
 
 
 def written_condition(system: System, condition: Condition) -> str:

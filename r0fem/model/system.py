@@ -92,6 +92,7 @@ class Flow:
     Along the axes in `at`, the source is read at another place, which may depend on the target's; outside the domain it
     is 0. A flow through an edge with neither a kernel nor a place along the edge's axis reads its source on that edge.
     `name` is the user's, for targets and shares.
+    In a `pulse`, it acts only at that time of the period: its rate is then a share of the source just before.
     """
 
     place: str
@@ -106,6 +107,7 @@ class Flow:
     delay: Delay | None = None
     among: tuple[int, ...] = ()
     at: Mapping[int, Coefficient] = field(default_factory=dict)
+    pulse: float | None = None
 
     @property
     def coefficients(self) -> list[Coefficient]:
@@ -140,12 +142,16 @@ class Form:
 
 @dataclass(frozen=True, eq=False)
 class Inflow:
-    """A supply of `rate` to a background compartment: inside the domain, or through the edge `on`."""
+    """A supply of `rate` to a background compartment: inside the domain, or through the edge `on`.
+
+    In a `pulse`, it is an amount that is added at that time of the period.
+    """
 
     place: str
     target: str
     rate: Coefficient
     on: str | None
+    pulse: float | None = None
 
     @property
     def coefficients(self) -> list[Coefficient]:
@@ -189,6 +195,11 @@ class Population:
         """The parts that have a source and a role."""
         return [part for part in self.parts if not isinstance(part, Movement)]
 
+    @property
+    def pulses(self) -> list[float]:
+        """The times of those that change these compartments."""
+        return sorted({flow.pulse for flow in self.flows if flow.pulse is not None})
+
     def movement(self, compartment: str) -> Movement:
         return next(movement for movement in self.movements if movement.compartment == compartment)
 
@@ -212,6 +223,7 @@ class System:
     | `wrapped` | the axes whose two ends are one place |
     | `weight` | the w in the measure w dx, and in the movement (1/w) div(w ...); or None |
     | `period` | None if nothing depends on t |
+    | `is_discrete` | whether time goes in whole steps. All flows are then in the pulse at 0, which ends each step |
     | `breaks` | the nodes that the user asks for, by axis or under "t" |
     | `initial` | starting densities, by background compartment |
     | `parameters` | the names of all the parameters |
@@ -240,6 +252,7 @@ class System:
     wrapped: frozenset[str] = frozenset()
     weight: Coefficient | None = None
     formulas: Mapping[str, Expression] = field(default_factory=dict)
+    is_discrete: bool = False
 
     @property
     def has_kernels(self) -> bool:

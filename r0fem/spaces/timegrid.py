@@ -27,15 +27,24 @@ _SHORTEST_STEP = 1e-10
 
 @dataclass(frozen=True, eq=False)
 class TimeGrid(Panels):
-    """The steps of one period, which starts at 0. A steady model has one step of degree 0."""
+    """The steps of one period, which starts at 0. A steady model has one step of degree 0.
+
+    In `discrete` time each step has the length 1 and the degree 0, and nothing changes within it.
+    """
 
     steady: bool = False
+    discrete: bool = False
 
     dim: ClassVar[int] = 1
 
     @property
     def period(self) -> float:
         return float(self.nodes[-1])
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the steps cause no error."""
+        return self.steady or self.discrete
 
     @property
     def stages(self) -> int:
@@ -48,7 +57,7 @@ class TimeGrid(Panels):
         return self.weights / self.period
 
     def refinable(self) -> np.ndarray:
-        if self.steady:
+        if self.is_exact:
             return np.zeros(self.count, bool)
         return self.widths > _SHORTEST_STEP * self.period
 
@@ -73,14 +82,39 @@ class TimeGrid(Panels):
         columns = np.add.outer(first_columns, np.arange(2 * self.stages))
         return rows_matrix(columns, values, 2 * self.size)
 
+    def border_at(self, time: float) -> int:
+        """The number of the border that is nearest to a time. The start of the period counts as its end."""
+        return int(np.abs(self.nodes - time).argmin()) or self.count
+
+    def across_borders(self, borders: np.ndarray) -> tuple[sp.csr_matrix, sp.csr_matrix]:
+        """The two factors of u(t⁻) v(t⁺) at some borders, which are numbered from 1 to `count`.
+
+        The *lifting* (size, borders) is Dirac's delta at the start of the next step, and the *trace*
+        (borders, 2 size) reads the end of the step before.
+        """
+        _, weights = gauss(self.stages)
+        at_start, at_end = gauss_basis(self.degree, np.array([0.0, 1.0]))
+        following = borders % self.count
+        nodes = np.add.outer(following * self.stages, np.arange(self.stages))
+        lifting = rows_matrix(nodes, at_start / weights / self.widths[following, None], self.size)
+        trace = rows_matrix(self.size + nodes - self.stages, np.tile(at_end, (len(borders), 1)), 2 * self.size)
+        return lifting.T.tocsr(), trace
+
     @property
     def _first_node_of_step(self) -> np.ndarray:
         """For each time node, the first one of its step."""
         return np.repeat(np.arange(self.count) * self.stages, self.stages)
 
+    @cached_property
+    def step_means(self) -> sp.csr_matrix:
+        """The matrix (size, size) that gives each node the mean over its step."""
+        _, weights = gauss(self.stages)
+        columns = np.add.outer(self._first_node_of_step, np.arange(self.stages))
+        return rows_matrix(columns, np.tile(weights, (self.size, 1)), self.size)
+
     def samples(self, extra: int) -> Panels:
         """Where coefficients are sampled: the time nodes themselves, or a rule with `extra` more points a step."""
-        if self.steady or not extra:
+        if self.is_exact or not extra:
             return self
         return Panels(self.nodes, self.degree + extra)
 
@@ -109,6 +143,11 @@ class TimeGrid(Panels):
 
 
 STEADY = TimeGrid(np.array([0.0, 1.0]), 0, steady=True)
+
+
+def whole_steps(count: float) -> TimeGrid:
+    """A cycle in discrete time."""
+    return TimeGrid(np.arange(count + 1.0), 0, discrete=True)
 
 
 def folded(unrolled: sp.csr_matrix) -> sp.csr_matrix:

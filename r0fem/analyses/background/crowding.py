@@ -32,6 +32,9 @@ def capacities(discretisation: Discretisation) -> np.ndarray | None:
 
     That is 1 where the class has none by itself, and 0 for a compartment that starts empty and stays so. Collective.
     """
+    if discretisation.population.pulses:
+        # A crowded population may overshoot in a pulse, and then cycle.
+        return None
     initial = discretisation.system.initial
     population = _without(discretisation.population, initial)
     if not all(value.is_zero for value in initial.values()) or not _is_cooperative(population):

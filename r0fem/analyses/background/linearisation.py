@@ -123,7 +123,7 @@ def _is_read_at_the_same_time(flow: Flow, steady: bool) -> bool:
 def _inflow_slope(inflow: Inflow, density: str, size: float) -> Flow:
     rate = inflow.rate.part(slope(inflow.rate.formula, density, size))
     kind = _EdgeFlow if inflow.on else Flow
-    return kind(inflow.rate.place, None, "production", density, inflow.target, rate, on=inflow.on)
+    return kind(inflow.rate.place, None, "production", density, inflow.target, rate, on=inflow.on, pulse=inflow.pulse)
 
 
 def _flow_slopes(flow: Flow, density: str, size: float) -> list[Flow]:

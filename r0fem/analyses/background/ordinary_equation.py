@@ -133,6 +133,8 @@ class OrdinaryEquation(Equation):
 
     def followed(self, start: np.ndarray) -> Trajectory:
         """By SciPy's LSODA, in ever longer legs. A leg that takes too many steps, as on a cycle, is the last."""
+        if self.discretisation.system.is_discrete:
+            return self._iterated(start)
         from scipy.integrate import ODEintWarning, odeint
 
         scale = self.scale(start)
@@ -156,6 +158,19 @@ class OrdinaryEquation(Equation):
                 return Trajectory(np.maximum(end, 0)[:, None], rests=True)
             densities = end
             duration *= _LEG_GROWTH
+        return Trajectory(np.abs(densities)[:, None], rests=False)
+
+    def _iterated(self, start: np.ndarray) -> Trajectory:
+        """Updates, step by step. The reactions are what one step changes."""
+        scale = self.scale(start)[:, 0]
+        densities = start[:, 0]
+        for _ in range(_STEPS_IN_A_LEG):
+            change = np.array(self.reactions(densities, {}))
+            if not np.isfinite(densities + change).all():
+                break
+            densities = densities + change
+            if np.all(np.abs(change) <= _RELATIVE_TOL * np.maximum(np.abs(densities), _RELATIVE_TOL * scale)):
+                return Trajectory(np.maximum(densities, 0)[:, None], rests=True)
         return Trajectory(np.abs(densities)[:, None], rests=False)
 
 

@@ -69,6 +69,8 @@ def search(equation: Equation) -> Found:
     if not equation.has_start:
         return Found(vector, is_isolated=True)
     if _returns_when_nudged(equation, vector):
+        if equation.population.pulses and not equation.is_linear and not equation.followed(vector):
+            survey.warn_of_other_state(vector)
         return Found(vector, is_isolated=True)
     _require_any_path_to_do(equation, vector)
     return Found(vector, is_isolated=False)
@@ -254,6 +256,18 @@ class _Survey:
         for density in densities:
             if len(self.stable) < 2:
                 self._follow(equation.start(density), from_the_user=True)
+
+    def warn_of_other_state(self, vector: np.ndarray) -> None:
+        """Pseudo-time is smooth, and a pulse may throw the true path across the border of a basin."""
+        equation = self.equation
+        for density in (_FAR_BELOW * equation.scale(vector), _FAR_ABOVE * np.maximum(equation.scale(vector), 1.0)):
+            self._follow(np.where(self._is_held(vector), 0.0, density) * np.ones(vector.shape))
+        for other in self.stable[1:2]:
+            notify(
+                f"The background has another stable state, ({_described(equation, other)}). R0 is for "
+                f"({_described(equation, vector)}), to which [initial] leads if each jump is spread out in time. "
+                "The true path may differ, so check that this is the state that you mean."
+            )
 
     def coexistence(self) -> None:
         """Invaders may boom and crash again and again, far from the state in which they would coexist."""

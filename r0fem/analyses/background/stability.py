@@ -1,6 +1,7 @@
 """Finds a small disturbance of a state that grows, or cycles for ever. R0 is not defined at such a state.
 
-A disturbance v exp(λ t) solves λ mass v = −F′ v. A conserved total has λ = 0, and must pass.
+A disturbance v exp(λ t) solves λ mass v = −F′ v. A conserved total has λ = 0, and must pass. In discrete time
+it is multiplied by 1 + λ in each step.
 """
 
 from __future__ import annotations
@@ -24,7 +25,7 @@ from r0fem.linalg.scaling import LogScaling
 from r0fem.messages import ModelError
 from r0fem.model.system import Flow
 from r0fem.spaces.panels import divided
-from r0fem.spaces.timegrid import TimeGrid
+from r0fem.spaces.timegrid import TimeGrid, whole_steps
 
 # A λ cannot be told from 0 below this share of the fastest rate, which is the error of the state,
 _NEUTRAL = 1e-11
@@ -68,12 +69,14 @@ def lasting_disturbance(equation: Equation, vector: np.ndarray) -> Disturbance |
     """None if the state is stable or neutral. Raises `Unverified`."""
     if not equation.names or _only_loses(equation):
         return None
+    is_discrete = equation.discretisation.system.is_discrete
     try:
         state = equation.at(vector)
         if isinstance(state, OrdinaryIterate):
-            return _of_all_modes(state, equation.scale(vector))
+            return _of_all_modes(state, equation.scale(vector), is_discrete)
         assert isinstance(state, WeakIterate)
-        if equation.discretisation.time.steady and not any(flow.delay for flow in equation.population.flows):
+        has_delays = any(flow.delay for flow in equation.population.flows)
+        if equation.discretisation.time.steady and not (has_delays or is_discrete):
             return _by_shifts(state)
         return _by_period_map(state)
     except (np.linalg.LinAlgError, ModelError):
@@ -104,9 +107,11 @@ def _disturbance(exponent: complex, error: float, vector: np.ndarray) -> Disturb
     return Disturbance(exponent.real if exponent.real > error else 0.0, abs(exponent.imag) > error, vector.real)
 
 
-def _of_all_modes(state: OrdinaryIterate, scale: np.ndarray) -> Disturbance | None:
+def _of_all_modes(state: OrdinaryIterate, scale: np.ndarray, is_discrete: bool) -> Disturbance | None:
     exponents, vectors = np.linalg.eig(-state.jacobian * (scale.T / scale))
     error = _NEUTRAL * max(np.abs(exponents).max(), np.abs(state.jacobian.diagonal()).max())
+    if is_discrete:
+        exponents = np.log(np.where(exponents == -1, TINY, 1 + exponents).astype(complex))
     lasting = _lasts(exponents, error)
     if not lasting.any():
         return None
@@ -197,14 +202,14 @@ def _outermost(transformed: Solve, shift: float, start: np.ndarray, state: WeakI
 
 
 def _by_period_map(state: WeakIterate) -> Disturbance | None:
-    """The Floquet multiplier of largest modulus. A steady state with delays is given a period for the purpose."""
+    """The Floquet multiplier of largest modulus. A steady state is given a period for the purpose."""
     if not state.linearisation.is_whole:
         raise Unverified
     equation = state.equation
     discretisation = state.discretisation
     scale = equation.scale(state.vector)
     if discretisation.time.steady:
-        time = _horizon(state, scale)
+        time = whole_steps(1) if discretisation.system.is_discrete else _horizon(state, scale)
         discretisation = discretisation.varied(resolution=replace(discretisation.resolution, time=time))
     terms = discretisation.lower([*equation.population.parts, *state.linearisation.slopes])
     period_map = PeriodMap(equation.pencil(discretisation, terms), _SOLVE_TOL)

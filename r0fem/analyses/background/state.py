@@ -204,7 +204,7 @@ def _own_resolution(system: System, resolution: Resolution) -> Resolution:
     """The background is steady unless its own terms may depend on time."""
     population = system.background
     seasonal = any("t" in coefficient.variables for coefficient in population.coefficients())
-    if seasonal or population.forms:
+    if seasonal or population.forms or (population.pulses and not system.is_discrete):
         return resolution
     return replace(resolution, time=STEADY)
 

@@ -31,7 +31,7 @@ _UNIT = "<1>"
 
 
 @contextmanager
-def _at(place: str) -> Iterator[None]:
+def at_place(place: str) -> Iterator[None]:
     try:
         yield
     except Unfit as unfit:
@@ -49,7 +49,7 @@ class Lowering:
         self.algebra = Algebra(self.context, self.reduction.intern)
         self.linearisation = Linearisation(self.algebra, self.reduction)
         self.gains: dict[str, Expression] = {}
-        self._has_new = False
+        self.has_new = False
 
     def bind_equations(self, equations: Mapping[str, Value], inflows: Inflows) -> None:
         for name, stated in equations.items():
@@ -69,19 +69,21 @@ class Lowering:
 
     def _bind(self, name: str, stated: Value, place: str, on: str | None = None) -> None:
         formula = self.scope.formula(stated, place, is_equation=True)
-        with _at(place):
-            formula = settled(as_number(formula))
-            require_scalar(formula)
-            self._require_no_free_variable(formula)
-            if name in self.binder.infected:
-                self._has_new |= holds(formula, New)
-                value, form = self.linearisation(formula)
-                self._require_zero(name, value)
-                form = with_marked_factors(form)
-            else:
-                self.gains[name] = self.gains.get(name, ZERO) + formula
-                form = secant(self.algebra, self.reduction.without_infection(formula), name)
+        with at_place(place):
+            form = self.linear_form(name, settled(as_number(formula)))
             Parts(self.binder, self.algebra, name, place, on).bind(form)
+
+    def linear_form(self, name: str, formula: Expression) -> LinearForm:
+        """Of a formula for this compartment: its tangent if that is infected, and otherwise its secant."""
+        require_scalar(formula)
+        self._require_no_free_variable(formula)
+        if name not in self.binder.infected:
+            self.gains[name] = self.gains.get(name, ZERO) + formula
+            return secant(self.algebra, self.reduction.without_infection(formula), name)
+        self.has_new |= holds(formula, New)
+        value, form = self.linearisation(formula)
+        self._require_zero(name, value)
+        return with_marked_factors(form)
 
     def _require_no_free_variable(self, formula: Expression) -> None:
         sources = sorted(name for name in formula.variables if name.endswith(SOURCE))
@@ -120,7 +122,7 @@ class Lowering:
             if name not in equations and name not in left and not binder.movements[name].coefficients:
                 raise ModelError(f'equations: the infected compartment {name!r} has none. Add {name} = "...".')
         for name, formula in self.gains.items():
-            if self._is_total(formula):
+            if self._is_total(formula) and not any(name in pulse.after for pulse in binder.pulses):
                 raise ModelError(
                     f"equation {name}: it says that d{name}/dt is a sum of compartments, so {name} never settles. "
                     f"If {name} is that sum itself, move it under [parameters]."
@@ -132,7 +134,7 @@ class Lowering:
                     "parameter, move it under [parameters]."
                 )
         infected = binder.population(binder.infected)
-        if not self._has_new and not any(part.role == "birth" for part in infected.couplings):
+        if not self.has_new and not any(part.role == "birth" for part in infected.couplings):
             raise ModelError(
                 "equations: nothing in those of the infected compartments is marked as new infections, and R0 depends "
                 "on which terms they are. Put new(...) round them, as in new(beta*S*I) - gamma*I."
@@ -150,7 +152,7 @@ class Lowering:
         while pending := [name for name in self.scope.readings if name not in self.binder.algebraic]:
             for name in pending:
                 place = self.scope.readings[name]
-                with _at(place):
+                with at_place(place):
                     self._bind_reading(name, self.reduction.readings[name], place)
 
     def _bind_reading(self, name: str, node: Expression, place: str) -> None:

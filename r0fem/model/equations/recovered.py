@@ -9,7 +9,7 @@ import numpy as np
 
 from r0fem.model.formulas.context import Context
 from r0fem.model.formulas.nodes import Density
-from r0fem.model.system import Population
+from r0fem.model.system import Flow, Population
 from r0fem.symbolic.calculus import replaced
 from r0fem.symbolic.expression import ZERO, Expression, total
 from r0fem.symbolic.sums import like_terms
@@ -28,7 +28,8 @@ def fed_by_infection(
     """
     drained = {name for name, formula in formulas.items() if is_drained(context, name, formula)}
     fed = {name for name, formula in formulas.items() if _is_fed(context, name, formula)}
-    links = [(flow.source, flow.target) for flow in background.flows if flow.target and not flow.is_zero]
+    gains = [flow for flow in background.flows if not (flow.is_zero or _stays(flow))]
+    links = [(flow.source, flow.target) for flow in gains if flow.target]
     while reached := {target for source, target in links if source in fed} - fed:
         fed |= reached
 
@@ -48,6 +49,11 @@ def fed_by_infection(
     return {name: name in drained for name in formulas if name in fed}
 
 
+def _stays(flow: Flow) -> bool:
+    """Whether it is what a pulse leaves of a compartment, and so a part of that one's net rate on itself."""
+    return flow.pulse is not None and flow.target == flow.source and not (flow.kernel or flow.at)
+
+
 def _is_fed(context: Context, name: str, formula: Expression) -> bool:
     """Whether infection adds to it while it is empty."""
     own = [node for node in formula.nodes if isinstance(node.operation, Density) and node.operation.name == name]
@@ -64,6 +70,7 @@ def is_drained(context: Context, name: str, formula: Expression) -> bool:
 def _least_loss(background: Population, name: str) -> float | None:
     """Its lowest net rate of loss at any density, if that rate depends on nothing else."""
     loss = total([flow.rate.formula for flow in background.flows if flow.source == name and flow.role == "passage"])
+    loss -= total([flow.rate.formula for flow in background.flows if flow.source == name and _stays(flow)])
     if not loss.variables <= set(background.compartments):
         return None
     return float(np.min(loss(dict.fromkeys(loss.variables, _DENSITIES))))

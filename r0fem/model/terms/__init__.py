@@ -9,6 +9,7 @@ from r0fem.model.terms.base import Term
 from r0fem.model.terms.gains import Birth, Production
 from r0fem.model.terms.local import Loss, Supply, Transition
 from r0fem.model.terms.movement import Advection, Boundary, Diffusion, Dispersal
+from r0fem.model.terms.pulse import Pulse
 from r0fem.model.terms.weak_form import WeakForm
 
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "Dispersal",
     "Loss",
     "Production",
+    "Pulse",
     "Supply",
     "Term",
     "Transition",
@@ -29,5 +31,5 @@ __all__ = [
 # Each term by its heading in a model file. A file's terms are bound in this order.
 FILE_TERMS: dict[str, type[Term]] = {
     kind.__name__.lower(): kind
-    for kind in (Diffusion, Advection, Dispersal, Loss, Transition, Birth, Production, Supply, Boundary)
+    for kind in (Diffusion, Advection, Dispersal, Loss, Transition, Birth, Production, Supply, Boundary, Pulse)
 }
