@@ -27,8 +27,10 @@ def suits_triangles(system: System) -> bool:
     lengths = [high - low for low, high in system.bounds]
     if max(lengths) > _MOST_ELONGATION * min(lengths):
         return False
+    if any(sum(axis in lacked for axis in system.axes) == 1 for lacked in system.lacks.values()):
+        return False
     for population in (system.infected, system.background):
-        one_sided = any(flow.on or (flow.kernel and len(flow.over) < 2) for flow in population.flows)
+        one_sided = any(flow.on or flow.at or (flow.kernel and len(flow.over) < 2) for flow in population.flows)
         if one_sided or any(inflow.on for inflow in population.inflows):
             return False
         if not all(map(_spreads_in_plane_or_stays, population.movements)):

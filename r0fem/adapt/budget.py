@@ -81,7 +81,7 @@ class Budget:
     def size(self, resolution: Resolution) -> int:
         """Unknowns × time nodes, counted exactly, with those that Dirichlet conditions will remove."""
         sizes = {
-            name: resolution.mesh.space(resolution.degree, scheme.continuous, {}).size
+            name: resolution.mesh.space(resolution.degree, scheme.continuous, {}, scheme.lacks).size
             for name, scheme in resolution.schemes.items()
         }
         infected = sum(sizes[name] for name in self.system.infected.compartments)

@@ -196,7 +196,10 @@ class Damping:
         loss = cells.total(flow.rate for flow in leaving if not flow.kernel)
         typical = []
         least = []
+        lacks = cells.discretisation.system.lacked_by(name)
         for axis, k in enumerate(finer * np.array(cells.wave_numbers)):
+            if lacks[axis] and not all(lacks[: len(cells.wave_numbers)]):
+                continue
             diffusion = cells.total(term[axis, axis] for term in movement.diffusion if (axis, axis) in term)
             speed = cells.total(term[axis] for term in movement.velocity if axis in term).size
             # Diffusion that varies within a cell is held back by its slower parts.

@@ -97,7 +97,7 @@ def _grows(
     for flow in cells.discretisation.population.flows:
         # What a dispersal brings it has taken, and an integral is not confined to a cell.
         is_local_sum = flow.among and not flow.over and flow.role != "passage"
-        if flow.target and (is_local_sum or not flow.kernel):
+        if flow.target and (is_local_sum or flow.is_local):
             gain = cells.gathered(measure, flow) if is_local_sum else measure(cells.rate(flow.rate))
             if flow.role == "birth":
                 gain = gain * boost / approximation.pair.value

@@ -112,7 +112,7 @@ class Oscillation:
         pair = self.pair
         dofmap = self.discretisation.dofmap
         found = [np.zeros(pair.right.shape), np.zeros(pair.right.shape)]
-        if any(flow.kernel for flow in self.flows):
+        if not all(flow.is_local for flow in self.flows):
             for term in pair.pencil.terms:
                 if term.role != "passage" or not term.matrix.is_sparse:
                     weight = 1 / pair.value if term.role == "birth" else 1.0
@@ -149,7 +149,7 @@ class Oscillation:
                 ends.append(source)
             for end in ends:
                 reached, driving = (source, end) if is_left else (end, source)
-                if flow.kernel:
+                if not flow.is_local:
                     density = sizes.distant[reached] / sizes.volumes[:, None]
                     loads[reached] += cells.relative(sigma, flow, at_source=is_left)[:, None] * density
                 else:

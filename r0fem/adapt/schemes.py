@@ -46,7 +46,7 @@ def choose_schemes(system: System, mesh: ProductMesh, degree: int, time: TimeGri
     choice = SchemeChoice({}, [])
     for population in (system.infected, system.background):
         for name in population.compartments:
-            choice.schemes[name], objections = survey.scheme(name, population)
+            choice.schemes[name], objections = survey.scheme(name, population, system.lacked_by(name))
             choice.objections.extend(objections)
     return choice
 
@@ -69,9 +69,10 @@ class _Survey:
     times: np.ndarray
     degree: int
 
-    def scheme(self, name: str, population: Population) -> tuple[Scheme, list[str]]:
+    def scheme(self, name: str, population: Population, lacks: tuple[bool, ...]) -> tuple[Scheme, list[str]]:
         """A compartment's scheme, and the objections to it."""
         continuous, moves, drifts, has_diffusion = self._motion(population.movement(name))
+        continuous = [is_diffusive or is_lacked for is_diffusive, is_lacked in zip(continuous, lacks, strict=False)]
         factors = self.points.mesh.shape.axis_slices
         by_form = False
         objections = []
@@ -92,7 +93,7 @@ class _Survey:
         for axes in factors:
             # A factor's space is continuous along all its axes or none.
             continuous[axes] = [all(continuous[axes])] * len(continuous[axes])
-        return Scheme(tuple(continuous), by_form, tuple(moves), by_form or any(has_diffusion)), objections
+        return Scheme(tuple(continuous), by_form, tuple(moves), by_form or any(has_diffusion), lacks), objections
 
     @cached_property
     def _widths(self) -> list[np.ndarray]:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from r0fem.analyses.solution import Solution
 from r0fem.messages import ModelError, quoted, suggestion
-from r0fem.spaces.points import located
+from r0fem.spaces.points import in_cells, located
 
 # Each point needs a table of the basis and a value at each time node, so they are taken some at a time.
 _POINTS_PER_BATCH = 20_000
@@ -22,7 +22,7 @@ class Field:
     """A density for each compartment: `field("I", x=..., t=...)`.
 
     Coordinates are numbers or arrays that broadcast together; `lon` and `lat` serve where the domain has them.
-    Each set of groups takes a label, or an array of them, as `city="Paris"`.
+    Each set of groups takes a label, or an array of them, as `city="Paris"`. What a compartment lacks may be left out.
     Without `t`, a periodic field is averaged over the period. The compartment may be left out if there is one.
     A point outside the domain is an error, unless `outside` gives the value to return there.
     """
@@ -38,6 +38,7 @@ class Field:
 
     def __call__(self, compartment: str | None = None, /, **place: Any) -> Any:
         name = self._compartment(compartment)
+        place = self._anywhere(name, place) | place
         combinations = self._combinations(place)
         # An axis may have the name of one of these keywords, and then the axis is meant.
         keywords = {
@@ -70,6 +71,16 @@ class Field:
         if given is None or given not in self.compartments:
             self._refuse(f"there is no compartment {quoted(given)}. {suggestion(given, self.compartments)}")
         return given
+
+    def _anywhere(self, name: str, place: Mapping[str, Any]) -> dict[str, Any]:
+        """Some coordinates and labels for what a compartment lacks."""
+        system = self._solution.system
+        middle = in_cells(self._solution.resolution.mesh, np.zeros(1, int), 1)
+        found: dict[str, Any] = {axis: x[0, 0] for axis, x in zip(system.axes, middle.x, strict=True)}
+        if "lon" in place and "lon" not in system.axes:
+            found = {axis: x for axis, x in found.items() if axis not in ("x", "y")}
+        found |= {group.name: group.labels[0] for group in system.groups}
+        return {key: value for key, value in found.items() if key in system.lacks.get(name, ())}
 
     def _combinations(self, place: dict[str, Any]) -> np.ndarray:
         """Take the labels out of the place, and give the number of each combination of them."""

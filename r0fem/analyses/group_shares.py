@@ -6,6 +6,9 @@ multiplying all new cases in the group by c changes ln R0 at the rate d ln R0 / 
 z·B u = R0 z·M u holds group by group, it is the same for the cases that the group causes, where the infected stay in
 their group (de Kroon, Plaisier, van Groenendael and Caswell, Elasticity: the relative contribution of demographic
 parameters to population growth rate).
+
+New cases in a compartment that lacks a set of groups are shared out among those in proportion to the other new cases.
+If there are no others, they go to the groups that cause them.
 """
 
 from __future__ import annotations
@@ -17,6 +20,8 @@ import numpy as np
 
 from r0fem.adapt.approximation import Approximation
 from r0fem.model.groups import Group
+from r0fem.spaces.dofmap import DofMap
+from r0fem.spaces.product import ProductSpace
 
 
 class ByLabel(dict[str, float]):
@@ -45,12 +50,17 @@ class GroupShares:
         dofmap = solved.discretisation.dofmap
         mesh = dofmap.mesh
         by_unknown = (pair.left * pair.pencil.B.apply(pair.right)).sum(axis=1)
-        own = np.zeros(mesh.combinations)
-        for name in dofmap.spaces:
-            own += np.bincount(dofmap.own_dofs(name) % mesh.combinations, by_unknown[dofmap.own(name)], len(own))
-        # Where a share is 0, the vectors' errors may leave it a little below.
-        joint = np.maximum(np.sum(dofmap.comm.allgather(own), axis=0), 0)
-        return cls(mesh.groups, (joint / joint.sum()).reshape([group.count for group in mesh.groups]))
+        complete = [name for name, space in dofmap.spaces.items() if space.has_all_groups]
+        joint = _by_group(by_unknown, complete, dofmap)
+        if len(complete) < len(dofmap.spaces):
+            pattern = joint
+            if not pattern.any():
+                by_source = (pair.right * pair.pencil.B.apply(pair.left, transposed=True)).sum(axis=1)
+                pattern = _by_group(by_source, complete, dofmap)
+            for name in dofmap.spaces:
+                if name not in complete:
+                    joint = joint + _spread(_by_group(by_unknown, [name], dofmap), pattern, dofmap.spaces[name])
+        return cls(mesh.groups, joint / joint.sum())
 
     def of_set(self, index: int) -> np.ndarray:
         """Summed over the other sets."""
@@ -63,3 +73,20 @@ class GroupShares:
             found[group.name] = shares = ByLabel(zip(group.labels, self.of_set(index).tolist(), strict=True))
             shares.group = group
         return found
+
+
+def _by_group(by_unknown: np.ndarray, names: list[str], dofmap: DofMap) -> np.ndarray:
+    """The sums over some compartments, with an axis for each set of groups. Collective."""
+    own = np.zeros(dofmap.mesh.combinations)
+    for name in names:
+        own += np.bincount(dofmap.own_combinations(name), by_unknown[dofmap.own(name)], len(own))
+    # Where a share is 0, the vectors' errors may leave it a little below.
+    sums = np.maximum(np.sum(dofmap.comm.allgather(own), axis=0), 0)
+    return sums.reshape([group.count for group in dofmap.mesh.groups])
+
+
+def _spread(shares: np.ndarray, pattern: np.ndarray, space: ProductSpace) -> np.ndarray:
+    """A compartment's shares, spread along the sets that its space lacks as the pattern is, or else evenly."""
+    lacked = tuple(index for index, count in enumerate(space.group_counts) if count == 1)
+    pattern = np.where(pattern.any(axis=lacked, keepdims=True), pattern, 1.0)
+    return shares.sum(axis=lacked, keepdims=True) * pattern / pattern.sum(axis=lacked, keepdims=True)

@@ -100,7 +100,8 @@ def _tied_groups(study: Study, leader: Outcome[Approximation]) -> list[Outcome[A
         pair = replace(pair, right=mixture.right, left=mixture.left)
     births = pair.pencil.by_stratum(pair.left * pair.pencil.B.apply(pair.right)) / pair.value
     losses = pair.pencil.by_stratum(pair.left * pair.pencil.M.apply(pair.right))
-    numbers = study.group_blocks.numbers.ravel()
+    # The last strata have no unknowns if their compartment lacks a set of groups.
+    numbers = study.group_blocks.numbers.ravel()[: len(births)]
     shares = np.bincount(numbers, births)
     misfits = np.abs(shares - np.bincount(numbers, losses))
     is_tied = (shares > _LEAST_SHARE) & (misfits <= max(_SAME_VALUE, pair.error) * shares)

@@ -21,6 +21,7 @@ from r0fem.linalg.communicator import Communicator
 from r0fem.linalg.sparse import Sparse
 from r0fem.linalg.superlu import SuperLU
 from r0fem.model.system import Part, Population
+from r0fem.model.weight import axes_of_weight
 from r0fem.spaces.dofmap import DofMap
 from r0fem.spaces.points import Points
 
@@ -75,15 +76,19 @@ class Solution:
         self.background = dict(solved.background.whole()) if solved.background else {}
         self._quality = discretisation.quality
 
+    def _serial_discretisation(self) -> Discretisation:
+        comm = Communicator("scipy")
+        return Discretisation(self.system, self.system.infected, self.resolution, comm, self._quality, self.background)
+
     @cached_property
     def _births(self) -> _Births:
         """The L2 projection of B φ onto discontinuous polynomials, since a birth rate may jump. It is serial."""
         infected = self.system.infected
-        comm = Communicator("scipy")
-        discretisation = Discretisation(self.system, infected, self.resolution, comm, self._quality, self.background)
+        discretisation = self._serial_discretisation()
+        comm = discretisation.comm
         mesh = self.resolution.mesh
-        discontinuous = mesh.space(self.resolution.degree, (False,) * mesh.dim, {})
-        tests = DofMap(dict.fromkeys(infected.compartments, discontinuous), comm)
+        discontinuous = partial(mesh.space, self.resolution.degree, (False,) * mesh.dim, {})
+        tests = DofMap({name: discontinuous(self.system.lacked_by(name)) for name in infected.compartments}, comm)
         discretisation.test_dofmap = tests
         right = np.concatenate([function.values for function in self._eigenfunctions.right.values()])
         right = right * np.exp(self._eigenfunctions.log_scale)
@@ -93,7 +98,8 @@ class Solution:
         for edge, births in _births_by_edge(infected).items():
             pencil = discretisation.pencil_of([self._spread(term) for term in discretisation.lower(births)])
             load = replace(pencil, layout=tests.layout).B.apply(right)
-            total += float(load.sum(axis=0) @ self.time.shares)
+            for name in infected.compartments:
+                total += float(load[tests.own(name)].sum(axis=0) @ self.time.shares) / self.extent(name)
             setting = discretisation.setting
             mass = mass_matrix(tests, discretisation.edge_rules(edge), setting) if edge else discretisation.mass()
             densities[edge] = discretisation.functions(_density(load, mass))
@@ -104,6 +110,29 @@ class Solution:
         if not term.is_pulse:
             return term
         return replace(term, time_matrix=self.time.step_means @ term.time_matrix)
+
+    def extent(self, name: str) -> float:
+        """The measure of all that a compartment lacks. An integral over the whole domain counts it so many times."""
+        system = self.system
+        lacked = system.lacks.get(name)
+        if not lacked:
+            return 1.0
+        holds_weight = system.weight is not None and axes_of_weight(system) <= lacked
+        return self.resolution.mesh.measure(system.lacked_by(name)) * (self._mean_weight if holds_weight else 1.0)
+
+    @cached_property
+    def _mean_weight(self) -> float:
+        discretisation = self._serial_discretisation()
+        weighted = 0.0
+        plain = 0.0
+        for points in discretisation.cell_rules:
+            weighted += np.broadcast_to(discretisation.setting.measure(points) * points.rule, points.shape).sum()
+            plain += np.broadcast_to(points.measure * points.rule, points.shape).sum()
+        return float(weighted / plain)
+
+    def _left(self, name: str, points: Points, t: Times) -> np.ndarray:
+        """The left eigenfunction, for integrals over the compartment's own axes."""
+        return self._eigenfunctions.left[name].at(points, t) * self.extent(name)
 
     @property
     def edges(self) -> list[str]:
@@ -123,7 +152,7 @@ class Solution:
         return self._eigenfunctions.right[name].at(points, t) * np.exp(self._log_scale(t)) / self.total
 
     def reproductive_value(self, name: str, points: Points, t: Times) -> np.ndarray:
-        left = self._eigenfunctions.left[name].at(points, t)
+        left = self._left(name, points, t)
         if not self.r0:
             return left
         scale = np.exp(np.minimum(-self._log_scale(t), _LARGEST_EXPONENT))
@@ -134,7 +163,7 @@ class Solution:
 
     def control(self, name: str, points: Points, t: Times) -> np.ndarray:
         """The product of the two eigenfunctions, in which all their scales cancel."""
-        return self._eigenfunctions.right[name].at(points, t) * self._eigenfunctions.left[name].at(points, t)
+        return self._eigenfunctions.right[name].at(points, t) * self._left(name, points, t)
 
     def disease_free(self, name: str, points: Points, t: Times) -> np.ndarray:
         return self.background[name].at(points, t)

@@ -131,7 +131,8 @@ def _warn_of_cut_jumps(study: Study, solved: Approximation) -> None:
 def _warn_if_no_eigenvalue(outcome: Outcome[Approximation]) -> None:
     resolution = outcome.solved.resolution
     population = outcome.solved.discretisation.population
-    if not resolution.mesh.dim or not outcome.value:
+    schemes = [resolution.schemes[name] for name in population.compartments]
+    if all(all(scheme.lacks[: resolution.mesh.dim]) for scheme in schemes) or not outcome.value:
         return
     if not outcome.solved.pair.has_right_vector:
         notify(
@@ -139,8 +140,8 @@ def _warn_if_no_eigenvalue(outcome: Outcome[Approximation]) -> None:
             "the ratio of births to losses, which is the same everywhere. Its fields mean little."
         )
         return
-    jumps = any(flow.kernel and flow.over for flow in population.flows)
-    moves = any(any(resolution.schemes[name].moves) for name in population.compartments)
+    jumps = any(flow.over or flow.at for flow in population.flows)
+    moves = any(any(scheme.moves) for scheme in schemes)
     if not (jumps or moves):
         notify("Nothing moves, so R0 is the largest local value, and in general no eigenvalue: its fields mean little.")
         return

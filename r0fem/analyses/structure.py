@@ -113,7 +113,7 @@ def _one_way_axis(system: System, names: list[str], links: list[Coupling], is_re
         if directions not in ({1}, {-1}):
             continue
         diffuses = any(not term[axis, axis].is_zero for movement in movements for term in movement.diffusion)
-        jumps = any(axis in flow.over for flow in flows)
+        jumps = any(axis in (*flow.over, *flow.at) or (flow.on and not flow.over) for flow in flows)
         if diffuses or jumps:
             continue
         # Diffusion along another axis closes a slanted edge, and then the drift piles up against it.

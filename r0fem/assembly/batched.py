@@ -28,7 +28,7 @@ _ALL = slice(None)
 
 
 class Block(NamedTuple):
-    """v tests `target` at `test`, and u is `source` at `trial`: the same places, perhaps seen from another cell."""
+    """v tests `target` at `test`, and u is `source` at `trial`: as a rule the same places, seen from some cell."""
 
     target: str
     source: str
@@ -62,16 +62,23 @@ class _ElementMatrices(NamedTuple):
 
 
 def integrands(
-    forms: tuple[BilinearForm, ...], fields: Fields, target: str, source: str, sides: Sequence[Points], setting: Setting
+    forms: tuple[BilinearForm, ...],
+    fields: Fields,
+    target: str,
+    source: str,
+    sides: Sequence[Points],
+    setting: Setting,
+    read_at: Points | None = None,
 ) -> Iterator[Integrand]:
     """A sum of forms at some points. Between cells, `sides` holds the points as each of the two cells sees them.
 
     The domain's weight is that of side 0, as the coefficients are. So what leaves a cell arrives, even where w jumps.
+    The source may be `read_at` other points.
     """
     dim = sides[0].mesh.dim
     fields = _weighted(fields, sides[0], setting)
     for of_u, of_v in product(range(len(sides)), repeat=2):
-        block = Block(target, source, test=sides[of_v], trial=sides[of_u])
+        block = Block(target, source, test=sides[of_v], trial=read_at or sides[of_u])
         yield Integrand(block, contract(forms, fields, dim, (of_u, of_v)))
 
 
@@ -149,7 +156,7 @@ def _element_matrices(entries: Entries, test: Points, trial: Points, degree: int
     tests = test.table(degree, derivatives)
     trials = trial.table(degree, derivatives)
     scaled = {index: entry * test.measure for index, entry in entries.items()}
-    if test.shares_one_rule:
+    if test.shares_one_rule and trials.shape[-1] == 1:
         return _with_one_rule(scaled, tests[..., 0], trials[..., 0], test.rule)
     return _with_own_rules(scaled, tests, trials, test.rule)
 

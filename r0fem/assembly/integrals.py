@@ -189,7 +189,8 @@ def _at_instants(
 def _integrands(integrals: list[Integral], batch: Batch, t: Times, setting: Setting) -> Iterator[Integrand]:
     for integral in integrals:
         fields = integral.fields(batch, t)
-        yield from integrands(integral.forms, fields, integral.target, integral.source, batch.views, setting)
+        ends = integral.target, integral.source
+        yield from integrands(integral.forms, fields, *ends, batch.views, setting, batch.source)
 
 
 def kronecker_terms(

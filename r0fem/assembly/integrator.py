@@ -89,12 +89,12 @@ class Integrator:
 
     def _space(self, name: str) -> ProductSpace:
         """A compartment's space, which is 0 where it can hold a Dirichlet condition."""
-        continuous = self.resolution.schemes[name].continuous
-        unconstrained = self.mesh.space(self.degree, continuous, {})
+        scheme = self.resolution.schemes[name]
+        unconstrained = self.mesh.space(self.degree, scheme.continuous, {}, scheme.lacks)
         survey = self.boundaries[name].survey(self.setting, self.sample_times, unconstrained.continuous_across)
         self.conditions_in_force |= survey.in_force
         self._check_inlets(name)
-        space = self.mesh.space(self.degree, continuous, survey.fixed)
+        space = self.mesh.space(self.degree, scheme.continuous, survey.fixed, scheme.lacks)
         if not space.size:
             raise ModelError(f"cells: the Dirichlet edges leave {name} no unknowns. Use more cells or a higher degree.")
         return space
@@ -112,7 +112,7 @@ class Integrator:
         return self.time.samples(self.quality.extra_times)
 
     @cached_property
-    def _switches(self) -> list[Expression]:
+    def switches(self) -> list[Expression]:
         """Where coefficients may jump or kink inside cells, at all times alike."""
         coefficients = [*self.population.coefficients(), *self.system.weights]
         return spatial_switches(coefficients, self.system.axes, self.mesh.is_tensor_grid, self.system.groups)
@@ -123,15 +123,15 @@ class Integrator:
         lender = self._on_same_mesh
         if lender and lender.order == self.order and not self.projects_rough_data:
             place = sample_in_all_groups(self.mesh, _COMPARED_CELLS, _DENSE_SAMPLE).place(self.system.axes)
-            if same_switches(self._switches, lender._switches, place):
+            if same_switches(self.switches, lender.switches, place):
                 return lender.cell_rules
         cells = self.dofmap.own_cells
         axes = self.system.axes
         if self.projects_rough_data:
             return RoughQuadrature(
-                self.mesh, cells, self.degree, self.quality, axes, self._switches, unchecked=self.unchecked
+                self.mesh, cells, self.degree, self.quality, axes, self.switches, unchecked=self.unchecked
             )
-        return CellQuadrature(self.mesh, cells, self.order, axes, self._switches)
+        return CellQuadrature(self.mesh, cells, self.order, axes, self.switches)
 
     @cached_property
     def projects_rough_data(self) -> bool:

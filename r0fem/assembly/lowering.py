@@ -16,14 +16,22 @@ from r0fem.assembly import forms
 from r0fem.assembly.functions import Times
 from r0fem.assembly.integrals import NO_SEASON, Integral, Load, assemble_integrals, kronecker_terms
 from r0fem.assembly.integrator import Integrator
-from r0fem.assembly.kernels import FactoredSum, Piece, PointwiseSum, integral_matrices, pieces, written_out
+from r0fem.assembly.kernels import (
+    FactoredSum,
+    Piece,
+    PointwiseSum,
+    as_local_flow,
+    integral_matrices,
+    pieces,
+    written_out,
+)
 from r0fem.assembly.net_rates import largest_gain
 from r0fem.assembly.pencil import KroneckerTerm
-from r0fem.assembly.regions import Batch, BetweenCells, InCells, OnBoundary
+from r0fem.assembly.places import Elsewhere
+from r0fem.assembly.regions import Batch, BetweenCells, InCells, OnBoundary, Region
 from r0fem.assembly.tracing import Field, Fields, Values
 from r0fem.assembly.transport import Transport
 from r0fem.assembly.user_forms import form_fields
-from r0fem.messages import ModelError
 from r0fem.model.coefficient import Coefficient
 from r0fem.model.system import Flow, Form, Inflow, Movement
 from r0fem.symbolic.expression import constant, product
@@ -99,11 +107,12 @@ def _boundary_fields(name: str, integrator: Integrator, batch: Batch, t: Times) 
 def _lower_flow(flow: Flow, integrator: Integrator) -> Lowered:
     if flow.is_zero:
         return
-    if flow.at or (flow.on and not flow.over):
-        raise ModelError(f"{flow.place}: a source is read where the target is, or in an integral. Write one.")
     if not flow.kernel:
         yield from _lower_local_flow(flow, integrator)
         yield from _lower_net_gain(flow, integrator)
+        return
+    if total := as_local_flow(flow, integrator):
+        yield from _lower_local_flow(total, integrator)
         return
     for piece in pieces(flow, integrator):
         yield from _lower_kernel(piece, integrator)
@@ -125,10 +134,23 @@ def _lower_kernel(piece: Piece, integrator: Integrator) -> Lowered:
     times = integrator.time_rule.points
     if flow.over:
         yield from kronecker_terms(integral_matrices(piece, integrator, times), flow.role, flow.delay, integrator)
-    elif factored := FactoredSum.of(piece, integrator) or PointwiseSum.of(piece, integrator):
+    elif factored := _factored(piece, integrator):
         yield from kronecker_terms(factored.matrices(times), flow.role, flow.delay, integrator)
     elif pairs := written_out(piece, integrator):
         yield from assemble_integrals(_lower_local_flow(pairs.flow, pairs), pairs)
+
+
+def _factored(piece: Piece, integrator: Integrator) -> FactoredSum | PointwiseSum | None:
+    """A sum over groups in factors, where that pays. One that is read elsewhere, or on an edge, is written out."""
+    if piece.flow.at or piece.flow.on:
+        return None
+    return FactoredSum.of(piece, integrator) or PointwiseSum.of(piece, integrator)
+
+
+def _region(flow: Flow) -> Region:
+    if flow.at:
+        return Elsewhere(flow)
+    return OnBoundary(flow.on) if flow.on else InCells()
 
 
 def _lower_local_flow(flow: Flow, integrator: Integrator) -> Iterator[Integral]:
@@ -152,7 +174,7 @@ def _lower_local_flow(flow: Flow, integrator: Integrator) -> Iterator[Integral]:
         return Integral(
             forms=(forms.reaction,),
             fields=lambda batch, t: {"rate": Field.scalar(sign * setting.evaluate(rate, batch.points, t))},
-            region=InCells(),
+            region=_region(flow),
             target=target,
             source=flow.source,
             role=flow.role,

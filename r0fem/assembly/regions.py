@@ -21,11 +21,15 @@ _DEAR_CELL = 20_000
 
 @dataclass(frozen=True)
 class Batch:
-    """Points in cells, or on one `side` of them. Between cells, `across` is how the neighbours see them."""
+    """Points in cells, or on one `side` of them. Between cells, `across` is how the neighbours see them.
+
+    A source that is not read at the points themselves is read at those of `source`.
+    """
 
     points: Points
     side: int | None = None
     across: Points | None = None
+    source: Points | None = None
 
     @property
     def views(self) -> list[Points]:
@@ -35,10 +39,12 @@ class Batch:
     def only(self, cells: slice) -> Batch:
         if cells.start == 0 and cells.stop >= len(self.points.cells):
             return self
-        return Batch(_only(self.points, cells), self.side, self.across and _only(self.across, cells))
+        across = self.across and some_cells(self.across, cells)
+        source = self.source and some_cells(self.source, cells)
+        return Batch(some_cells(self.points, cells), self.side, across, source)
 
 
-def _only(points: Points, cells: slice) -> Points:
+def some_cells(points: Points, cells: slice | np.ndarray) -> Points:
     """The points of some of the cells."""
 
     def part(array: np.ndarray) -> np.ndarray:

@@ -4,10 +4,12 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from r0fem.assembly.pencil import Pencil
 from r0fem.linalg.problems import Singular, Solver
 from r0fem.linalg.solvers import inverse
+from r0fem.model.system import Role
 from r0fem.tolerances import EPSILON
 
 # Where round-off is this share of the load, M may be singular although its factorisation went through.
@@ -102,8 +104,31 @@ def _require_loss_where_longest(pencil: Pencil, lifetime: np.ndarray) -> None:
 def _productions_sustain(pencil: Pencil, r0_of: Callable[[Pencil], float]) -> bool:
     """A negative lifetime may be an undershoot. This settles it: taken as births, do the productions reach 1?"""
     as_births = [replace(term, role="birth") for term in pencil.of_role("production")]
+    if not as_births or not _productions_may_recur(pencil):
+        return False
     try:
-        return bool(as_births) and r0_of(pencil.with_terms(pencil.of_role("passage") + as_births)) >= 1
+        return r0_of(pencil.with_terms(pencil.of_role("passage") + as_births)) >= 1
     except Persists:
         # Somewhere nobody is lost even without them.
         return True
+
+
+def _productions_may_recur(pencil: Pencil) -> bool:
+    """Whether one lies on a cycle of compartments in M. If not, they are nilpotent, which defeats eigensolvers."""
+    if not pencil.compartments:
+        return True
+    produces = _links(pencil, "production")
+    _, component = connected_components(produces | _links(pencil, "passage"), connection="strong")
+    return bool(np.any(produces & np.equal.outer(component, component)))
+
+
+def _links(pencil: Pencil, role: Role) -> np.ndarray:
+    """Whether the terms of a role reach each compartment (rows) from each (columns)."""
+    operator = pencil.operator({role: 1.0}, derivative=False)
+    reached = []
+    for source in pencil.compartments:
+        probe = np.zeros(operator.shape)
+        probe[source] = 1.0
+        image = operator.magnitudes(probe)
+        reached.append([pencil.layout.comm.any(image[target]) for target in pencil.compartments])
+    return np.transpose(reached)

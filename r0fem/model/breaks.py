@@ -7,6 +7,7 @@ import numpy as np
 from r0fem.messages import ModelError, notify
 from r0fem.model.coefficient import Coefficient
 from r0fem.model.features import breaks_along, stand_ins
+from r0fem.model.place_breaks import with_echoes_of_places
 from r0fem.model.system import System
 from r0fem.model.variants import scattered_labels
 from r0fem.symbolic.breakpoints import distinct, scatter
@@ -44,6 +45,7 @@ def find_breaks(system: System) -> dict[str, np.ndarray]:
             continue
         places = breaks_along(coefficients, name, low, high, intervals, system.groups)
         found[name] = distinct([*places, *system.breaks.get(name, ()), *(pulses if name == "t" else ())], low, high)
+    found = with_echoes_of_places(found, system, intervals)
     if system.period and (pulses or _has_inner_breaks(found["t"])) and len(found["t"]) <= _MOST_ECHOED:
         found["t"] = _with_echoes(found["t"], _fixed_lags(system), system.period)
     return found

@@ -21,6 +21,8 @@ ZONE = "<zone>"
 READING = "<reading>"
 # In a kernel, a name with this ending is read at the source.
 SOURCE = "_src"
+# The same on pairs of groups, where both ends are at one place. It reads well in a message, and no user can write it.
+OF_SOURCE = " of the source"
 # A rate may be negative by this share of its largest value, as 1 + cos(t) is by round-off,
 _ROUND_OFF = 1e-12
 # or by this share if it depends on a density, which has the error of a mesh that may still be coarse.

@@ -82,9 +82,6 @@ class Domain(Immutable, ABC):
     weight: Value | Mapping[str, Value] | None = None
 
     def _geometry(self, tables: Mapping[str, Table]) -> Geometry:
-        if self.axes_of is not None:
-            raise ModelError("domain, axes_of: every compartment has all the axes. Remove the key.")
-
         geometry = replace(self._with_groups(self._wrapped(self._places()), tables), weight=self.weight)
         coordinates = (*geometry.axes, *geometry.group_names)
         return replace(geometry, lacks=lacking(self.axes_of, coordinates, geometry.mesh_axes))

@@ -6,7 +6,7 @@ So what the graph proves holds at every resolution.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from math import prod
 from typing import NamedTuple
@@ -60,7 +60,7 @@ def group_blocks(system: System) -> GroupBlocks:
         found, hubs = _edges(link, system.groups, source, target, first_hub=nodes)
         edges.append(found)
         nodes += hubs
-    block = _strong_components(edges, nodes)
+    block = _strong_components([*edges, *_within_compartments(system)], nodes)
     ends = [_Edges(*(np.array([names.index(name)]) for name in (link.source, link.target))) for link in links]
     of_compartment = _strong_components(ends, len(names))
 
@@ -74,6 +74,18 @@ def group_blocks(system: System) -> GroupBlocks:
         are_chained |= is_on_cycle and not inside.all()
     numbers = block[: len(names) * combinations].reshape(len(names), combinations)
     return GroupBlocks(numbers, frozenset(recurrent), are_chained)
+
+
+def _within_compartments(system: System) -> Iterator[_Edges]:
+    """Edges both ways between the nodes that are one, since their compartment lacks the sets in which they differ."""
+    counts = [group.count for group in system.groups]
+    for index, name in enumerate(system.infected.compartments):
+        lacked = system.lacked_by(name)[len(system.axes) :]
+        if any(lacked):
+            nodes = index * prod(counts) + np.arange(prod(counts)).reshape(counts)
+            first = np.broadcast_to(nodes.min(axis=tuple(np.flatnonzero(lacked)), keepdims=True), counts)
+            yield _Edges(nodes.ravel(), first.ravel())
+            yield _Edges(first.ravel(), nodes.ravel())
 
 
 def _strong_components(edges: list[_Edges], nodes: int) -> np.ndarray:

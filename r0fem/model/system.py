@@ -115,6 +115,11 @@ class Flow:
         return own + self.delay.coefficients if self.delay else own
 
     @property
+    def is_local(self) -> bool:
+        """Whether it joins a source and a target at one place inside the domain, and in the same groups."""
+        return not (self.kernel or self.at or self.on)
+
+    @property
     def is_zero(self) -> bool:
         """Whether one of its factors is the constant 0, which proves that nothing flows."""
         weight = self.delay.weight if self.delay else None
@@ -253,6 +258,15 @@ class System:
     weight: Coefficient | None = None
     formulas: Mapping[str, Expression] = field(default_factory=dict)
     is_discrete: bool = False
+
+    @property
+    def coordinates(self) -> tuple[str, ...]:
+        """The axes, and then the sets of groups."""
+        return (*self.axes, *(group.name for group in self.groups))
+
+    def lacked_by(self, compartment: str) -> tuple[bool, ...]:
+        """Which of the `coordinates` it does not have."""
+        return tuple(name in self.lacks.get(compartment, ()) for name in self.coordinates)
 
     @property
     def has_kernels(self) -> bool:

@@ -38,10 +38,10 @@ def is_in_integral(flow: Flow, system: System) -> bool:
 
     A sum over the ages at one place of a river is a density again, whatever the cross-section is there.
     """
-    return not _axes_of_weight(system).isdisjoint(system.axes[axis] for axis in flow.over)
+    return not axes_of_weight(system).isdisjoint(system.axes[axis] for axis in flow.over)
 
 
-def _axes_of_weight(system: System) -> set[str]:
+def axes_of_weight(system: System) -> set[str]:
     """Those that it varies along. A constant belongs to x and y, or to all the axes if there are none of those."""
     variables = system.weight.variables if system.weight else frozenset()
     spatial = {"x", "y"}.intersection(system.axes)

@@ -70,6 +70,10 @@ class DofMap:
         """The dofs of a compartment that this rank owns, in the order of `own`."""
         return self._dofs[name].members(self.comm.rank)
 
+    def own_combinations(self, name: str) -> np.ndarray:
+        """The combination of groups that each of those lies in."""
+        return self.spaces[name].combinations_of(self.own_dofs(name))
+
     def numbers(self, name: str, dofs: np.ndarray) -> np.ndarray:
         """The numbers of a compartment's dofs; ABSENT stays ABSENT."""
         ranks, positions = self._dofs[name].find(dofs)
@@ -86,7 +90,7 @@ class DofMap:
     def strata(self) -> np.ndarray:
         """The *stratum* of each own unknown: its compartment and combination of groups, numbered in that order."""
         count = self.mesh.combinations
-        by_compartment = [count * index + self.own_dofs(name) % count for index, name in enumerate(self.spaces)]
+        by_compartment = [count * index + self.own_combinations(name) for index, name in enumerate(self.spaces)]
         return np.concatenate(by_compartment).astype(self.index_type)
 
     def gathered(self, vector: np.ndarray) -> dict[str, np.ndarray]:

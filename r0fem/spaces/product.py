@@ -4,7 +4,7 @@ Cells and degrees of freedom are numbered in mixed radix, with a digit for each 
 fastest. So nothing is stored cell by cell, and a matrix that acts factor by factor is a Kronecker product.
 
 The sets of groups stand last. With G combinations of labels, cell or degree of freedom number n thus lies at place
-n // G, in *combination* n % G.
+n // G, in *combination* n % G. Along a factor that a compartment lacks, its space has a single degree of freedom.
 """
 
 from __future__ import annotations
@@ -12,6 +12,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
+from itertools import compress
 from math import ceil, prod
 
 import numpy as np
@@ -19,6 +20,7 @@ import scipy.sparse as sp
 
 from r0fem.linalg.communicator import Communicator
 from r0fem.model.groups import Group
+from r0fem.spaces.constants import Constants
 from r0fem.spaces.discrete import Discrete
 from r0fem.spaces.elements import ProductCell
 from r0fem.spaces.factor import ABSENT, Breaks, Facets, FactorSpace, Geometry, Location, Neighbours, SpaceFactor
@@ -34,6 +36,8 @@ _ELONGATION = 2.5
 _GROUPS_PER_PLACE = 100
 # A batch of so many cells is still small.
 _MOST_KEPT_TOGETHER = 400
+# So many points along an axis give the area of a cell whose sides are polynomials of degree 16.
+_CURVED_ORDER = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -273,8 +277,25 @@ class ProductMesh:
         """The cells in blocks, with so many parts of each factor. Collective."""
         return Partition(tuple(factor.divided(parts, comm) for factor, parts in zip(self.factors, grid, strict=True)))
 
-    def space(self, degree: int, continuous: Sequence[bool], fixed: Facets) -> ProductSpace:
+    def _by_factor(self, chosen: Sequence[bool]) -> list[bool]:
+        """From a choice among the axes and then the sets of groups, that among the factors. Empty chooses none."""
+        if not chosen:
+            return [False] * len(self.factors)
+        return [*(chosen[axes.start] for axes in self.places.shape.axis_slices), *chosen[self.dim :]]
+
+    def measure(self, chosen: Sequence[bool]) -> float:
+        """That of the product of some of the axes and sets of groups."""
+        measure = 1.0
+        for factor in compress(self.factors, self._by_factor(chosen)):
+            reference, weights = factor.shape.rule(_CURVED_ORDER if factor.is_curved else 2)
+            determinant = factor.geometry(np.arange(factor.count), reference[..., None]).determinant
+            measure *= float(np.sum(weights[:, None] * determinant))
+        return measure
+
+    def space(self, degree: int, continuous: Sequence[bool], fixed: Facets, lacks: Sequence[bool] = ()) -> ProductSpace:
         """Polynomials that are continuous along some axes, and 0 on the `fixed` facets.
+
+        They are constant along the axes and the sets of groups that `lacks` chooses.
 
         A factor is continuous along all its axes or none, and a facet that is fixed anywhere along the other
         factors is fixed all along them. Otherwise the space would be no product.
@@ -283,16 +304,20 @@ class ProductMesh:
         for side, cells in fixed.items():
             index, own_side = self.shape.factor_sides[side]
             own_fixed[index][own_side] = np.unique(self.indices(cells)[index])
+        by_factor = zip(self.factors, self.shape.axis_slices, own_fixed, self._by_factor(lacks), strict=True)
         spaces = [
-            factor.space(degree, all(continuous[axes]), facets)
-            for factor, axes, facets in zip(self.factors, self.shape.axis_slices, own_fixed, strict=True)
+            Constants.on(factor, degree) if is_lacked else factor.space(degree, all(continuous[axes]), facets)
+            for factor, axes, facets, is_lacked in by_factor
         ]
         return ProductSpace(self, degree, tuple(spaces))
 
-    def estimated_dofs(self, degree: int, continuous: Sequence[bool]) -> float:
+    def estimated_dofs(self, degree: int, continuous: Sequence[bool], lacks: Sequence[bool] = ()) -> float:
         return prod(
             factor.estimated_dofs(degree, all(continuous[axes]))
-            for factor, axes in zip(self.factors, self.shape.axis_slices, strict=True)
+            for factor, axes, is_lacked in zip(
+                self.factors, self.shape.axis_slices, self._by_factor(lacks), strict=True
+            )
+            if not is_lacked
         )
 
 
@@ -334,10 +359,29 @@ class ProductSpace:
                 dofs[(leading == ABSENT) | (digit == ABSENT)] = ABSENT
         return dofs
 
+    @cached_property
+    def group_counts(self) -> list[int]:
+        """For each set of groups, how many it tells apart: all, or one if it lacks the set."""
+        return [factor.size for factor in self.factors[len(self.mesh.places.factors) :]]
+
+    @property
+    def has_all_groups(self) -> bool:
+        return prod(self.group_counts) == self.mesh.combinations
+
+    def combinations_of(self, dofs: np.ndarray) -> np.ndarray:
+        """Those that some degrees of freedom lie in. The first label stands for all of a set that is lacked."""
+        own = dofs % prod(self.group_counts)
+        if self.has_all_groups:
+            return own
+        labels = np.unravel_index(own, self.group_counts)
+        return np.asarray(np.ravel_multi_index(labels, [group.count for group in self.mesh.groups]))
+
     def coarser(self, mesh: ProductMesh, degree: int) -> ProductSpace:
         """The space with the same continuity and fixed facets, on this mesh or a coarsening of it."""
         spaces = [
-            factor.space(degree, fine.continuous, fine.fixed)
+            Constants.on(factor, degree)
+            if isinstance(fine, Constants)
+            else factor.space(degree, fine.continuous, fine.fixed)
             for factor, fine in zip(mesh.factors, self.factors, strict=True)
         ]
         return ProductSpace(mesh, degree, tuple(spaces))

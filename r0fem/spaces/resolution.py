@@ -26,13 +26,14 @@ _FEWEST_PLACES = 8
 class Scheme:
     """Along which axes a compartment is `continuous` and `moves`, and whether it `diffuses` along any.
 
-    It may diffuse `by_form` of the user's.
+    It may diffuse `by_form` of the user's. `lacks` runs over the axes and then the sets of groups.
     """
 
     continuous: tuple[bool, ...]
     by_form: bool = False
     moves: tuple[bool, ...] = ()
     diffuses: bool = False
+    lacks: tuple[bool, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +71,8 @@ class Resolution:
 
     def unknowns(self, compartments: tuple[str, ...]) -> int:
         """About how many unknowns in space these compartments have."""
-        return int(sum(self.mesh.estimated_dofs(self.degree, self.schemes[name].continuous) for name in compartments))
+        schemes = [self.schemes[name] for name in compartments]
+        return int(sum(self.mesh.estimated_dofs(self.degree, each.continuous, each.lacks) for each in schemes))
 
     def moved_to(self, system: System) -> Resolution | None:
         """The same cells and steps for a model with other parameters. None if they cannot follow its breaks."""

@@ -45,16 +45,16 @@ class Classes:
 
     def means(self, vector: np.ndarray) -> np.ndarray:
         """Of densities, over space and time."""
-        return self.per_volume(vector * self._volumes if self._has_axes else vector)
+        return self.per_volume(vector * self._volumes)
 
     def per_volume(self, loads: np.ndarray) -> np.ndarray:
         """The same for loads, such as a residual, which hold the volumes of their basis functions already."""
         if self.are_numbers:
-            return loads
+            return loads / self._volumes
         averages = loads @ self._time_shares
         if not self._has_axes:
-            return averages
-        return (self._sums(averages) / self._class_volumes)[self._numbers, None]
+            return averages / self._volumes
+        return (self._sums(averages)[self._numbers] / self._class_volumes[self._numbers])[:, None]
 
     def _sums(self, values: np.ndarray) -> np.ndarray:
         count = len(self._dofmap.spaces) * self._dofmap.mesh.combinations
@@ -63,11 +63,7 @@ class Classes:
     @cached_property
     def _numbers(self) -> np.ndarray:
         """Each unknown's class."""
-        dofmap = self._dofmap
-        count = dofmap.mesh.combinations
-        return np.concatenate(
-            [index * count + dofmap.own_dofs(name) % count for index, name in enumerate(dofmap.spaces)]
-        )
+        return self._dofmap.strata
 
     @cached_property
     def _volumes(self) -> np.ndarray:

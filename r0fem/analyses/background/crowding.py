@@ -63,7 +63,7 @@ def capacities(discretisation: Discretisation) -> np.ndarray | None:
             return None
         by_combination = np.zeros(count)
         np.maximum.at(by_combination, points.cells % count, capacity.max(axis=(0, 1)))
-        own = np.max(comm.allgather(by_combination), axis=0)[dofmap.own_dofs(name) % count]
+        own = np.max(comm.allgather(by_combination), axis=0)[dofmap.own_combinations(name)]
         vector[dofmap.own(name)] = np.where(own > 0, own, 1.0)[:, None]
     return vector
 
@@ -119,7 +119,7 @@ def _is_cooperative(population: Population) -> bool:
 
 
 def _acts_on_itself(flow: Flow) -> bool:
-    return flow.target in (None, flow.source) and not flow.kernel and not flow.delay
+    return flow.target in (None, flow.source) and flow.is_local and not flow.delay
 
 
 def _growth_per_head(population: Population, name: str) -> Expression:

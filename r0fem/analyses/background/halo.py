@@ -73,8 +73,10 @@ def _is_foreign(numbers: np.ndarray, dofmap: DofMap) -> np.ndarray:
 
 
 def _is_read_at_a_distance(system: System) -> bool:
-    """A kernel may ask for a density anywhere, so every rank then needs it whole."""
+    """A kernel or a place may ask for a density anywhere, so every rank then needs it whole."""
     flows = [*system.infected.flows, *system.background.flows]
+    if any(flow.at for flow in flows):
+        return True
     return any(coefficient.densities for flow in flows if flow.kernel for coefficient in flow.coefficients)
 
 

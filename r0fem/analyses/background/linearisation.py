@@ -7,20 +7,14 @@ whose source is S.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from r0fem.assembly import forms
-from r0fem.assembly.integrals import Integral
-from r0fem.assembly.integrator import Integrator
-from r0fem.assembly.lowering import Lowered, lower
-from r0fem.assembly.regions import OnBoundary
-from r0fem.assembly.tracing import Field
 from r0fem.model.coefficient import ZONE, Coefficient
 from r0fem.model.declarations import SOURCE
-from r0fem.model.system import Flow, Inflow, Part, Population, System
+from r0fem.model.system import Delay, Flow, Inflow, Part, Population, System
 from r0fem.symbolic.calculus import derivative, difference_quotient
 from r0fem.symbolic.expression import ONE, ZERO, Expression, Label, apply, constant, product, variable
 from r0fem.symbolic.piecewise import both, finite, where
@@ -36,25 +30,6 @@ class Linearisation(NamedTuple):
     is_whole: bool
 
 
-@dataclass(frozen=True, eq=False)
-class _EdgeFlow(Flow):
-    """rate × source, both read on the edge `on`, enters there."""
-
-
-@lower.register
-def _lower_edge_flow(flow: _EdgeFlow, integrator: Integrator) -> Lowered:
-    assert flow.target is not None
-    yield Integral(
-        forms=(forms.reaction,),
-        fields=lambda batch, t: {"rate": Field.scalar(integrator.setting.evaluate(flow.rate, batch.points, t))},
-        region=OnBoundary(flow.on),
-        target=flow.target,
-        source=flow.source,
-        role=flow.role,
-        coefficients=[flow.rate],
-    )
-
-
 def linearised(population: Population, system: System, sizes: Mapping[str, float], steady: bool) -> Linearisation:
     """For a background of the `system`, whose compartments have about these sizes."""
     slopes: list[Flow] = []
@@ -68,7 +43,7 @@ def linearised(population: Population, system: System, sizes: Mapping[str, float
                 is_whole = False
             elif not part.kernel:
                 slopes += _flow_slopes(part, density, size)
-            elif part.role == "passage" or not _is_read_at_the_same_time(part, steady):
+            elif part.role == "passage" or part.at or not _is_read_at_the_same_time(part, steady):
                 is_whole = False
             elif density.endswith(SOURCE):
                 slopes += _flow_slopes(part, density, size)
@@ -79,11 +54,16 @@ def linearised(population: Population, system: System, sizes: Mapping[str, float
     return Linearisation(slopes, is_whole)
 
 
-def earlier_source(flow: Flow) -> str | None:
-    """For a local flow of a delayed source, whose rate reads present densities: its slopes' name for that source."""
-    if flow.kernel or not flow.rate.densities or flow.delay is None or flow.delay.of_rate:
+def distant_source(flow: Flow) -> str | None:
+    """If a flow with no kernel reads densities here and now, but its source elsewhere or earlier: a name for that."""
+    if flow.kernel or not flow.rate.densities or not (flow.at or source_delay(flow)):
         return None
-    return f"<{flow.source} with delay {id(flow.delay)}>"
+    return f"<{flow.source} as {flow.place} reads it>"
+
+
+def source_delay(flow: Flow) -> Delay | None:
+    """The delay of the source behind the rate."""
+    return None if flow.delay is None or flow.delay.of_rate else flow.delay
 
 
 def _densities(part: Part) -> list[str]:
@@ -93,10 +73,12 @@ def _densities(part: Part) -> list[str]:
 def _is_the_same_at_both_ends(density: str, flow: Flow, system: System) -> bool:
     """Whether it is a total, such as N = ∫ S da, that cannot vary along what the flow's kernel integrates over."""
     population = system.background
+    summed = {*(system.axes[axis] for axis in flow.over), *(system.groups[index].name for index in flow.among)}
+    if summed <= system.lacks.get(density, set()):
+        return True
     if density not in population.algebraic or any(inflow.target == density for inflow in population.inflows):
         return False
-    along = {ZONE, *(system.axes[axis] for axis in flow.over), *(system.groups[index].name for index in flow.among)}
-    varying = along.union(population.compartments)
+    varying = {ZONE, *summed, *population.compartments}
     return all(
         {*flow.over} <= {*gain.over}
         and {*flow.among} <= {*gain.among}
@@ -122,14 +104,13 @@ def _is_read_at_the_same_time(flow: Flow, steady: bool) -> bool:
 
 def _inflow_slope(inflow: Inflow, density: str, size: float) -> Flow:
     rate = inflow.rate.part(slope(inflow.rate.formula, density, size))
-    kind = _EdgeFlow if inflow.on else Flow
-    return kind(inflow.rate.place, None, "production", density, inflow.target, rate, on=inflow.on, pulse=inflow.pulse)
+    return Flow(inflow.rate.place, None, "production", density, inflow.target, rate, on=inflow.on, pulse=inflow.pulse)
 
 
 def _flow_slopes(flow: Flow, density: str, size: float) -> list[Flow]:
     """What a change in the density adds to the flow's target, and in a passage takes from its source."""
     stated = flow.kernel or flow.rate
-    source = flow.source + SOURCE if flow.kernel else earlier_source(flow) or flow.source
+    source = flow.source + SOURCE if flow.kernel else distant_source(flow) or flow.source
     # The other factors stay factors, so that a season or a separable kernel is still seen as one.
     factors = stated.formula.factors()
     dependent = product([factor for factor in factors if density in factor.variables])
@@ -146,6 +127,7 @@ def _flow_slopes(flow: Flow, density: str, size: float) -> list[Flow]:
         role="production",
         source=density.removesuffix(SOURCE),
         delay=flow.delay if flow.delay and flow.delay.of_rate else None,
+        at={},
     )
     if flow.kernel:
         return [replace(production, kernel=coefficient(1))]

@@ -86,7 +86,7 @@ def _only_ages(system: System, mesh: ProductMesh) -> bool:
     coefficients = list(population.coefficients())
     if any("t" in each.variables for each in coefficients) or not any(each.densities for each in coefficients):
         return False
-    if population.forms or population.pulses or any(flow.kernel or flow.delay for flow in population.flows):
+    if population.forms or population.pulses or any(flow.delay or not flow.is_local for flow in population.flows):
         return False
     if any(
         inflow.on and (inflow.on != f"{system.axes[0]}_min" or inflow.rate.densities) for inflow in population.inflows

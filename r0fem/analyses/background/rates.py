@@ -23,7 +23,7 @@ def for_iterates(population: Population) -> Population:
 
 
 def _guarded(part: Part, algebraic: frozenset[str]) -> Part:
-    if not isinstance(part, Flow) or part.kernel or not part.rate.densities:
+    if not isinstance(part, Flow) or part.kernel or part.at or not part.rate.densities:
         return part
     rate = part.rate
     source = variable(part.source)

@@ -3,24 +3,26 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
 
 from r0fem.analyses.background.equation import Equation, Iterate, Solve
 from r0fem.analyses.background.halo import Halo
-from r0fem.analyses.background.linearisation import Linearisation, earlier_source, linearised
+from r0fem.analyses.background.linearisation import Linearisation, distant_source, linearised, source_delay
 from r0fem.assembly.delays import DelayOperator
 from r0fem.assembly.discretisation import Discretisation
 from r0fem.assembly.functions import Function
 from r0fem.assembly.pencil import SIGNS, KroneckerTerm, Pencil
+from r0fem.assembly.places import Places, ReadElsewhere
 from r0fem.linalg.operators import Operator
 from r0fem.linalg.scaling import LogScaling
 from r0fem.linalg.solvers import gmres, inverse
 from r0fem.linalg.sparse import Sparse, with_values
-from r0fem.model.system import Inflow, Part
+from r0fem.model.system import Delay, Flow, Inflow, Part
 from r0fem.spaces.timegrid import folded
 
 # Diffusion leaves an even density alone, so this share of its stiffness stands in for its rate.
@@ -58,19 +60,22 @@ class WeakEquation(Equation):
     def functions(self, vector: np.ndarray) -> dict[str, Function]:
         """All that the rates and their slopes read."""
         functions = self.halo.functions(vector)
-        for name, (source, delay) in self._earlier_sources.items():
-            functions[name] = replace(functions[source], values=functions[source].values @ delay.T)
+        for flow in self.population.flows:
+            if name := distant_source(flow):
+                functions[name] = self._as_read_by(flow, functions[flow.source])
         return functions
 
+    def _as_read_by(self, flow: Flow, source: Function) -> Function:
+        if delay := source_delay(flow):
+            source = replace(source, values=source.values @ self._delay_matrix(delay).T)
+        if not flow.at:
+            return source
+        return ReadElsewhere(source.space, source.time, source.values, Places.of(flow, self.discretisation))
+
     @cached_property
-    def _earlier_sources(self) -> dict[str, tuple[str, sp.csr_matrix]]:
-        """By the name of each: its compartment, and the matrix in time of its delay."""
+    def _delay_matrix(self) -> Callable[[Delay], sp.csr_matrix]:
         own = self.discretisation
-        return {
-            name: (flow.source, folded(DelayOperator(flow.delay, own.time, own.quality.extra_times).matrix(0.0)))
-            for flow in self.population.flows
-            if (name := earlier_source(flow)) and flow.delay
-        }
+        return cache(lambda delay: folded(DelayOperator(delay, own.time, own.quality.extra_times).matrix(0.0)))
 
     def mass(self, vector: np.ndarray) -> np.ndarray:
         return self.mass_matrix.apply(vector)

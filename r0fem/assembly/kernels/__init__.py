@@ -80,5 +80,6 @@ from r0fem.assembly.kernels.local_sums import FactoredSum, written_out
 from r0fem.assembly.kernels.pointwise import PointwiseSum
 from r0fem.assembly.kernels.splitting import pieces
 from r0fem.assembly.kernels.term import integral_matrices
+from r0fem.assembly.kernels.totals import as_local_flow
 
-__all__ = ["FactoredSum", "Piece", "PointwiseSum", "integral_matrices", "pieces", "written_out"]
+__all__ = ["FactoredSum", "Piece", "PointwiseSum", "as_local_flow", "integral_matrices", "pieces", "written_out"]

@@ -127,6 +127,9 @@ class FactoredSum:
     def _with_masses(cls, at_source: bool, piece: Piece, integrator: Integrator) -> FactoredSum | None:
         flow = piece.flow
         system = integrator.system
+        if system.lacks.get((flow.target if at_source else flow.source) or "", set()) - set(system.axes):
+            # X mixes the unknowns of that compartment, which would need one in every group.
+            return None
         whole = rate_times_kernel(flow)
         of_one_end = {system.groups[index].name for index in flow.among} | set(system.background.compartments)
         far_end = of_one_end if at_source else {name + SOURCE for name in of_one_end}

@@ -12,6 +12,7 @@ from r0fem.assembly.functions import Setting
 from r0fem.assembly.intervals import slices
 from r0fem.assembly.kernels.basis import TensorBasis
 from r0fem.assembly.kernels.overlaps import Overlaps
+from r0fem.assembly.places import Places
 from r0fem.linalg.layout import Layout
 from r0fem.linalg.sparse import Sparse
 from r0fem.linalg.summation import RowSum
@@ -38,7 +39,7 @@ class End:
     On triangles with `overlaps`, their projections stand for the ψ_a.
 
     There is a copy of the basis for each of `class_count` classes of groups, which run fastest. `classes` has that of
-    each combination of groups that the rules' mesh has.
+    each combination of groups that the rules' mesh has. With `places`, the v_i alone are read there.
     """
 
     compartment: str
@@ -51,6 +52,7 @@ class End:
     classes: np.ndarray
     class_count: int
     overlaps: Overlaps | None = None
+    places: Places | None = None
 
     def moments(self, t: float, with_totals: bool = False) -> Moments:
         """Collective. The totals are 0 unless they are asked for."""
@@ -58,13 +60,17 @@ class End:
         matrix = RowSum(self.dofmap.layout, self.layout)
         totals = np.zeros(self.layout.size)
         with comm.together():
-            for points in self.rules:
-                for blocks in self._blocks(points, t):
+            for points, read_at in self._paired_rules():
+                for blocks in self._blocks(points, read_at, t):
                     matrix.add_blocks(*blocks)
                     if with_totals:
                         # The v_i of a cell add up to 1, with those that a boundary condition holds at 0.
                         totals += np.bincount(blocks.numbers.ravel(), blocks.values.sum(axis=1).ravel(), len(totals))
         return Moments(matrix.matrix(), comm.sum(totals))
+
+    def _paired_rules(self) -> Iterator[tuple[Points, Points]]:
+        for points in self.rules:
+            yield from self.places.paired(points) if self.places else [(points, points)]
 
     def times_factor(self, coefficients: np.ndarray, points: Points, t: float) -> np.ndarray:
         """The function f Σ_a coefficients[a] ψ_a, as (points, cells)."""
@@ -89,10 +95,10 @@ class End:
         """Of some functions (items, functions of a panel), in the copy for each item's class."""
         return functions * self.class_count + classes[:, None]
 
-    def _blocks(self, points: Points, t: float) -> Iterator[_Blocks]:
+    def _blocks(self, points: Points, read_at: Points, t: float) -> Iterator[_Blocks]:
         count, cells = points.shape
-        dofs = self.dofmap.of_cells(self.compartment, points.cells)
-        functions = points.table(self.dofmap.degree, False)[0]
+        dofs = self.dofmap.of_cells(self.compartment, read_at.cells)
+        functions = read_at.table(self.dofmap.degree, False)[0]
         functions = np.broadcast_to(functions, (dofs.shape[1], count, cells)).transpose(2, 0, 1)
         weights = self.setting.evaluate(self.factor, points, t) * self.setting.measure(points) * points.rule
         weights = np.broadcast_to(weights, points.shape).T[:, None]

@@ -16,19 +16,16 @@ import numpy as np
 from r0fem.assembly.functions import Function
 from r0fem.assembly.integrator import Integrator
 from r0fem.assembly.kernels.group_pairs import GroupPairs, at_target, labels_of, renamed
-from r0fem.model.coefficient import SOURCE, Coefficient
+from r0fem.model.coefficient import OF_SOURCE, SOURCE, Coefficient
 from r0fem.model.groups import Group
 from r0fem.model.system import Flow, Population
 from r0fem.spaces.discrete import Discrete
 from r0fem.spaces.dofmap import DofMap
 from r0fem.spaces.product import ProductMesh, ProductSpace
 
-# It reads well in a message, and no user can write it.
-_OF_SOURCE = " of the source"
-
 
 def of_source(name: str) -> str:
-    return name + _OF_SOURCE
+    return name + OF_SOURCE
 
 
 def on_pairs(coefficient: Coefficient) -> Coefficient:
@@ -110,8 +107,8 @@ class _PairDofMap:
         return self.base.owns(self.mesh.base_cells(cells, at_source=False))
 
     def of_cells(self, name: str, cells: np.ndarray) -> np.ndarray:
-        at_source = name.endswith(_OF_SOURCE)
-        return self.base.of_cells(name.removesuffix(_OF_SOURCE), self.mesh.base_cells(cells, at_source))
+        at_source = name.endswith(OF_SOURCE)
+        return self.base.of_cells(name.removesuffix(OF_SOURCE), self.mesh.base_cells(cells, at_source))
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,6 +21,7 @@ from r0fem.assembly.kernels.overlaps import Overlaps
 from r0fem.assembly.kernels.pair_space import within_groups
 from r0fem.assembly.kernels.signs import check_at_a_distance
 from r0fem.assembly.kernels.timing import Weight, separation_of_product
+from r0fem.assembly.places import Places, cut_at_preimages
 from r0fem.linalg.layout import Layout
 from r0fem.linalg.low_rank import Core, LowRank, Mixed, PlaceCore
 from r0fem.linalg.sparse import SpaceMatrix, Sparse
@@ -167,13 +168,28 @@ class _Kernel:
             dofmap=self.at_source.dofmap,
             factor=at_target(self.factors.source, self.integrator.system),
             setting=setting if is_in_integral(self.flow, self.integrator.system) else setting.unweighted,
-            rules=self._rules(self.at_source),
+            rules=self._source_rules(),
             basis=expansion.sources,
             layout=self._layout(expansion.sources).times(classes.count),
             classes=classes.of_members,
             class_count=classes.count,
             overlaps=overlaps,
+            places=Places.of(self.flow, self.at_source) if self.flow.at else None,
         )
+
+    def _source_rules(self) -> Iterable[Points]:
+        if not self.flow.at:
+            return self._rules(self.at_source)
+        system = self.integrator.system
+        summed = [system.axes[axis] for axis in self.flow.over] + [system.groups[at].name for at in self.flow.among]
+        for name in summed:
+            if any(name in place.variables for place in self.flow.at.values()):
+                raise ModelError(
+                    f"{self.flow.place}: the place at which {self.flow.source} is read depends on the target's {name}, "
+                    f"while the term takes in every {name} of the source. Write that place as a kernel too."
+                )
+        with self.integrator.comm.together():
+            return list(cut_at_preimages(self.flow, self.at_source))
 
     def _rules(self, integrator: Integrator, on: str | None = None) -> Iterable[Points]:
         # They are made on first use, and the search for cuts may raise on one rank alone.
