@@ -1,11 +1,13 @@
-"""Times whole solves with groups: `python benchmarks/groups.py [towns | ages]...`.
+"""Times whole solves with groups: `python benchmarks/groups.py [towns | far | ages]...`.
 
 `towns` are joined by a list of trips, and are timed against a SciPy script. r0fem's start-up is its time on ten towns.
+`far` is the same, but a tenth of the trips lead anywhere. Factors would then fill, so that script only iterates.
 `ages` are 16 age groups in 3 stages on triangles, with a dense contact matrix. The data is made up, in build/.
 """
 
 import json
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,8 +20,8 @@ compartments = ["I"]
 domain = {{ groups = {{ town = "beta" }} }}
 
 [tables]
-beta = {{ file = "towns-{count}.csv", inputs = ["town"], output = "beta" }}
-trips = {{ file = "trips-{count}.csv", inputs = ["from", "to"], output = "rate" }}
+beta = {{ file = "{towns}", inputs = ["town"], output = "beta" }}
+trips = {{ file = "{trips}", inputs = ["from", "to"], output = "rate" }}
 
 [equations]
 I = "new(beta(town)*I) - 0.2*I + sum(trips(town_src, town)*I_src - trips(town, town_src)*I, town_src)"
@@ -47,27 +49,33 @@ SIDES = (46, 145)
 AGES_OPTIONS = "--degree 1 --refine 0"
 
 
-def towns_model(count: int) -> Path:
-    measure("python", BASELINES / "make_data.py", BUILD, f"towns-{count}.csv")
-    path = BUILD / f"towns-{count}.toml"
-    path.write_text(TOWNS.format(count=count))
+def towns_tables(kind: str, count: int) -> tuple[Path, Path]:
+    trips = "far-trips" if kind == "far" else "trips"
+    return BUILD / f"{kind}-{count}.csv", BUILD / f"{trips}-{count}.csv"
+
+
+def towns_model(kind: str, count: int) -> Path:
+    rates, trips = towns_tables(kind, count)
+    measure("python", BASELINES / "make_data.py", BUILD, rates.name)
+    path = rates.with_suffix(".toml")
+    path.write_text(TOWNS.format(towns=rates.name, trips=trips.name))
     return path
 
 
-def towns_script(count: int) -> Run:
-    tables = (BUILD / f"{name}-{count}.csv" for name in ("towns", "trips"))
-    return measure("python", BASELINES / "scipy_towns.py", *tables, repeats=3)
+def towns_script(kind: str, count: int) -> Run:
+    options = ["--iterate"] if kind == "far" else []
+    return measure("python", BASELINES / "scipy_towns.py", *towns_tables(kind, count), *options, repeats=3)
 
 
-def towns() -> None:
-    start_up = measure("r0fem", "solve", towns_model(10), "--json", repeats=3)
+def towns(kind: str) -> None:
+    start_up = measure("r0fem", "solve", towns_model(kind, 10), "--json", repeats=3)
     print(f"\nStart-up: {start_up}\n")
     print("| towns | r0fem | SciPy script | over the script plus start-up | against the row above, less start-up |")
     print("|---|---|---|---|---|", flush=True)
     before = None
     for count in (10_000, 100_000):
-        own = measure("r0fem", "solve", towns_model(count), "--json", repeats=3)
-        script = towns_script(count)
+        own = measure("r0fem", "solve", towns_model(kind, count), "--json", repeats=3)
+        script = towns_script(kind, count)
         if abs(own.r0 / script.r0 - 1) > 1e-6:
             raise SystemExit(f"With {count:,} towns, r0fem gives {own.r0} and the script {script.r0}.")
         ratio = own.seconds / (script.seconds + start_up.seconds)
@@ -104,6 +112,6 @@ def ages() -> None:
 
 if __name__ == "__main__":
     BUILD.mkdir(exist_ok=True)
-    kinds = {"towns": towns, "ages": ages}
+    kinds = {"towns": partial(towns, "towns"), "far": partial(towns, "far"), "ages": ages}
     for kind in sys.argv[1:] or kinds:
         kinds[kind]()

@@ -49,6 +49,20 @@ def in_groups(count, *terms, axes=None, period=None, fields=True):
     return [result.r0, result.growth_rate, result.eigenfunction("u", **place) if fields else 0]
 
 
+def many_towns(count=6000):
+    """With trips to any other town, so that most cross between the ranks."""
+    rng = np.random.default_rng(1)
+    origins = np.tile(np.arange(count), 2)
+    offsets = np.append(np.ones(count, int), rng.integers(2, count, count))
+    tables = {"trips": r0fem.Table((origins, (origins + offsets) % count), rng.exponential(0.3, 2 * count))}
+    equation = "new((2 + sin(g^2))*u) - u + sum(trips(g_src, g)*u_src - trips(g, g_src)*u, g_src)"
+    model = r0fem.Model(["u"], domain=r0fem.Box(groups={"g": count}), equations={"u": equation}, tables=tables)
+    result = r0fem.solve(model, tol=1e-8, fields=False)
+    assert result.converged
+    assert result.route.startswith("newton/")
+    return [result.r0, max(result.group_shares["g"].values())]
+
+
 def petsc_pencil():
     matrices = [PETSc.Mat().createAIJ((50, 50), nnz=3) for _ in range(2)]
     for row in range(*matrices[0].getOwnershipRange()):
@@ -206,6 +220,7 @@ GROUPS = {
     "hosts in one group": lambda: settled({"S": "S*(2 - sum(S, g))"}, {"g": 1}),
     "hosts on a line": lambda: settled({"S": "0.1*lap(S) + S*(g + x - integral(S, x))"}, {"g": 2}, x=(0, 1)),
     "crowded towns": lambda: settled({"S": "S*(sin(g) + 0.5 - S)"}, {"g": 7000}),
+    "many towns": many_towns,
     "two states": lambda: refused(lambda: settled({"S": "S*(S - 1)*(3 + g - S)"}, {"g": 3})),
     "a group never dies": lambda: refused(lambda: in_groups(9, Loss("u", "g != 7"), Birth("u", "u", 1))),
 }

@@ -23,7 +23,7 @@ from r0fem.assembly.discretisation import Discretisation
 from r0fem.assembly.functions import Setting
 from r0fem.assembly.pencil import Pencil
 from r0fem.assembly.quality import Quality
-from r0fem.eigen.eigenpair import UNKNOWN, Eigenpair
+from r0fem.eigen.eigenpair import UNKNOWN, Eigenpair, Eigensolver
 from r0fem.eigen.resolvent import from_even_start
 from r0fem.eigen.routes import Request, dominant_pair, is_long_period
 from r0fem.eigen.survival import Persists
@@ -166,7 +166,8 @@ class Study:
         assert previous is not None
         pencil = discretisation.pencil
         pair = None
-        if previous.discretisation is discretisation and not is_long_period(pencil):
+        can_factorise = not is_long_period(pencil) and previous.pair.route.eigensolver is not Eigensolver.NEWTON
+        if previous.discretisation is discretisation and can_factorise:
             known = replace(previous.pair, pencil=replace(pencil, scaling=previous.pair.pencil.scaling))
             pair = from_even_start(known, self.shares.eigenvalue)
         return Approximation(discretisation, pair or self.eigenpair(discretisation.resolution, pencil, previous))

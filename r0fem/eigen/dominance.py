@@ -63,6 +63,8 @@ def response_beside(
     preconditioner: Solver,
     scaling: LogScaling,
     guess: np.ndarray | None,
+    basis: int = _BASIS,
+    steps: int = _MOST_STEPS,
 ) -> Response:
     """The response to a load that is even in the variables of `scaling`. The `guess` is overwritten."""
     comm = pencil.layout.comm
@@ -80,7 +82,7 @@ def response_beside(
     # Residuals and births are in units of the load from here on.
     births = pencil.B.apply(mode) / load
     vector = np.zeros(load.shape) if guess is None else guess
-    iteration = Iteration(_RESIDUAL, basis_size(pencil.M, _BASIS), _MOST_STEPS)
+    iteration = Iteration(_RESIDUAL, basis_size(pencil.M, basis), steps)
     share, has_converged = conjugate_residuals(apply, precondition, vector, births, comm, iteration)
 
     # Any multiple of the mode may be added. The least is taken that makes the response positive at its home.

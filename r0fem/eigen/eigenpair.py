@@ -31,6 +31,7 @@ class Eigensolver(StrEnum):
 
     KRYLOV_SCHUR = "krylov-schur"
     DAVIDSON = "davidson"
+    NEWTON = "newton"
     PERIOD_MAP = "period-map"
 
 

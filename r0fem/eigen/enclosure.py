@@ -1,4 +1,4 @@
-"""R0 from the balance of the whole population, where no eigenfunction can be computed.
+"""Bounds on R0: from the balance of the whole population, and from a mode that an iteration has found.
 
 For any positive z, R0 lies between the least and the greatest of (Bᵀz)/(Mᵀz) (Collatz and Wielandt). With z = 1
 those are each individual's births over its losses, so the bounds need no solve. They meet where the domain is closed
@@ -14,6 +14,12 @@ from r0fem.tolerances import EPSILON
 
 # The round-off of the totals, in units of epsilon.
 _SUMMING = 100
+# That of one row of a sparse product, in units of epsilon times the sizes of its terms.
+_ROUNDINGS = 2
+# A response meets at least half of its load. Twice that leaves room for its being that of a rougher mode.
+_OUTWEIGHING = 4
+# A bound is widened by this factor, so that its inequalities hold strictly.
+_SPARE = 1.01
 
 
 def upper_bound(pencil: Pencil) -> float:
@@ -24,6 +30,46 @@ def upper_bound(pencil: Pencil) -> float:
     fertile = births > 0
     comm = pencil.layout.comm
     return np.inf if comm.any(losses[fertile] <= 0) else comm.max(births[fertile] / losses[fertile])
+
+
+def is_cooperative(pencil: Pencil) -> bool:
+    """Whether B ≥ 0, and M ≤ 0 off its diagonal, as the theory of Perron and Frobenius needs. Both must be sparse."""
+    losses = pencil.M.explicit()
+    gains = sum(np.count_nonzero(block.data > 0) for block in losses.blocks) - np.count_nonzero(losses.diagonal() > 0)
+    has_negative_births = any(np.any(block.data < 0) for block in pencil.B.explicit().blocks)
+    return not pencil.layout.comm.any(bool(gains) or has_negative_births)
+
+
+def enclosing_error(pencil: Pencil, value: float, mode: np.ndarray, response: np.ndarray) -> float:
+    """A bound on the relative distance from `value` to R0 of a cooperative pencil. If it is finite, M describes decay.
+
+    If v > 0 and (M − B/σ) v > 0, then M − B/σ has a positive inverse, and so has M, and R0 < σ. If v is positive
+    somewhere and (M − B/τ) v < 0, then it has none, and R0 ≥ τ. See Berman and Plemmons, "Nonnegative matrices in the
+    mathematical sciences". The mode u alone is no such v, since far from its home it is only noise. But u ± t w are,
+    where w is the `response` of `dominance.py`, and t is just so large that its load outweighs the residual of u.
+    """
+    comm = pencil.layout.comm
+    shifted = pencil.shifted(value)
+
+    def round_off(vector: np.ndarray) -> np.ndarray:
+        return _ROUNDINGS * EPSILON * shifted.magnitudes(vector)
+
+    weight = _OUTWEIGHING * comm.max((np.abs(shifted.apply(mode)) + round_off(mode)) / pencil.volumes)
+    above = mode + weight * response
+    below = mode - weight * response
+    if comm.any(~(above > 0)) or not comm.any(below > 0):
+        return np.inf
+
+    def distance(vector: np.ndarray, sign: int) -> float:
+        """The least ε for which (M − (1 ∓ ε) B/λ) v has this sign everywhere, with some to spare."""
+        margins = sign * shifted.apply(vector) - round_off(vector)
+        births = pencil.B.apply(vector) / value
+        fertile = births > 0
+        least = _SPARE * comm.max(-margins[fertile] / births[fertile])
+        return np.inf if comm.any(~(margins + least * births > 0)) else least
+
+    widest = max(distance(above, 1), distance(below, -1))
+    return widest / (1 - widest) if widest < 1 else np.inf
 
 
 def from_balance(failed: Eigenpair, tol: float) -> Eigenpair | None:

@@ -80,7 +80,7 @@ def krylov_schur(
 
 def _first_problem(pencil: Pencil, tol: float, guess: float | None) -> PencilProblem:
     """Shifted just above the guess, if that is shown to lie above R0. Otherwise it is not shifted."""
-    if not guess and _has_many_groups(pencil) and (bound := upper_bound(pencil)) < np.inf:
+    if not guess and has_many_groups(pencil) and (bound := upper_bound(pencil)) < np.inf:
         guess = bound
     if guess and pencil.M.size > _GUESSED_FROM and pencil.time.steady and is_factorised(pencil.shifted(guess)):
         shift = guess * (1 + _ABOVE_GUESS)
@@ -90,7 +90,7 @@ def _first_problem(pencil: Pencil, tol: float, guess: float | None) -> PencilPro
     return PencilProblem(pencil.B, pencil.M, require_decay(pencil, tol))
 
 
-def _has_many_groups(pencil: Pencil) -> bool:
+def has_many_groups(pencil: Pencil) -> bool:
     if pencil.strata is None or not (pencil.M.is_sparse and pencil.B.is_sparse):
         return False
     return pencil.layout.comm.max(pencil.strata) >= _MANY_GROUPS
@@ -114,7 +114,7 @@ class _ShiftAndInvert:
         self.comm = pencil.layout.comm
         self.is_factorised = is_factorised(pencil.M)
         self.start = positive_start(pencil.layout, pencil.time.size)
-        self.is_clustered = _has_many_groups(pencil)
+        self.is_clustered = has_many_groups(pencil)
         self.basis = _SHORT_BASIS if self.is_clustered else _BASIS
         self.first = first
         self.problem = first

@@ -10,8 +10,9 @@ import numpy as np
 from r0fem.assembly.pencil import Pencil
 from r0fem.eigen.eigenpair import Eigenpair, Eigensolver
 from r0fem.eigen.forecast import Forecast
-from r0fem.eigen.krylov_schur import krylov_schur
+from r0fem.eigen.krylov_schur import has_many_groups, krylov_schur
 from r0fem.eigen.nested import nested_iteration
+from r0fem.eigen.network import network_pair
 from r0fem.eigen.reduction import reduced_root
 from r0fem.eigen.root import VECTORS_OF_ROOT, root_method
 from r0fem.eigen.survival import Persists
@@ -72,6 +73,9 @@ def choose_route(request: Request) -> list[Eigensolver]:
             if swings:
                 return [Eigensolver.PERIOD_MAP]
 
+    if pencil.is_network and has_many_groups(pencil):
+        return [Eigensolver.NEWTON, Eigensolver.KRYLOV_SCHUR]
+
     is_large = not is_factorised(pencil.M) or (pencil.M.size > DAVIDSON_FROM and suits_multigrid(pencil.M))
     is_nested = is_large and not is_long and pencil.coarsening() is not None
     direct = Eigensolver.DAVIDSON if is_nested else Eigensolver.KRYLOV_SCHUR
@@ -126,6 +130,8 @@ def _solve(request: Request, eigensolver: Eigensolver) -> Eigenpair:
         return root_method(pencil, request.tol, request.forecast, guess)
     if request.method == "direct" and not pencil.time.steady and request.forecast.swing > _WIDEST_SWING:
         pencil = replace(pencil, scaling=request.forecast.scaling)
+    if eigensolver is Eigensolver.NEWTON:
+        return network_pair(pencil, request.tol)
     if eigensolver is Eigensolver.DAVIDSON:
         return nested_iteration(pencil, request.tol, request.needs_left)
     return krylov_schur(pencil, request.tol, guess=guess)

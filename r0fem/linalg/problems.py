@@ -151,6 +151,9 @@ class Engine(Protocol):
     def factorise(self, matrix: Sparse) -> Solver:
         """A sparse direct solver."""
 
+    def incomplete(self, matrix: Sparse) -> Solver:
+        """A preconditioner with no more entries than the matrix."""
+
     def multigrid(self, levels: Sequence[Level]) -> Solver:
         """A V-cycle on these levels, the finest first."""
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 
 from r0fem.linalg.communicator import Communicator
@@ -17,6 +18,7 @@ from r0fem.linalg.problems import (
     PencilProblem,
     RitzPair,
     ShellProblem,
+    Singular,
     Solver,
     real_direction,
 )
@@ -32,6 +34,9 @@ class ScipyEngine:
 
     def factorise(self, matrix: Sparse) -> Solver:
         return SuperLU(matrix.csr)
+
+    def incomplete(self, matrix: Sparse) -> Solver:
+        return _GaussSeidel(matrix.csr)
 
     def multigrid(self, levels: Sequence[Level]) -> Solver:
         return VCycle(levels, self.factorise(levels[-1].matrix))
@@ -112,6 +117,24 @@ class ScipyEngine:
 
     def versions(self) -> dict[str, str]:
         return {}
+
+
+class _GaussSeidel(Solver):
+    """A sweep forwards and one backwards, since SciPy has no ILU(0). SuperLU solves a triangle with no fill."""
+
+    name = "gauss-seidel"
+
+    def __init__(self, matrix: sp.csr_matrix) -> None:
+        self.diagonal = matrix.diagonal()
+        if not (self.diagonal.all() and np.isfinite(matrix.data).all()):
+            raise Singular("a pivot is 0")
+        triangles = sp.tril(matrix, format="csc"), sp.triu(matrix, format="csc")
+        self.sweeps = [spla.splu(part, "NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1) for part in triangles]
+
+    def __call__(self, load: np.ndarray, transposed: bool = False) -> np.ndarray:
+        first, second = reversed(self.sweeps) if transposed else self.sweeps
+        side = "T" if transposed else "N"
+        return second.solve(self.diagonal * first.solve(load.ravel(), side), side).reshape(load.shape)
 
 
 def _orthonormal(vector: np.ndarray, basis: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ class SlepcEngine:
     matrix_type = PetscSparse
     smooths_by_incomplete_lu = True
     factorise = solvers.Factorisation
+    incomplete = solvers.IncompleteLU
     multigrid = solvers.Multigrid
     aggregation = staticmethod(aggregation)
     gmres = staticmethod(solvers.gmres)

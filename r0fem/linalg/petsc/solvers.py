@@ -37,6 +37,8 @@ _EXACT = 1e-13
 # ILU(0) on each rank's block. A step is no dearer than one of symmetric Gauss–Seidel, and unlike that it follows drift,
 # anisotropy and the couplings within a cell. See Wesseling, "An introduction to multigrid methods".
 _SMOOTHER = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": "1", "mg_levels_pc_type": "bjacobi"}
+# Numbering the towns by Cuthill and McKee first costs more than it saves.
+_INCOMPLETE = {"pc_type": "bjacobi", "sub_pc_type": "ilu"}
 # A last level that has gathered onto one rank is factorised there alone. By default every rank would get a copy.
 _ON_ONE_RANK = {"mg_coarse_pc_type": "bjacobi", "mg_coarse_sub_pc_type": "lu"}
 
@@ -123,6 +125,27 @@ def _factorised(matrix: Sparse) -> PETSc.KSP:
             kind = Singular if status in _MUMPS_SINGULAR else np.linalg.LinAlgError
             raise kind(f"MUMPS failed with {status}")
     return ksp
+
+
+class IncompleteLU(KspSolver):
+    """ILU(0) on each rank's block. Its options have the prefix r0fem_incomplete_."""
+
+    name = "ilu"
+
+    def __init__(self, matrix: Sparse) -> None:
+        self.matrix = matrix
+        self.layout = matrix.rows
+        self._by_side: dict[bool, PETSc.KSP] = {}
+
+    def ksp(self, transposed: bool) -> PETSc.KSP:
+        if transposed not in self._by_side:
+            prefix = PREFIX + "incomplete_"
+            ksp = _single_application(self.matrix.transpose() if transposed else self.matrix, prefix)
+            with default_options(prefix, _INCOMPLETE), failing_as("the incomplete factorisation"):
+                ksp.setFromOptions()
+                ksp.setUp()
+            self._by_side[transposed] = ksp
+        return self._by_side[transposed]
 
 
 class Multigrid(KspSolver):
