@@ -19,6 +19,7 @@ __all__ = [
     "Mesh",
     "Model",
     "ModelError",
+    "Network",
     "Outline",
     "Production",
     "Pulse",

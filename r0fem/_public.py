@@ -13,6 +13,7 @@ from r0fem.messages import ModelError as ModelError
 from r0fem.messages import SolverError as SolverError
 from r0fem.model.domains import Box as Box
 from r0fem.model.domains import Mesh as Mesh
+from r0fem.model.domains import Network as Network
 from r0fem.model.domains import Outline as Outline
 from r0fem.model.model import Model as Model
 from r0fem.model.tables import Table as Table

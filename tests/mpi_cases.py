@@ -225,8 +225,36 @@ GROUPS = {
     "a group never dies": lambda: refused(lambda: in_groups(9, Loss("u", "g != 7"), Birth("u", "u", 1))),
 }
 
+
+def on_rivers(diffusion):
+    """The hosts shape the flow, so a rank reads them beyond its junctions."""
+    rivers = example("rivers").domain
+    equations = {
+        "u": f"diff({diffusion}*(1 + S)*diff(u, x) - Q/A*u, x) + new(f*S*u + integral(u, x)/9) - m*u",
+        "S": "0.1*lap(S) + k*f - S",
+    }
+    model = r0fem.Model(
+        ["u"], domain=rivers, equations=equations, parameters={"k": 2}, terms=[Boundary("mouth", "open")]
+    )
+    result = r0fem.solve(model, tol=1e-7, elasticities=True)
+    return [result.r0, result.new_cases(reach="south", x=0.3), *result.elasticities.values()]
+
+
+TORUS = r0fem.Box(x=(0, 2), y=(0, 1), wrap=["x", "y"], weight="2 + sin(pi*x)")
+DOMAINS = {
+    "diffusion on a network": lambda: on_rivers("D"),
+    "drift on a network": lambda: on_rivers("0.001"),
+    "drift on a ring": lambda: solved(
+        single(Advection("u", 1), Loss("u", 1), Birth("u", "u", "x"), domain=r0fem.Box(x=(0, 2), wrap=["x"]))
+    ),
+    "a weighted torus": lambda: solved(
+        single(Diffusion("u", 1), Loss("u", 1), Birth("u", "u", "2 + cos(pi*x)"), domain=TORUS), tol=1e-5
+    ),
+}
+
 if __name__ == "__main__":
     sets = {"small": SMALL, "large": LARGE, "blocks": BLOCKS, "submeshes": SUBMESHES, "groups": GROUPS}
+    sets["domains"] = DOMAINS
     cases = sets[sys.argv[1]]
     Path(sys.argv[2], f"{WORLD.size}-{WORLD.rank}.json").write_text(
         json.dumps({name: case() for name, case in cases.items()})

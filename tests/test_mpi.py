@@ -19,6 +19,7 @@ HERE = Path(__file__).parent
         pytest.param("large", 2, marks=pytest.mark.quick),
         pytest.param("submeshes", 2, marks=pytest.mark.quick),
         pytest.param("groups", 2, marks=pytest.mark.quick),
+        pytest.param("domains", 2, marks=pytest.mark.quick),
         pytest.param("blocks", 4, marks=pytest.mark.quick),
     ],
 )

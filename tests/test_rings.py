@@ -54,3 +54,8 @@ def test_a_kernel_of_the_plain_distance_is_doubted():
 def test_a_ring_has_no_edges():
     with pytest.raises(ModelError, match="x is wrapped"):
         single(Diffusion("u", 1), Boundary("x_min", "dirichlet"), domain=RING)
+
+
+def test_a_source_is_read_round_the_ring():
+    equations = {"u": "0.1*lap(u) + new(2*u(x - 0.7)) - u"}
+    assert_meets(r0fem.Model(["u"], domain=RING, equations=equations), 2)

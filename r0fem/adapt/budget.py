@@ -20,6 +20,8 @@ PERIODIC_UNKNOWNS = {0: 200_000, 1: 600_000, 2: 4_000_000}
 _USUAL_PIECES = 64
 # And for up to this many groups, as for a few compartments. Further groups take unknowns that no mesh should pay for.
 _USUAL_GROUPS = 4
+# And for a network of up to this many reaches.
+_USUAL_REACHES = 1000
 # Error control takes no more time steps than this, however few the unknowns in space: they are taken one by one.
 MOST_STEPS = 4096
 # Or, if that is more, this many for each piece between two breaks.
@@ -71,6 +73,8 @@ class Budget:
         defaults = PERIODIC_UNKNOWNS if system.period else STEADY_UNKNOWNS
         combinations = prod(group.count for group in system.groups)
         limit = defaults[len(system.axes)] * max(combinations, _USUAL_GROUPS) // _USUAL_GROUPS
+        if system.network:
+            limit = limit * max(system.network.count, _USUAL_REACHES) // _USUAL_REACHES
         return cls(system, limit, memory(comm))
 
     def unknowns(self, resolution: Resolution) -> int:

@@ -14,6 +14,7 @@ from r0fem.spaces.circle import Circle
 from r0fem.spaces.interval import HIGH_END, LOW_END, Interval
 from r0fem.spaces.panels import divided
 from r0fem.spaces.product import ProductMesh
+from r0fem.spaces.reaches import Reaches
 from r0fem.spaces.timegrid import STEADY, TimeGrid
 from r0fem.spaces.triangles import Triangles
 from r0fem.spaces.triangulation import Triangulation
@@ -49,6 +50,8 @@ def _places(
         intervals = [_axis(system, axis, breaks[axis], count) for axis, count in zip(system.axes, cells, strict=True)]
         return ProductMesh(tuple(intervals))
     data = system.mesh
+    if system.network:
+        return ProductMesh((Reaches.of(system.network, breaks["x"], cells[0]),))
     if len(system.axes) == 1:
         return ProductMesh((_line(data, breaks[system.axes[0]]),))
     triangulation = Triangulation.arranged(data.points, data.cells, data.midpoints, data.edges, data.zone)

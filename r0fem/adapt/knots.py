@@ -30,7 +30,7 @@ class Followed(NamedTuple):
 def followed_knots(system: System, breaks: dict[str, np.ndarray], cells: Sequence[int]) -> Followed:
     """Follow each table whose knots leave the grid within the `cells` that the user asked for, or else affordable."""
     lookups = rough_lookups(system.coefficients())
-    if not lookups or (system.mesh is not None and len(system.axes) > 1):
+    if not lookups or system.network or (system.mesh is not None and len(system.axes) > 1):
         return Followed(breaks, False)
     intervals = ranges(system)
     most = MOST_FOLLOWED_PIECES if _is_smoothed(system) else _MOST_CELLS_WITHOUT_SMOOTHING[len(system.axes)]

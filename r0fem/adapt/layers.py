@@ -14,11 +14,13 @@ import numpy as np
 
 from r0fem.assembly.boundaries import BoundaryConditions
 from r0fem.assembly.functions import Setting
+from r0fem.assembly.junctions import pile_ups_at_junctions
 from r0fem.assembly.tracing import Values
 from r0fem.assembly.transport import Transport
 from r0fem.model.system import Flow, Movement, System
 from r0fem.spaces.bisection import Bisection, bisect_until_resolved
 from r0fem.spaces.factor import ABSENT
+from r0fem.spaces.junctions import meetings
 from r0fem.spaces.points import Points, in_cells
 from r0fem.spaces.product import ProductMesh
 from r0fem.spaces.resolution import sample_times
@@ -29,6 +31,8 @@ from r0fem.tolerances import ErrorBudget
 _ASSUMED_DEGREE = 6
 # Triangles double in number along an edge with each halving, so beyond so many cells error control takes over.
 _MOST_CELLS = 2000
+# A network may have so many more for each reach.
+_CELLS_PER_REACH = 4
 # A polynomial of degree p follows a layer, well enough for the estimate to show its error, in a cell p² times as wide.
 _WIDEST_IN_LAYERS = _ASSUMED_DEGREE**2
 # Deadly edges lower the R0 of a habitat that is n layers wide by this over n³: that is 4π², from its cosine mode.
@@ -45,13 +49,16 @@ def resolve_layers(
     populations = (system.infected, system.background)
     movers = [(movement, population.flows) for population in populations for movement in population.movements]
 
+    most_cells = _MOST_CELLS + (_CELLS_PER_REACH * system.network.count if system.network else 0)
+
     def too_wide(mesh: ProductMesh) -> list[np.ndarray]:
         marks = mesh.no_marks()
-        if mesh.places.count >= _MOST_CELLS:
+        if mesh.places.count >= most_cells:
             return marks
         for movement, flows in movers:
             pile_ups = BoundaryConditions(movement, mesh, False).pile_ups(setting, times, _ASSUMED_DEGREE)
-            for side, cells in [*pile_ups, *_beside_jumps(movement, flows, mesh, setting, times, tol)]:
+            at_junctions = pile_ups_at_junctions(movement, mesh, setting, times, _ASSUMED_DEGREE)
+            for side, cells in [*pile_ups, *at_junctions, *_beside_jumps(movement, flows, mesh, setting, times, tol)]:
                 # Only the factor that ends there is refined.
                 factor = mesh.shape.factor_sides[side].factor
                 marks[factor][mesh.indices(cells)[factor]] = True
@@ -82,12 +89,13 @@ def _beside_jumps(
     rates = np.array([side.rates for side in sides])
     narrow_in_layers = (_LOST_AT_EDGES / ErrorBudget(tol).negligible) ** (1 / 3)
     for number, side in enumerate(sides):
-        across, its_sides = mesh.neighbours(cells, number)
-        beyond = rates[its_sides, :, across].T
-        jumps = (np.abs(side.rates - beyond) > _JUMP * (np.abs(side.rates) + np.abs(beyond))).any(axis=0)
-        is_wide = side.height > _WIDEST_IN_LAYERS * side.layer
-        matters = heights[its_sides, across] < narrow_in_layers * side.layer
-        yield number, cells[(across != ABSENT) & jumps & is_wide & matters]
+        for own, across, its_sides in ((cells, *mesh.neighbours(cells, number)), meetings(mesh, cells, number)):
+            here = side.rates[:, own]
+            beyond = rates[its_sides, :, across].T
+            jumps = (np.abs(here - beyond) > _JUMP * (np.abs(here) + np.abs(beyond))).any(axis=0)
+            is_wide = side.height[own] > _WIDEST_IN_LAYERS * side.layer[own]
+            matters = heights[its_sides, across] < narrow_in_layers * side.layer[own]
+            yield number, own[(across != ABSENT) & jumps & is_wide & matters]
 
 
 def _side(movement: Movement, flows: Sequence[Flow], points: Points, setting: Setting, times: np.ndarray) -> _Side:

@@ -24,6 +24,7 @@ from r0fem.model.variants import shapes, variants
 from r0fem.spaces.bisection import Bisection, bisect_until_resolved
 from r0fem.spaces.elements import lattice
 from r0fem.spaces.interval import Interval
+from r0fem.spaces.junctions import reaches_of
 from r0fem.spaces.panels import misfit_matrix
 from r0fem.spaces.points import at_reference
 from r0fem.spaces.product import ProductMesh
@@ -35,6 +36,8 @@ from r0fem.tolerances import ErrorBudget
 
 # Samples along each axis of the whole domain, by its dimension: what takes a few milliseconds.
 _SAMPLES_ACROSS = {1: 16384, 2: 400}
+# Each reach of a network is sampled as an interval is, up to so many samples in all.
+_MOST_ON_NETWORK = 4_000_000
 # A rule of the default degrees integrates a polynomial of this degree well enough for a richer one to show its error.
 _FIT_DEGREE = 13
 # Twice as many samples as the fit has coefficients. A cell takes this many along an axis, times a power of 2.
@@ -189,6 +192,8 @@ def _samples_due(mesh: ProductMesh) -> np.ndarray:
     for axes in mesh.shape.axis_slices:
         # Within a factor, a reference axis may point along any coordinate.
         due[axes] = due[axes].max(axis=0)
+    if reaches_of(mesh):
+        due[0] *= min(1, _MOST_ON_NETWORK / due.prod(axis=0).sum())
     return due
 
 

@@ -18,7 +18,7 @@ from r0fem.assembly.transport import Transport
 from r0fem.assembly.user_forms import form_entries
 from r0fem.messages import ModelError
 from r0fem.model.system import Form, Movement, Population, System
-from r0fem.spaces.points import Points
+from r0fem.spaces.points import Points, in_cells
 from r0fem.spaces.product import ProductMesh
 from r0fem.spaces.resolution import Scheme, sample_in_all_groups, sample_times
 from r0fem.spaces.timegrid import TimeGrid
@@ -41,7 +41,11 @@ class SchemeChoice(NamedTuple):
 
 
 def choose_schemes(system: System, mesh: ProductMesh, degree: int, time: TimeGrid) -> SchemeChoice:
-    points = sample_in_all_groups(mesh, _SAMPLED_CELLS, _POINTS_PER_AXIS)
+    if system.network:
+        # Each reach has coefficients of its own, so no sample stands for the others.
+        points = in_cells(mesh, np.arange(mesh.count), _POINTS_PER_AXIS)
+    else:
+        points = sample_in_all_groups(mesh, _SAMPLED_CELLS, _POINTS_PER_AXIS)
     survey = _Survey(Setting.of(system), points, sample_times(time), degree)
     choice = SchemeChoice({}, [])
     for population in (system.infected, system.background):

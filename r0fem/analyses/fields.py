@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
+from r0fem.analyses.reach_places import lies_on, reach_numbers
 from r0fem.analyses.solution import Solution
 from r0fem.messages import ModelError, quoted, suggestion
 from r0fem.spaces.points import in_cells, located
@@ -23,6 +24,7 @@ class Field:
 
     Coordinates are numbers or arrays that broadcast together; `lon` and `lat` serve where the domain has them.
     Each set of groups takes a label, or an array of them, as `city="Paris"`. What a compartment lacks may be left out.
+    On a network, `reach` takes a name or a row counted from 0, or an array of them, and x runs along that reach.
     Without `t`, a periodic field is averaged over the period. The compartment may be left out if there is one.
     A point outside the domain is an error, unless `outside` gives the value to return there.
     """
@@ -50,15 +52,17 @@ class Field:
         if edge is not None:
             place = self._position_of_edge(edge) | place
 
-        arrays = self._broadcast([*self._coordinates(place), combinations, 0.0 if t is None else t])
-        x = arrays[:-2].reshape(len(arrays) - 2, arrays[-1].size)
+        reach = self._reach(name, place, edge)
+        arrays = self._broadcast([*self._coordinates(place), reach, combinations, 0.0 if t is None else t])
+        x = arrays[:-3].reshape(len(arrays) - 3, arrays[-1].size)
+        reach = arrays[-3].ravel().astype(int)
         combinations = arrays[-2].ravel().astype(int)
         times = arrays[-1].ravel()
         values = np.empty(len(times))
         for start in range(0, len(values), _POINTS_PER_BATCH):
             batch = slice(start, start + _POINTS_PER_BATCH)
             own_times = None if t is None else times[batch]
-            values[batch] = self._at(name, x[:, batch], combinations[batch], own_times, edge, outside)
+            values[batch] = self._at(name, x[:, batch], reach[batch], combinations[batch], own_times, edge, outside)
         shape = arrays.shape[1:]
         return values.reshape(shape) if shape else float(values[0])
 
@@ -99,6 +103,22 @@ class Field:
                 self._refuse(f"the labels are not of matching shapes ({error}).")
         return combinations
 
+    def _reach(self, name: str, place: dict[str, Any], edge: str | None) -> np.ndarray:
+        """Take the reaches out of the place, and give their numbers. They are 0 where there is no network."""
+        system = self._solution.system
+        network = system.network
+        if network is None:
+            return np.zeros((), int)
+        stated = place.pop("reach", None)
+        if stated is None and edge in network.edges:
+            return network.edges[edge].reshape(()) // 2
+        if stated is None and "x" in system.lacks.get(name, ()):
+            return np.zeros((), int)
+        try:
+            return reach_numbers(network, stated)
+        except ModelError as error:
+            self._refuse(str(error))
+
     def _position_of_edge(self, edge: str) -> dict[str, float]:
         """The coordinates that go without saying on an edge through which births enter."""
         solution = self._solution
@@ -135,6 +155,7 @@ class Field:
         self,
         name: str,
         x: np.ndarray,
+        reach: np.ndarray,
         combinations: np.ndarray,
         t: np.ndarray | None,
         edge: str | None,
@@ -142,11 +163,17 @@ class Field:
     ) -> np.ndarray:
         """The values (n,) at places x (dim, n), in these groups and at times t (n,), or their means over the period."""
         solution = self._solution
-        points, inside = located(solution.resolution.mesh, x, combinations)
+        network = solution.system.network
+        positions = np.vstack([network.position(reach, x[0]), x[1:]]) if network else x
+        points, inside = located(solution.resolution.mesh, positions, combinations)
+        if network:
+            inside &= lies_on(network, reach, x[0])
         if outside is None and not inside.all():
             stray = x[:, np.argmin(inside)]
             where = ", ".join(f"{axis} = {value:g}" for axis, value in zip(solution.system.axes, stray, strict=True))
-            self._refuse(f"{where} is outside the domain. Pass outside=np.nan to get NaN there.")
+            self._refuse(
+                f"{where} is outside the {'reach' if network else 'domain'}. Pass outside=np.nan to get NaN there."
+            )
         if t is None:
             values = solution.mean(self._kind, name, points, edge)
         else:

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from r0fem.analyses.drainage import drains
 from r0fem.messages import ModelError, notify, quoted, suggestion
 from r0fem.model.group_graph import GroupBlocks
 from r0fem.model.system import Flow, Form, Movement, Part, System
@@ -109,16 +110,20 @@ def _one_way_axis(system: System, names: list[str], links: list[Coupling], is_re
         if name in system.wrapped:
             # A drift round a ring never leaves.
             continue
-        directions = {direction for movement in movements for direction in _directions(movement, axis, system)}
-        if directions not in ({1}, {-1}):
+        if system.network and axis == 0:
+            directions = {1, -1}
+            is_one_way = drains(system.network, movements, system)
+        else:
+            directions = {direction for movement in movements for direction in _directions(movement, axis, system)}
+            is_one_way = directions in ({1}, {-1})
+        if not is_one_way:
             continue
         diffuses = any(not term[axis, axis].is_zero for movement in movements for term in movement.diffusion)
         jumps = any(axis in (*flow.over, *flow.at) or (flow.on and not flow.over) for flow in flows)
         if diffuses or jumps:
             continue
         # Diffusion along another axis closes a slanted edge, and then the drift piles up against it.
-        (direction,) = directions
-        if not any(is_retained(movement, axis, direction) for movement in movements):
+        if not any(is_retained(movement, axis, direction) for movement in movements for direction in directions):
             return name
     return None
 

@@ -69,6 +69,12 @@ def interior_penalty(u: DiscreteField, v: DiscreteField, w: FormExtraParams) -> 
     return w.penalty * jump_u * jump_v - flux_u * jump_v - flux_v * jump_u
 
 
+@BilinearForm
+def junction(u: DiscreteField, v: DiscreteField, w: FormExtraParams) -> ndarray:
+    """What u on side 1 gives to side 0, where they meet at a junction of a network: see `junctions.py`."""
+    return first_order.form(u, v, w) * (w.idx == (1, 0))
+
+
 # On the boundary
 
 

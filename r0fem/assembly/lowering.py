@@ -16,6 +16,7 @@ from r0fem.assembly import forms
 from r0fem.assembly.functions import Times
 from r0fem.assembly.integrals import NO_SEASON, Integral, Load, assemble_integrals, kronecker_terms
 from r0fem.assembly.integrator import Integrator
+from r0fem.assembly.junctions import AtJunctions, junction_fields
 from r0fem.assembly.kernels import (
     FactoredSum,
     Piece,
@@ -68,6 +69,13 @@ def _lower_movement(movement: Movement, integrator: Integrator) -> Lowered:
             region=BetweenCells(tuple(broken_sides)),
             conserves=True,
         )
+        if integrator.system.network and 0 in broken_sides:
+            yield integral(
+                forms=(forms.junction,),
+                fields=partial(junction_fields, movement, integrator),
+                region=AtJunctions(),
+                conserves=True,
+            )
     if movement.velocity or movement.conditions:
         yield integral(
             forms=(forms.boundary_outflow, forms.robin, forms.nitsche),

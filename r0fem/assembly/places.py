@@ -60,7 +60,7 @@ class Places:
         inside = np.ones(points.shape, bool)
         for axis, place in self.at.items():
             index, interval = _interval(mesh, axis)
-            x = np.broadcast_to(place(points.place(self.setting.axes)), points.shape)
+            x = interval.within(np.broadcast_to(place(points.place(self.setting.axes)), points.shape))
             slack = _ON_NODE * np.abs(interval.nodes[[0, -1]]).max()
             inside &= (x >= interval.nodes[0] - slack) & (x <= interval.nodes[-1] + slack)
             stride = np.prod(mesh.counts[index + 1 :], dtype=int)
@@ -132,7 +132,7 @@ def cut_at_preimages(flow: Flow, integrator: Integrator, on: str | None = None) 
     for axis, place in flow.at.items():
         varying = tuple(index for index, name in enumerate(axes) if name in place.variables and index not in fixed)
         if varying:
-            cell = Label("cell", partial(np.searchsorted, _interval(mesh, axis)[1].nodes))
+            cell = Label("cell", partial(_cell_read, _interval(mesh, axis)[1]))
             switches[varying].append(apply(cell, place.formula))
 
     are_straight = all(len(along) == 1 and _is_own_factor(mesh, along[0]) for along in switches)
@@ -149,6 +149,13 @@ def cut_at_preimages(flow: Flow, integrator: Integrator, on: str | None = None) 
     for (axis,), own in switches.items():
         rules = _cut_along(rules, axis, own, integrator)
     return iter(rules)
+
+
+def _cell_read(interval: Interval, x: np.ndarray) -> np.ndarray:
+    """It changes at a seam too, even if that joins a cell to itself."""
+    within = interval.within(x)
+    laps = np.round((x - within) / np.ptp(interval.nodes)).astype(int)
+    return np.searchsorted(interval.nodes, within) + laps * len(interval.nodes)
 
 
 def _is_own_factor(mesh: ProductMesh, axis: int) -> bool:

@@ -84,7 +84,7 @@ def fields_of(result: Findings, in_time: bool) -> Contents:
         r0=result.r0,
         description=_description(result, of_domain),
         fields={name: values.reshape(*values.shape[:-2], -1) for name, values in samples.everything(times).items()},
-        axes=tuple(system.axes),
+        axes=(*samples.course.axes, *system.axes[1:]) if system.network else tuple(system.axes),
         coordinates=samples.coordinates,
         cells=samples.cells,
         times=times,

@@ -7,7 +7,7 @@ from r0fem.io.writing import failing_to_write, write_whole
 from r0fem.messages import ModelError, quoted, suggestion
 
 _PACKAGE = Path(__file__).parent.parent
-_PATHS = re.compile(r'^(?P<key>(?:file|mesh|outline) = ")(?P<path>[^"]+)', re.MULTILINE)
+_PATHS = re.compile(r'^(?P<key>(?:file|mesh|outline|network) = ")(?P<path>[^"]+)', re.MULTILINE)
 
 
 def bundled() -> dict[str, Path]:

@@ -51,6 +51,13 @@ def explanation(system: System, comm: Communicator) -> tuple[str, ModelError | S
 def _domain(system: System) -> Iterator[str]:
     yield f"Infected: {', '.join(system.infected.compartments)}"
     for axis, (low, high) in zip(system.axes, system.bounds, strict=True):
+        if system.network and axis == "x":
+            network = system.network
+            yield (
+                f"Network: {network.count:,} reaches, {network.lengths.sum():g} long in all, with "
+                f"{len(network.edges):,} free ends and the columns {', '.join(network.columns)}"
+            )
+            continue
         yield f"{'Axis' if system.mesh is None else 'Mesh'}: {axis} from {low:g} to {high:g}"
     for group in system.groups:
         labels = ", ".join(group.labels[:_MOST_LABELS])

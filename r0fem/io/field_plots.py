@@ -43,7 +43,7 @@ class Sheet:
 
     def within(self, combinations: np.ndarray) -> Sheet:
         """The same for some groups."""
-        return Sheet(self.samples.within(combinations), self.names, extras=False)
+        return type(self)(self.samples.within(combinations), self.names, extras=False)
 
     def draw(self) -> Figure:
         by_field = self.compartments()

@@ -19,7 +19,7 @@ from r0fem.io.model_keys import (
 )
 from r0fem.io.toml_text import BACKSLASH_IN_PATH, parsed
 from r0fem.messages import ModelError, quoted
-from r0fem.model.domains import COMMON_KEYS, Box, Mesh, Outline, is_axis
+from r0fem.model.domains import COMMON_KEYS, Box, Mesh, Network, Outline, is_axis
 from r0fem.model.groups import check_sets
 from r0fem.model.model import Model
 from r0fem.model.tables import Table
@@ -124,26 +124,29 @@ def _tables(entries: object, folder: Path) -> dict[str, Table]:
     return tables
 
 
-def _domain(stated: object, folder: Path) -> Box | Mesh | Outline:
+def _domain(stated: object, folder: Path) -> Box | Mesh | Outline | Network:
     entry = check_keys(stated, "[domain]", "domain")
     kinds = [kind for kind in DOMAIN_KINDS if kind in entry]
     common = {key: entry[key] for key in COMMON_KEYS if key in entry}
     if "groups" in common:
         check_sets(common["groups"])
     if len(kinds) > 1 or not (kinds or "groups" in common):
-        raise ModelError("domain: give exactly one of axes, mesh and outline, or groups, or one of them with groups.")
+        raise ModelError("domain: give exactly one of axes, mesh, outline and network, or groups, or one with groups.")
     (kind,) = kinds or ["groups"]
     options = {key: entry[key] for key in DOMAIN_OPTIONS if key in entry}
     for key in options:
-        if DOMAIN_OPTIONS[key] != kind:
+        if kind not in DOMAIN_OPTIONS[key]:
+            takers = "` or `".join(DOMAIN_OPTIONS[key])
             raise ModelError(
-                f"domain: {key} has a meaning only beside `{DOMAIN_OPTIONS[key]}`, and cannot change what `{kind}` "
+                f"domain: {key} has a meaning only beside `{takers}`, and cannot change what `{kind}` "
                 "gives. Remove it if that is the domain as you mean it."
             )
     if kind == "mesh":
         return Mesh(_path(folder, entry["mesh"], "domain, mesh"), **options, **common)
     if kind == "outline":
         return Outline(_path(folder, entry["outline"], "domain, outline"), **options, **common)
+    if kind == "network":
+        return Network(_path(folder, entry["network"], "domain, network"), **options, **common)
     axes = entry.get("axes", {})
     if not isinstance(axes, dict):
         raise ModelError("domain, axes: name each axis, as in axes = { x = [0, 1] }.")

@@ -28,9 +28,13 @@ PLAIN_KEYS = (
     "inflows",
     "updates",
 )
-DOMAIN_KINDS = ("axes", "mesh", "outline")
-# The further keys of [domain], each with the kind of domain that takes it.
-DOMAIN_OPTIONS = {"crs": "mesh", "regions": "outline", "rows": "outline", "layer": "outline", "sliver": "outline"}
+DOMAIN_KINDS = ("axes", "mesh", "outline", "network")
+# The further keys of [domain], each with the kinds of domain that take it.
+DOMAIN_OPTIONS = {
+    "crs": ("mesh",),
+    **dict.fromkeys(("regions", "rows", "layer"), ("outline", "network")),
+    "sliver": ("outline",),
+}
 KEYS_UNDER: dict[str, Collection[str]] = {
     TOP: ("format", "domain", "tables", *PLAIN_KEYS, *FILE_TERMS),
     "[domain]": (*DOMAIN_KINDS, *DOMAIN_OPTIONS, *COMMON_KEYS),

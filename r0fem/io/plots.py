@@ -11,6 +11,7 @@ from r0fem.io.digits import trusted
 from r0fem.io.field_plots import Sheet
 from r0fem.io.figures import new_figure, tidy
 from r0fem.io.group_plots import GroupSheet, chosen_groups
+from r0fem.io.network_plots import NetworkSheet
 from r0fem.io.sampling import Samples
 from r0fem.messages import ModelError
 
@@ -33,7 +34,8 @@ def plot_result(result: Findings, names: Sequence[str], labels: Mapping[str, obj
         defaults = ["eigenfunction", "new_cases", "control_map"]
         if samples.field("background").compartments:
             defaults.append("background")
-        sheet = Sheet(samples, list(names) or defaults, not names)
+        kind = NetworkSheet if samples.solution.system.network else Sheet
+        sheet = kind(samples, list(names) or defaults, not names)
         figure = GroupSheet(sheet, chosen, with_shares=not names).draw() if chosen else sheet.draw()
     figure.suptitle(
         f"$R_0$ = {trusted(result.r0, result.error, result._tol)}" + ("" if result.converged else " (not converged)")

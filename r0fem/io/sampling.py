@@ -13,6 +13,8 @@ import numpy as np
 from r0fem.analyses.fields import Field
 from r0fem.analyses.solution import Solution
 from r0fem.assembly.functions import Setting
+from r0fem.data.networks.layout import course_of
+from r0fem.data.networks.network import Course
 from r0fem.messages import ModelError, quoted, suggestion
 from r0fem.spaces.elements import ProductCell, lattice
 from r0fem.spaces.points import Points, at_reference
@@ -121,7 +123,10 @@ class Samples:
 
     @cached_property
     def coordinates(self) -> dict[str, np.ndarray]:
-        """Those of the points, by axis; on a map, also their longitude and latitude."""
+        """Those of the points, by axis; on a map, also their longitude and latitude.
+
+        On a network they also have the row of their reach, and a place on its map.
+        """
         system = self.solution.system
         coordinates = {
             axis: _flat(np.broadcast_to(x, self.points.shape))
@@ -129,7 +134,16 @@ class Samples:
         }
         if system.mesh is not None and system.mesh.crs is not None:
             coordinates["lon"], coordinates["lat"] = system.mesh.to_degrees(coordinates["x"], coordinates["y"])
+        if system.network:
+            reach = np.repeat(self._mesh.zone(self.points.cells), self.points.shape[0])
+            coordinates |= {"reach": reach, **self.course.at(reach, coordinates["x"] / system.network.lengths[reach])}
         return coordinates
+
+    @cached_property
+    def course(self) -> Course:
+        """Where a network's reaches lie on a map."""
+        assert self.solution.system.network is not None
+        return course_of(self.solution.system.network)
 
     @property
     def cells(self) -> np.ndarray:

@@ -3,6 +3,9 @@
 import math
 from collections.abc import Callable, Collection, Mapping
 
+import numpy as np
+
+from r0fem.data.networks import ByReach
 from r0fem.messages import ModelError, quoted, suggestion
 from r0fem.model.coefficient import ZONE, Value
 from r0fem.model.formulas.context import Context
@@ -17,7 +20,9 @@ def alternatives(
 ) -> Expression:
     """The parameter's formula. `read` gives that of one value, from its name and what is stated."""
     mesh = context.declared.geometry.mesh
-    regions = [region for zone in mesh.zones for region in zone] if mesh else []
+    # Many reaches of a network may lie in one region.
+    zones = {zone: number for number, zone in enumerate(dict.fromkeys(mesh.zones if mesh else ()))}
+    regions = dict.fromkeys(region for zone in zones for region in zone)
     group = _group_meant(context, stated, regions, place)
     if group is None and mesh is None:
         raise ModelError(
@@ -38,11 +43,14 @@ def alternatives(
         # Beyond the groups, as in D(j + 1), it has no value.
         return apply(Alternatives(name, group.name), position, *choices, constant(math.nan))
     assert mesh is not None
-    choices = [values[_region_given(zone, stated, place)] for zone in mesh.zones]
-    return apply(Alternatives(name, ZONE), variable(ZONE), *choices)
+    choices = [values[_region_given(zone, stated, place)] for zone in zones]
+    position = variable(ZONE)
+    if len(zones) < len(mesh.zones):
+        position = apply(ByReach(ZONE, np.array([zones[zone] for zone in mesh.zones]), ZONE), position)
+    return apply(Alternatives(name, ZONE), position, *choices)
 
 
-def _group_meant(context: Context, keys: Collection[str], regions: list[str], place: str) -> Group | None:
+def _group_meant(context: Context, keys: Collection[str], regions: Collection[str], place: str) -> Group | None:
     """The set of groups that has the most of these labels, or None if the regions have."""
     in_regions = sum(key in regions for key in keys) if regions else -1
     counts = {group: sum(_position(group, key) is not None for key in keys) for group in context.groups.values()}

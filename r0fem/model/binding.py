@@ -15,6 +15,7 @@ from r0fem.model.equations.pulses import bind_pulses, bind_updates
 from r0fem.model.equations.recovered import fed_by_infection
 from r0fem.model.lacking import require_even, require_own_axes
 from r0fem.model.limits import require_limits_inside
+from r0fem.model.network_limits import check_network
 from r0fem.model.scope import Scope
 from r0fem.model.survey import survey
 from r0fem.model.system import Population, System
@@ -84,6 +85,7 @@ def bind(
     )
     for name, density in system.initial.items():
         require_even(binder, name, [density])
+    check_network(system)
     return replace(system, warnings=system.warnings + survey(system))
 
 

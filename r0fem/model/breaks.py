@@ -8,6 +8,7 @@ from r0fem.messages import ModelError, notify
 from r0fem.model.coefficient import Coefficient
 from r0fem.model.features import breaks_along, stand_ins
 from r0fem.model.place_breaks import with_echoes_of_places
+from r0fem.model.reach_breaks import breaks_on_reaches
 from r0fem.model.system import System
 from r0fem.model.variants import scattered_labels
 from r0fem.symbolic.breakpoints import distinct, scatter
@@ -34,7 +35,10 @@ def ranges(system: System) -> dict[str, tuple[float, float]]:
 
 
 def find_breaks(system: System) -> dict[str, np.ndarray]:
-    """For each axis and for t: the ends, the user's breaks, pulses, and where a coefficient jumps or kinks; sorted."""
+    """For each axis and for t: the ends, the user's breaks, pulses, and where a coefficient jumps or kinks; sorted.
+
+    Those of a network are positions.
+    """
     coefficients = system.coefficients()
     intervals = ranges(system)
     pulses = system.infected.pulses + system.background.pulses
@@ -46,6 +50,8 @@ def find_breaks(system: System) -> dict[str, np.ndarray]:
         places = breaks_along(coefficients, name, low, high, intervals, system.groups)
         found[name] = distinct([*places, *system.breaks.get(name, ()), *(pulses if name == "t" else ())], low, high)
     found = with_echoes_of_places(found, system, intervals)
+    if system.network:
+        found["x"] = breaks_on_reaches(system, system.network, found["x"])
     if system.period and (pulses or _has_inner_breaks(found["t"])) and len(found["t"]) <= _MOST_ECHOED:
         found["t"] = _with_echoes(found["t"], _fixed_lags(system), system.period)
     return found

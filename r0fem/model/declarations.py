@@ -11,6 +11,8 @@ from r0fem.model.tables import Table
 from r0fem.symbolic.functions import FUNCTIONS
 from r0fem.symbolic.notation import KEYWORDS, NAME
 
+_COLUMN = "network's column"
+
 
 @dataclass(frozen=True)
 class Declarations:
@@ -36,7 +38,7 @@ class Declarations:
     @property
     def value_names(self) -> list[str]:
         """The names that stand for a value, as opposed to a function."""
-        coordinates = [*self.geometry.axes, *self.geometry.degrees, *self.geometry.group_names]
+        coordinates = [*self.geometry.axes, *self.geometry.degrees, *self.geometry.group_names, *self.geometry.columns]
         return [*self.parameters, *coordinates, *self.background, *self.infected, "t", "pi"]
 
     @property
@@ -48,6 +50,7 @@ class Declarations:
             "background compartment": self.background,
             "parameter": self.parameters,
             "table": self.tables,
+            _COLUMN: [name for name in self.geometry.columns if not name.endswith(SOURCE)],
         }
 
     def check(self, reserved: Iterable[str]) -> None:
@@ -83,6 +86,8 @@ class Declarations:
 def _for_clash(kind: str, other_kind: str) -> str:
     """Renaming a thing but not its uses would leave them meaning the other thing."""
     rename = "If they are two things, rename one, both here and wherever it is used."
+    if kind == _COLUMN:
+        return f"Each numeric column of the network is a name in expressions. {rename}"
     if kind == "background compartment" and other_kind == "compartment":
         return "List only the infected ones under `compartments`, and only the others under `background`."
     if kind == "parameter" and other_kind == "background compartment":

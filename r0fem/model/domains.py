@@ -1,4 +1,4 @@
-"""Where a population lives: a box, a mesh, or an outline to be meshed."""
+"""Where a population lives: a box, a mesh, an outline to be meshed, or a network of reaches."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from r0fem.data.meshdata import MeshData
+from r0fem.data.networks import NetworkData, read_network
 from r0fem.messages import ModelError, collecting_notices, quoted, suggestion
 from r0fem.model.checks import as_list, choice, is_list
 from r0fem.model.coefficient import SOURCE, Value
@@ -57,6 +58,15 @@ class Geometry:
     def mesh_axes(self) -> tuple[str, ...]:
         """The axes of the mesh, along which its regions change."""
         return () if self.mesh is None else ("x", "y")[: self.mesh.points.shape[1]]
+
+    @property
+    def network(self) -> NetworkData | None:
+        return self.mesh if isinstance(self.mesh, NetworkData) else None
+
+    @property
+    def columns(self) -> Mapping[str, np.ndarray]:
+        """The numbers that a network has for each reach, by name."""
+        return self.network.columns if self.network else {}
 
     @property
     def group_names(self) -> tuple[str, ...]:
@@ -269,13 +279,42 @@ class Outline(_Meshed):
     def _read(self) -> MeshData:
         from r0fem.data.outlines import mesh_outline
 
-        if not isinstance(self.regions, str | None):
-            raise ModelError(f'regions: {quoted(self.regions)} is no property. Name one, as regions = "NAME_1".')
-        if not isinstance(self.rows, Mapping | None):
-            raise ModelError(f'rows: {quoted(self.rows)} is no filter. Give one as rows = {{ country = "Kenya" }}.')
+        _check_choice_of_features(self.regions, self.rows)
         if self.sliver is not None and not _is_width(self.sliver):
             raise ModelError(f"sliver: {quoted(self.sliver)} is no width. Give a number from 0 up, in km on a map.")
         return mesh_outline(Path(self.file), self.regions, self.rows, self.layer, self.sliver)
+
+
+@dataclass(frozen=True, eq=False)
+class Network(_Meshed):
+    """Reaches that join: a table with the columns from, to, length and perhaps name, or the lines of a GIS file.
+
+    On each reach x runs from 0 at `from`, and the file's numeric columns are names in expressions. A free end is an
+    edge, by its node's name. `regions`, `rows` and `layer` are as in an Outline, and `groups` as in a Box.
+    """
+
+    file: str | PathLike[str]
+    _: KW_ONLY
+    regions: str | None = None
+    rows: Mapping[str, object] | None = None
+    layer: str | Sequence[str] | None = None
+    groups: Mapping[str, Any] | None = None
+    axes_of: Mapping[str, Sequence[str]] | None = None
+    wrap: Sequence[str] | None = None
+    weight: Value | Mapping[str, Value] | None = None
+
+    def _read(self) -> MeshData:
+        if not isinstance(self.file, str | PathLike):
+            raise ModelError(f"{quoted(self.file)} is no network. Give the path of a table or of a GIS file.")
+        _check_choice_of_features(self.regions, self.rows)
+        return read_network(Path(self.file), self.regions, self.rows, self.layer)
+
+
+def _check_choice_of_features(regions: object, rows: object) -> None:
+    if not isinstance(regions, str | None):
+        raise ModelError(f'regions: {quoted(regions)} is no property. Name one, as regions = "NAME_1".')
+    if not isinstance(rows, Mapping | None):
+        raise ModelError(f'rows: {quoted(rows)} is no filter. Give one as rows = {{ country = "Kenya" }}.')
 
 
 def _is_width(value: object) -> bool:

@@ -29,9 +29,9 @@ class Model(Immutable):
     In discrete time, `updates` stands in place of all three, and gives each compartment at t + 1.
 
     `compartments` are the infected ones. All others, in `equations` or listed in `background`, are uninfected, and any
-    rate may name their disease-free state. `domain` is a Box, a Mesh, an Outline, a scikit-fem mesh, or None for no
-    space. `period` is needed where something depends on t. `breaks` adds mesh nodes by axis, or step boundaries under
-    "t". `initial` gives starting densities where the disease-free state is not unique.
+    rate may name their disease-free state. `domain` is a Box, a Mesh, an Outline, a Network, a scikit-fem mesh, or
+    None for no space. `period` is needed where something depends on t. `breaks` adds mesh nodes by axis, or step
+    boundaries under "t". `initial` gives starting densities where the disease-free state is not unique.
 
     A model is checked when it is made, and raises ModelError if it is not sound. It never changes: see
     `with_parameters`. It can be pickled, with the data of its files, if its Python functions can.

@@ -10,8 +10,9 @@ from typing import Any, NoReturn, Protocol
 
 import numpy as np
 
+from r0fem.data.networks import ByReach
 from r0fem.messages import ModelError, quoted
-from r0fem.model.coefficient import SOURCE, Value
+from r0fem.model.coefficient import SOURCE, ZONE, Value
 from r0fem.model.declarations import Declarations
 from r0fem.model.formulas.calls import CALLABLE, called, doubts
 from r0fem.model.formulas.context import Context, coordinate_of
@@ -111,11 +112,20 @@ class Names:
             return context.densities[name]
         if name in scope.declared.geometry.degrees:
             return scope.degrees[name]
+        if name in scope.declared.geometry.columns:
+            return self._column(name)
         if name == "pi":
             return constant(np.pi)
         if name == "t" or name in scope.declared.lags:
             return variable(name)
         self._fail(why_unknown(name, scope.declared))
+
+    def _column(self, name: str) -> Expression:
+        network = self.scope.declared.geometry.network
+        assert network is not None
+        if name in network.gaps:
+            raise ModelError(f"{self._origin}{name} is a column of the network. {network.gaps[name]}")
+        return apply(ByReach(name, network.columns[name], ZONE), variable(ZONE))
 
     def call(self, call: Call) -> Expression:
         """The user's tables come first, then the functions, and then what is read elsewhere."""

@@ -20,6 +20,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from r0fem.data.meshdata import MeshData
+from r0fem.data.networks import NetworkData
 from r0fem.model.coefficient import Coefficient
 from r0fem.model.groups import Group
 from r0fem.model.pickling import picklable_form
@@ -267,6 +268,16 @@ class System:
     def lacked_by(self, compartment: str) -> tuple[bool, ...]:
         """Which of the `coordinates` it does not have."""
         return tuple(name in self.lacks.get(compartment, ()) for name in self.coordinates)
+
+    @property
+    def network(self) -> NetworkData | None:
+        """The mesh, if it is a network. Its x is the first axis."""
+        return self.mesh if isinstance(self.mesh, NetworkData) else None
+
+    @property
+    def spans(self) -> tuple[tuple[float, float], ...]:
+        """The `bounds`, but with those of a network's positions in place of its x. A kernel's panels cover these."""
+        return ((0.0, float(self.network.count)), *self.bounds[1:]) if self.network else self.bounds
 
     @property
     def has_kernels(self) -> bool:

@@ -19,10 +19,12 @@ class Circle(Interval):
     """It has no edges, and its last cell is next to its first."""
 
     def locate(self, x: np.ndarray) -> Location:
-        """A place beyond an end lies further round. Each end stays on its own side of the seam."""
-        low = self.nodes[0]
-        is_between_ends = super().locate(x).inside
-        return super().locate(np.where(is_between_ends, x, low + np.mod(x - low, self._length)))
+        return super().locate(self.within(x))
+
+    def within(self, x: np.ndarray) -> np.ndarray:
+        """The same places, between the two ends. Each end stays on its own side of the seam."""
+        low, high = self.nodes[[0, -1]]
+        return np.where((x >= low) & (x <= high), x, low + (x - low) % self._length)
 
     def neighbours(self, cells: np.ndarray, side: int) -> Neighbours:
         if side == LOW_END:

@@ -96,6 +96,10 @@ class Interval:
         inside = (along >= self.nodes[0] - slack) & (along <= self.nodes[-1] + slack)
         return Location(cells, reference, inside)
 
+    def within(self, x: np.ndarray) -> np.ndarray:
+        """The places that some coordinates stand for: themselves, unless the axis is wrapped."""
+        return x
+
     def panel_nodes(self, breaks: np.ndarray) -> np.ndarray:
         return self.nodes
 

@@ -13,6 +13,7 @@ from r0fem.linalg.summation import placement_matrix
 from r0fem.model.system import System
 from r0fem.spaces.dofmap import DofMap
 from r0fem.spaces.factor import ABSENT
+from r0fem.spaces.junctions import meetings
 from r0fem.spaces.product import ProductSpace
 
 
@@ -87,7 +88,7 @@ def _cells_in_reach(discretisation: Discretisation) -> Iterable[np.ndarray]:
     yield dofmap.own_cells
     for side in range(mesh.shape.sides):
         across, _ = mesh.neighbours(dofmap.own_cells, side)
-        across = across[across != ABSENT]
+        across = np.append(across[across != ABSENT], meetings(mesh, dofmap.own_cells, side).cells)
         yield across[~dofmap.owns(across)]
     system = discretisation.system
     movements = [*system.infected.movements, *system.background.movements]

@@ -15,6 +15,7 @@ from r0fem.assembly.functions import Function
 from r0fem.assembly.tracing import Field
 from r0fem.linalg.operators import KroneckerProduct, Operator
 from r0fem.linalg.solvers import inverse
+from r0fem.spaces.junctions import positions
 from r0fem.spaces.points import Points, batched, located
 from r0fem.spaces.product import ProductMesh
 
@@ -93,6 +94,6 @@ def _in_mesh(mesh: ProductMesh, points: Points) -> Points:
     """The same places and groups, as points of a mesh that may be another."""
     if mesh is points.mesh or not mesh.dim:
         return points
-    x = np.array([np.broadcast_to(along, points.shape).ravel() for along in points.x])
+    x = np.array([np.broadcast_to(along, points.shape).ravel() for along in positions(points)])
     combinations = np.broadcast_to(points.cells % mesh.combinations, points.shape).ravel()
     return located(mesh, x, combinations)[0]

@@ -103,9 +103,9 @@ def choose_panels(coupling: Coupling, flow: Flow, integrator: Integrator, times:
     """The choice for a flow's coupling, which will be assembled at `times`."""
     over = flow.over
     names = integrator.setting.axes
-    ranges = dict(zip(names, integrator.system.bounds, strict=True))
+    ranges = dict(zip(names, integrator.system.spans, strict=True))
     accuracy = integrator.quality.accuracy
-    core = core_format(coupling, np.array(integrator.system.bounds), times)
+    core = core_format(coupling, np.array(integrator.system.spans), times)
 
     varying = [axis for axis in over if coupling.varies(axis, TARGET) or coupling.varies(axis, SOURCE)]
     shared = [axis for axis in range(len(names)) if axis not in over]

@@ -12,6 +12,7 @@ import numpy as np
 from r0fem.assembly.functions import Setting
 from r0fem.model.coefficient import ZONE, Coefficient
 from r0fem.model.declarations import SOURCE
+from r0fem.spaces.junctions import reaches_of
 from r0fem.spaces.points import located
 from r0fem.spaces.product import ProductMesh
 from r0fem.symbolic.crossings import labels
@@ -144,6 +145,8 @@ class Coupling:
 
     def _variables_at(self, places: Places, end: str) -> dict[str, np.ndarray]:
         variables = {name + end: x for name, x in zip(self.setting.axes, places, strict=True)}
+        if reaches := reaches_of(self.mesh):
+            _, variables["x" + end] = reaches.network.place(places[0])
         fields = self._fields(end)
         if not fields:
             return variables

@@ -18,6 +18,7 @@ from r0fem.linalg.sparse import Sparse
 from r0fem.linalg.summation import RowSum
 from r0fem.model.coefficient import Coefficient
 from r0fem.spaces.dofmap import DofMap
+from r0fem.spaces.junctions import positions
 from r0fem.spaces.points import Points
 
 # Bounds the values of the panels' basis that are held at once.
@@ -74,7 +75,7 @@ class End:
 
     def times_factor(self, coefficients: np.ndarray, points: Points, t: float) -> np.ndarray:
         """The function f Σ_a coefficients[a] ψ_a, as (points, cells)."""
-        first, values = self.basis.at([np.broadcast_to(x, points.shape).ravel() for x in points.x])
+        first, values = self.basis.at([np.broadcast_to(x, points.shape).ravel() for x in positions(points)])
         places, classes = self._places_and_classes(points)
         numbers = self._numbers(np.add.outer(first, self.basis.within_panel), np.tile(classes, points.shape[0]))
         expanded = (coefficients[numbers] * values).sum(axis=1)
@@ -102,7 +103,7 @@ class End:
         functions = np.broadcast_to(functions, (dofs.shape[1], count, cells)).transpose(2, 0, 1)
         weights = self.setting.evaluate(self.factor, points, t) * self.setting.measure(points) * points.rule
         weights = np.broadcast_to(weights, points.shape).T[:, None]
-        coordinates = [np.broadcast_to(x, points.shape).T for x in points.x]
+        coordinates = [np.broadcast_to(x, points.shape).T for x in positions(points)]
         places, classes = self._places_and_classes(points)
 
         sampled = np.arange(cells)

@@ -12,6 +12,7 @@ from r0fem.assembly.kernels.group_pairs import GroupPairs, Piece, at_target
 from r0fem.assembly.kernels.pair_space import PairIntegrator, of_source, on_pairs
 from r0fem.model.coefficient import SOURCE, Coefficient
 from r0fem.model.system import Flow
+from r0fem.spaces.junctions import positions
 from r0fem.spaces.points import Points, in_cells
 from r0fem.spaces.resolution import sample_points
 
@@ -91,7 +92,7 @@ def _check_kernel(flow: Flow, pairs: GroupPairs, base: Integrator, times: np.nda
 def _places_that_meet(flow: Flow, points: Points, pairs: int) -> tuple[np.ndarray, np.ndarray]:
     """Numbers of targets and of sources, which broadcast together. Along an axis that both share they are level."""
     places = np.arange(prod(points.shape) // pairs)
-    shared = [x for axis, x in enumerate(points.x) if axis not in flow.over]
+    shared = [x for axis, x in enumerate(positions(points)) if axis not in flow.over]
     if not (shared and flow.kernel and flow.kernel.densities):
         # Only a density could read a shared axis at the source.
         return places[:, None], places[None]

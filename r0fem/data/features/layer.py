@@ -22,6 +22,7 @@ class Kind:
     name: str
 
 
+LINES = Kind(1, "LineString or MultiLineString")
 POLYGONS = Kind(3, "Polygon or MultiPolygon")
 # shapely numbers the collections from here on.
 _FIRST_COLLECTION = 4
@@ -43,7 +44,11 @@ class Features:
         """Each feature's property `key`, as text. By default it is `name`, which may be lacking."""
         if key is not None:
             self._check_property(key, "regions")
-        return [_text(value) for value in self._values(key or "name")]
+        return self.texts(key or "name")
+
+    def texts(self, key: str) -> list[str | None]:
+        """Each feature's property `key` as text, or None if it has none."""
+        return [_text(value) for value in self._values(key)]
 
     def where(self, rows: Mapping[str, object]) -> Features:
         """The features that have, for each property in `rows`, its value or one of its list of values."""

@@ -126,7 +126,7 @@ class Algebra:
 
     def _scaled(self, factor: Expression, operand: Operand, coefficient: Expression) -> LinearForm:
         """Only a factor that is constant along an axis may move inside a derivative."""
-        if operand.outer is None or not self.context.varies_along(factor, operand.outer):
+        if operand.outer is None or not self.context.varies_within(factor, operand.outer):
             return {operand: times(factor, coefficient)}
         if operand.outside is not None:
             return {replace(operand, outside=self.intern(factor * operand.outside)): coefficient}

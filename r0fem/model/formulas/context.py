@@ -48,7 +48,7 @@ class Context:
     def is_weighted(self, axis: str) -> bool:
         """Whether the weight varies along it."""
         weight = self.weight()
-        return weight is not None and self.varies_along(weight, axis)
+        return weight is not None and self.varies_within(weight, axis)
 
     def group_of(self, name: str) -> Group | None:
         """The set of groups that a variable runs over, be it a dummy or the source's."""
@@ -59,6 +59,12 @@ class Context:
 
     def varies_along(self, formula: Expression, coordinate: str) -> bool:
         return coordinate in formula.variables or (ZONE in formula.variables and self.is_of_mesh(coordinate))
+
+    def varies_within(self, formula: Expression, axis: str) -> bool:
+        """The same, as movement sees it. A network's equations hold on each reach, and junctions conserve fluxes."""
+        if self.declared.geometry.network:
+            return axis in formula.variables
+        return self.varies_along(formula, axis)
 
     def is_of_mesh(self, coordinate: str) -> bool:
         """Whether regions change along it."""

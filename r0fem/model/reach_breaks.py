@@ -1,0 +1,60 @@
+"""The breaks along a network, as positions: the ends of the reaches, and the jumps and kinks on each."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from r0fem.data.networks import NetworkData
+from r0fem.messages import ModelError
+from r0fem.model.coefficient import ZONE
+from r0fem.model.features import spatial_switches, switches_by_group
+from r0fem.model.system import System
+from r0fem.symbolic.breakpoints import distinct
+from r0fem.symbolic.crossings import crossings, labels
+from r0fem.symbolic.expression import Expression
+
+# A switch that differs by reach is sampled at about so many places in all, and within these counts on each reach.
+_SAMPLES = 2_000_000
+_SAMPLES_PER_REACH = (16, 4096)
+# One more than the bits of a float, so that a break is found to its last digit.
+_HALVINGS = 54
+# A break is the end of its reach, but for round-off, if their positions differ by this share of the last one.
+_AT_END = 1e-13
+# As on an axis: a jump with more variants than this, over the groups, is left inside cells.
+_MOST_FOLLOWED = 64
+# More cells than this would not fit in memory.
+_MOST_BREAKS = 10_000_000
+
+
+def breaks_on_reaches(system: System, network: NetworkData, on_all: np.ndarray) -> np.ndarray:
+    """`on_all` holds the rising values of x that are breaks on every reach that is long enough, with 0 first."""
+    counts = np.searchsorted(on_all, network.lengths)
+    if counts.sum() > _MOST_BREAKS:
+        raise ModelError(
+            f"domain: the rates jump or kink at {len(on_all):,} values of x, on each of {network.count:,} reaches. "
+            "Smooth them, or give each reach one value in a column."
+        )
+    reach = np.repeat(np.arange(network.count), counts)
+    x = on_all[np.arange(len(reach)) - (np.cumsum(counts) - counts)[reach]]
+    found = network.position(reach, x)
+
+    switches = spatial_switches(system.coefficients(), system.axes, False, system.groups)
+    for switch in switches_by_group(switches, system.groups, _MOST_FOLLOWED):
+        if switch.variables == {"x", ZONE}:
+            # Inner breaks join the samples, so that a narrow window is found.
+            samples = np.union1d(_samples(network), found)
+            found = np.append(found, crossings(partial(_label, switch, network), 1, samples, _HALVINGS)[1])
+    inner = found[np.abs(found - np.round(found)) > _AT_END * network.count]
+    return distinct(np.append(inner, np.arange(network.count)), 0, network.count)
+
+
+def _samples(network: NetworkData) -> np.ndarray:
+    shares = np.linspace(0, 1, np.clip(_SAMPLES // network.count, *_SAMPLES_PER_REACH))
+    return network.position(np.arange(network.count)[:, None], np.outer(network.lengths, shares)).ravel()
+
+
+def _label(switch: Expression, network: NetworkData, _: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    reach, x = network.place(positions)
+    return labels([switch], {"x": x, ZONE: reach}, positions.shape)
