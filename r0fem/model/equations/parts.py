@@ -15,7 +15,7 @@ from r0fem.model.equations.linear_forms import (
     added,
 )
 from r0fem.model.equations.movement import bind_movement
-from r0fem.model.equations.places import bound_place
+from r0fem.model.equations.places import bound_place, where_inside
 from r0fem.model.formulas.labels import is_source
 from r0fem.model.formulas.lags import LAG
 from r0fem.model.formulas.nodes import Unfit, shown
@@ -152,7 +152,10 @@ class Parts:
             source = variable(name + SOURCE)
             if place.name == source.name:
                 over.append(name)
-            if place.name in (name, source.name) or name not in self.context.groups:
+            if place.name in (name, source.name):
+                continue
+            if name not in self.context.groups:
+                coefficient = where_inside(self.binder, name, place, self.algebra.intern(coefficient))
                 continue
             over.append(name)
             choices.append(is_source(self.context.groups[name], place))

@@ -3,11 +3,25 @@
 from r0fem.model.binder import Binder
 from r0fem.model.coefficient import Coefficient
 from r0fem.model.formulas.nodes import Unfit, written
-from r0fem.symbolic.expression import Expression, constant
+from r0fem.symbolic.expression import ZERO, Expression, constant, product
 from r0fem.symbolic.functions import call
+from r0fem.symbolic.piecewise import either, less, where
 
 # A place beyond an end by this share of the axis is that end, but for round-off.
 _ROUND_OFF = 1e-12
+
+
+def where_inside(binder: Binder, axis: str, read: Expression, coefficient: Expression) -> Expression:
+    """In b(2*x)*n(2*x), b is then read only where n is. `read` and the coefficient have been interned."""
+    if read.variables.isdisjoint(binder.axes) or axis in binder.geometry.wrapped:
+        return coefficient
+    low, high = map(constant, binder.bounds[binder.axes.index(axis)])
+    is_outside = either(less(read, low), less(high, read))
+    factors = coefficient.factors()
+    moved = [factor for factor in factors if read in factor.nodes]
+    if not moved:
+        return coefficient
+    return product([*(factor for factor in factors if factor not in moved), where(is_outside, ZERO, product(moved))])
 
 
 def bound_place(binder: Binder, source: str, axis: str, stated: Expression, place: str) -> Coefficient:
