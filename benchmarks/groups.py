@@ -79,12 +79,12 @@ def towns(kind: str) -> None:
         if abs(own.r0 / script.r0 - 1) > 1e-6:
             raise SystemExit(f"With {count:,} towns, r0fem gives {own.r0} and the script {script.r0}.")
         ratio = own.seconds / (script.seconds + start_up.seconds)
-        growth = _growth(own, before, start_up) if before else ""
-        print(f"| {count:,} | {own} | {script} | {ratio:.2f} | {growth} |", flush=True)
+        ratios = growth(own, before, start_up) if before else ""
+        print(f"| {count:,} | {own} | {script} | {ratio:.2f} | {ratios} |", flush=True)
         before = own
 
 
-def _growth(run: Run, before: Run, start_up: Run) -> str:
+def growth(run: Run, before: Run, start_up: Run) -> str:
     time = (run.seconds - start_up.seconds) / (before.seconds - start_up.seconds)
     memory = (run.megabytes - start_up.megabytes) / (before.megabytes - start_up.megabytes)
     return f"{time:.1f} × the time, {memory:.1f} × the memory"

@@ -105,11 +105,15 @@ def test_a_kernel_between_reaches_is_a_matrix(tmp_path):
     assert_meets(model, max(np.linalg.eigvals(np.linalg.solve(passages, np.outer(km + 1, area * length)))).real)
 
 
-def test_equations_may_stand_as_in_the_papers():
+@pytest.mark.parametrize(
+    "movement",
+    ["D*diff(u, x, x) - Q/A*diff(u, x)", "diff(D*diff(u, x) - Q/A*u, x)", "diff(A*D*diff(u, x) - Q*u, x)/A"],
+)
+def test_equations_may_stand_as_in_the_papers(movement):
     rivers = example("rivers")
-    equations = {"u": "D*diff(u, x, x) - Q/A*diff(u, x) + new(f*u) - m*u"}
+    equations = {"u": f"{movement} + new(f*u) - m*u"}
     model = Model(["u"], domain=rivers.domain, equations=equations, terms=[Boundary("mouth", "neumann")])
-    assert r0fem.solve(pickle.loads(pickle.dumps(model))).r0 == pytest.approx(r0fem.solve(rivers).r0)
+    assert r0fem.solve(pickle.loads(pickle.dumps(model))).r0 == pytest.approx(1.6884259702)
 
 
 def test_lines_on_a_map_are_drawn_and_saved(tmp_path):

@@ -126,13 +126,20 @@ class Algebra:
 
     def _scaled(self, factor: Expression, operand: Operand, coefficient: Expression) -> LinearForm:
         """Only a factor that is constant along an axis may move inside a derivative."""
-        if operand.outer is None or not self.context.varies_within(factor, operand.outer):
+        if operand.outer is None or not self._stays_outside(factor, operand, coefficient):
             return {operand: times(factor, coefficient)}
         if operand.outside is not None:
             return {replace(operand, outside=self.intern(factor * operand.outside)): coefficient}
         if operand.inner or self.context.is_weighted(operand.outer):
             return faulty(not_conservative(factor, operand), factor * coefficient)
         return self.scaled(factor, self._by_product_rule(operand, coefficient))
+
+    def _stays_outside(self, factor: Expression, operand: Operand, coefficient: Expression) -> bool:
+        """A factor that is constant on each reach of a network moves inside too, unless it may yet be a diffusion."""
+        assert operand.outer is not None
+        may_be_flux = not operand.inner and not self.context.varies_along(coefficient, operand.outer)
+        varies = self.context.varies_along if may_be_flux else self.context.varies_within
+        return varies(factor, operand.outer)
 
     def _by_product_rule(self, operand: Operand, coefficient: Expression) -> LinearForm:
         """∂(c u) = c ∂u + (∂c) u."""

@@ -1,10 +1,19 @@
 """The derivatives of an equation, as diffusion and drift: div(D grad u − c u)."""
 
+from dataclasses import replace
 from itertools import product
 
 from r0fem.model.binder import Binder
 from r0fem.model.coefficient import Coefficient
-from r0fem.model.equations.linear_forms import ONLY_MOVEMENT, Algebra, LinearForm, negated, not_conservative
+from r0fem.model.equations.linear_forms import (
+    ONLY_MOVEMENT,
+    Algebra,
+    LinearForm,
+    Operand,
+    added,
+    negated,
+    not_conservative,
+)
 from r0fem.model.equations.weights import as_weighted
 from r0fem.model.formulas.nodes import Unfit
 from r0fem.symbolic.expression import ZERO, Expression, constant
@@ -16,7 +25,7 @@ def bind_movement(binder: Binder, algebra: Algebra, name: str, form: LinearForm,
     """Add the movement of the compartment `name`. Each operand of the form holds a derivative."""
     entries: dict[tuple[int, int], Expression] = {}
     drifts: dict[int, Expression] = {}
-    for operand, coefficient in as_weighted(binder, form).items():
+    for operand, coefficient in as_weighted(binder, _with_drifts_by_reach(algebra, form)).items():
         if operand.is_new:
             raise Unfit("new(...) holds a derivative. Movement makes no new infections, so take it out of new(...).")
         if operand.source != name or operand.places != algebra.here:
@@ -47,6 +56,21 @@ def bind_movement(binder: Binder, algebra: Algebra, name: str, form: LinearForm,
             binder.scope.bound(component, f"{place}, velocity", binder.local, signed=True) for component in velocity
         ]
         movement.velocity.append(dict(enumerate(bound)))
+
+
+def _with_drifts_by_reach(algebra: Algebra, form: LinearForm) -> LinearForm:
+    """On a network, c ∂u is ∂(c u) if c is constant on each reach."""
+
+    def conservative(operand: Operand, coefficient: Expression) -> Operand:
+        axis = operand.inner
+        context = algebra.context
+        if operand.outer or axis is None or not context.declared.geometry.network:
+            return operand
+        if context.varies_within(coefficient, axis) or context.is_weighted(axis):
+            return operand
+        return replace(operand, outer=axis, inner=None)
+
+    return added({conservative(operand, coefficient): coefficient} for operand, coefficient in form.items())
 
 
 def _tensor(
