@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from math import prod
 
 from r0fem.eigen.root import VECTORS_OF_ROOT
@@ -10,12 +11,15 @@ from r0fem.linalg.communicator import Communicator
 from r0fem.linalg.resources import memory
 from r0fem.linalg.solvers import LONG_PERIOD
 from r0fem.messages import ModelError
+from r0fem.model.extrusion import is_marched, solved_dimensions
 from r0fem.model.system import System
 from r0fem.spaces.resolution import Resolution
 
 # The default budgets of error control, in unknowns × time nodes, for each dimension of space.
-STEADY_UNKNOWNS = {0: 10**9, 1: 100_000, 2: 400_000}
-PERIODIC_UNKNOWNS = {0: 200_000, 1: 600_000, 2: 4_000_000}
+STEADY_UNKNOWNS = {0: 10**9, 1: 100_000, 2: 400_000, 3: 200_000}
+PERIODIC_UNKNOWNS = {0: 200_000, 1: 600_000, 2: 4_000_000, 3: 1_000_000}
+# Marching along a third dimension, whose cost is that of the section times the nodes along it.
+_MARCHED_UNKNOWNS = {False: 2_000_000, True: 8_000_000}
 # Those are meant for up to this many pieces in time. A longer series takes steps that no mesh should pay for.
 _USUAL_PIECES = 64
 # And for up to this many groups, as for a few compartments. Further groups take unknowns that no mesh should pay for.
@@ -72,10 +76,15 @@ class Budget:
             return cls(system, max_unknowns, memory(comm), is_given=True)
         defaults = PERIODIC_UNKNOWNS if system.period else STEADY_UNKNOWNS
         combinations = prod(group.count for group in system.groups)
-        limit = defaults[len(system.axes)] * max(combinations, _USUAL_GROUPS) // _USUAL_GROUPS
+        usual = _MARCHED_UNKNOWNS[bool(system.period)] if is_marched(system) else defaults[len(system.axes)]
+        limit = usual * max(combinations, _USUAL_GROUPS) // _USUAL_GROUPS
         if system.network:
             limit = limit * max(system.network.count, _USUAL_REACHES) // _USUAL_REACHES
         return cls(system, limit, memory(comm))
+
+    @cached_property
+    def _dimensions(self) -> int:
+        return solved_dimensions(self.system)
 
     def unknowns(self, resolution: Resolution) -> int:
         """About how many there are in space. The infected and the background are solved for one after the other."""
@@ -106,7 +115,7 @@ class Budget:
 
     def bytes(self, unknowns: float, degree: int, nodes: int, method: str) -> float:
         """The memory that a method takes, for so many unknowns in space and so many time nodes."""
-        dim = len(self.system.axes)
+        dim = self._dimensions
         # A row of a continuous space has degree + 2 entries along each axis, on average.
         entries = unknowns * (degree + 2) ** dim
         fills_in = dim > 1 and degree > _MULTIGRID_DEGREE

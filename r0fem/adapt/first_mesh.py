@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from r0fem.adapt.box_triangles import box_triangles
 from r0fem.adapt.jumps import fitted_to_jumps
 from r0fem.data.meshdata import MeshData
+from r0fem.model.extrusion import extruded_axis, on_mesh_alone
 from r0fem.model.system import System
 from r0fem.spaces.circle import Circle
+from r0fem.spaces.factor import SpaceFactor
 from r0fem.spaces.interval import HIGH_END, LOW_END, Interval
 from r0fem.spaces.panels import divided
 from r0fem.spaces.product import ProductMesh
@@ -46,16 +49,23 @@ def _places(
     if in_patches:
         triangulation = box_triangles(system, breaks, min(cells))
         return ProductMesh((Triangles(fitted_to_jumps(triangulation, system, breaks, is_adaptive)),))
-    if system.mesh is None:
-        intervals = [_axis(system, axis, breaks[axis], count) for axis, count in zip(system.axes, cells, strict=True)]
-        return ProductMesh(tuple(intervals))
-    data = system.mesh
+    factors: list[SpaceFactor] = []
     if system.network:
-        return ProductMesh((Reaches.of(system.network, breaks["x"], cells[0]),))
+        factors.append(Reaches.of(system.network, breaks["x"], cells[0]))
+    elif system.mesh is not None:
+        factors.append(_own_mesh(system.mesh, on_mesh_alone(system), breaks, is_adaptive))
+    extruded = extruded_axis(system)
+    for axis in range(len(system.mesh_axes), len(system.axes)):
+        name = system.axes[axis]
+        factors.append(replace(_axis(system, name, breaks[name], cells[axis]), is_extruded=axis == extruded))
+    return ProductMesh(tuple(factors))
+
+
+def _own_mesh(data: MeshData, system: System, breaks: dict[str, np.ndarray], is_adaptive: bool) -> SpaceFactor:
     if len(system.axes) == 1:
-        return ProductMesh((_line(data, breaks[system.axes[0]]),))
+        return _line(data, breaks[system.axes[0]])
     triangulation = Triangulation.arranged(data.points, data.cells, data.midpoints, data.edges, data.zone)
-    return ProductMesh((Triangles(fitted_to_jumps(triangulation, system, breaks, is_adaptive)),))
+    return Triangles(fitted_to_jumps(triangulation, system, breaks, is_adaptive))
 
 
 def _axis(system: System, name: str, breaks: np.ndarray, count: int) -> Interval:

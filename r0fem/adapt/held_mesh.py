@@ -24,8 +24,8 @@ def held_by_rank(
 
     `remake` must give the same resolution again, on one rank alone.
     """
-    # A grid stores nothing cell by cell, and a kernel looks at all the cells.
-    if comm.size == 1 or resolution.mesh.is_tensor_grid or system.has_kernels:
+    # A grid stores nothing cell by cell, a kernel looks at all the cells, and a section is small.
+    if comm.size == 1 or resolution.mesh.is_tensor_grid or system.has_kernels or system.axes[2:]:
         return resolution
 
     def whole() -> Triangulation:

@@ -17,7 +17,7 @@ from r0fem.symbolic.breakpoints import distinct
 
 # Unless diffusion smooths it, the eigenfunction is as rough as the data, and converges quickly only on a mesh that
 # follows that. It is then worth so many cells, in each dimension: what the default budget holds at a low degree.
-_MOST_CELLS_WITHOUT_SMOOTHING = {1: 5000, 2: 25_000}
+_MOST_CELLS_WITHOUT_SMOOTHING = {1: 5000, 2: 25_000, 3: 25_000}
 
 
 class Followed(NamedTuple):

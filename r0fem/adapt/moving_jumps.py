@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from operator import is_
 
 import numpy as np
 
 from r0fem.adapt.jumps import calls_for_triangles
 from r0fem.model.breaks import find_breaks, ranges
 from r0fem.model.coefficient import ZONE
+from r0fem.model.extrusion import on_mesh_alone
 from r0fem.model.features import same_switches, spatial_switches, switches_by_group
 from r0fem.model.system import System
 from r0fem.model.variants import group_variables
@@ -71,9 +73,10 @@ def _may_stay(resolution: Resolution, own: System, name: str) -> bool:
         return False
     movement = movement_coefficients(own)
     of_groups = group_variables(own.groups).keys()
+    uncut = [{name} for name in ("t", *own.axes[2:])]
     for coefficient in own.coefficients():
         switches = coefficient.formula.switches if name in coefficient.parameters else []
-        if any(coefficient in movement or switch.variables - of_groups == {"t"} for switch in switches):
+        if any(coefficient in movement or switch.variables - of_groups in uncut for switch in switches):
             return False
     return True
 
@@ -93,13 +96,19 @@ def _following(resolution: Resolution, own: System, other: System, name: str) ->
     if set(moved) <= {"t"} and _have_same_switches(own, other):
         return stretched
 
-    (triangles,) = resolution.mesh.places.factors
+    triangles = resolution.mesh.factors[0]
     assert isinstance(triangles, Triangles)
+    own = on_mesh_alone(own)
+    other = on_mesh_alone(other)
     old = of_breaks(own, resolution.breaks) + of_switches(own, own.coefficients())
     new = of_breaks(other, breaks) + of_switches(other, other.coefficients())
     triangulation = followed(triangles.triangulation, old, new, holds_borders=own.mesh is not None)
     if triangulation is None:
         return None
-    if triangulation is not triangles.triangulation:
-        return replace(stretched, mesh=ProductMesh((Triangles(triangulation),)).with_groups(resolution.mesh.groups))
-    return replace(stretched, mesh=resolution.mesh) if moved else resolution
+    factors = (
+        triangles if triangulation is triangles.triangulation else Triangles(triangulation),
+        *stretched.mesh.factors[1:],
+    )
+    if all(map(is_, factors, resolution.mesh.factors)):
+        return replace(stretched, mesh=resolution.mesh) if moved else resolution
+    return replace(stretched, mesh=ProductMesh(factors))

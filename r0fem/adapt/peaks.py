@@ -57,11 +57,25 @@ def resolve_peaks_in_space(
 ) -> Bisection[ProductMesh]:
     if not system.axes:
         return Bisection(mesh, resolved=True)
-    scan = _Scan.of(system, system.axes, mesh.is_tensor_grid, tol)
     places, resolved = bisect_until_resolved(
-        mesh.places, scan.unresolved, lambda finer: affordable(finer.with_groups(mesh.groups))
+        mesh.places, _search(system, mesh, tol), lambda finer: affordable(finer.with_groups(mesh.groups))
     )
     return Bisection(mesh if places is mesh.places else places.with_groups(mesh.groups), resolved)
+
+
+def _search(system: System, first: ProductMesh, tol: float) -> Callable[[ProductMesh], list[np.ndarray]]:
+    """Three dimensions are too many to sample densely, so the section and the extruded axis are scanned apart."""
+    index = first.extruded
+    if index is None:
+        return _Scan.of(system, system.axes, first.is_tensor_grid, tol).unresolved
+    across = _Scan.of(system, [system.axes[axis] for axis in first.section_axes], first.is_tensor_grid, tol)
+    along = _Scan.of(system, [system.axes[first.extruded_axis]], True, tol)
+
+    def unresolved(mesh: ProductMesh) -> list[np.ndarray]:
+        marks = across.unresolved(mesh.section)
+        return [*marks[:index], *along.unresolved(ProductMesh((mesh.factors[index],))), *marks[index:]]
+
+    return unresolved
 
 
 def resolve_peaks_in_time(

@@ -78,6 +78,9 @@ class _Survey:
         continuous, moves, drifts, has_diffusion = self._motion(population.movement(name))
         continuous = [is_diffusive or is_lacked for is_diffusive, is_lacked in zip(continuous, lacks, strict=False)]
         factors = self.points.mesh.shape.axis_slices
+        if not self.points.mesh.is_tensor_grid and self.points.mesh.extruded is not None:
+            # Kernels along that axis alone need the unknowns to come in layers.
+            continuous[self.points.mesh.extruded_axis] = False
         by_form = False
         objections = []
         for form in population.forms:

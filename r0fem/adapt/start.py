@@ -26,6 +26,7 @@ from r0fem.assembly.pencil import Pencil
 from r0fem.eigen.routes import forecast
 from r0fem.messages import notify
 from r0fem.model.breaks import find_breaks, warn_unless_periodic
+from r0fem.model.extrusion import require_integrable, solved_dimensions
 from r0fem.model.system import System
 from r0fem.spaces.product import ProductMesh
 from r0fem.spaces.resolution import Resolution
@@ -34,12 +35,12 @@ from r0fem.spaces.triangle_element import MOST_DEGREE_ON_TRIANGLES
 
 # The degree in space where the user fixes the mesh and gives none.
 FIXED_DEGREE = 2
-# The degrees that error control may use, best first, for each dimension of space.
-_DEGREES = {0: (FIXED_DEGREE,), 1: (8, 4, 2), 2: (6, 5, 4, 3, 2)}
+# The degrees that error control may use, best first, by the dimensions that are solved at once.
+_DEGREES = {0: (FIXED_DEGREE,), 1: (8, 4, 2), 2: (6, 5, 4, 3, 2), 3: (5, 4, 3, 2)}
 # A degree is used only if the budget holds the first resolution this many times: one halving of every cell in 2D.
 _ROOM_TO_REFINE = 4
 # The first cells along each axis, for each dimension, and the first steps. They are few, since the degree is high.
-_FIRST_CELLS = {0: 1, 1: 4, 2: 3}
+_FIRST_CELLS = {0: 1, 1: 4, 2: 3, 3: 3}
 FIRST_STEPS = 4
 # The degree in time under error control, and the higher one that pays at tolerances below _TIGHT_TOL.
 TIME_DEGREE = 5
@@ -106,6 +107,7 @@ class _Limit:
 
 def first_resolution(system: System, request: Request, budget: Budget) -> Resolution:
     """As the request fixes it, or else the coarsest that sees every feature, at the highest degree that leaves room."""
+    require_integrable(system)
     _require_memory(system, request, budget)
     breaks = find_breaks(system)
     if system.period:
@@ -164,14 +166,15 @@ def _degrees(system: System, request: Request) -> tuple[int, ...]:
         return (request.degree + 1,) if request.needs_companion else (request.degree,)
     if request.fixes_space:
         return (FIXED_DEGREE,)
-    return _DEGREES[len(system.axes)]
+    return _DEGREES[solved_dimensions(system)]
 
 
 def _requested_cells(system: System, request: Request) -> tuple[int, ...]:
-    """One count for each axis, or none."""
+    """One count for each axis, or none. A mesh has its own cells, so its axes get 1."""
     if not request.cells:
         return ()
-    return request.cells * (len(system.axes) // len(request.cells))
+    of_mesh = len(system.mesh_axes)
+    return (1,) * of_mesh + request.cells * ((len(system.axes) - of_mesh) // len(request.cells))
 
 
 def _usual_grids(system: System, request: Request, breaks: dict[str, np.ndarray], budget: Budget) -> _Grids:
@@ -253,7 +256,7 @@ def _require_memory(system: System, request: Request, budget: Budget) -> None:
     cells = prod(float(min(count, _HUGE_COUNT)) for count in _requested_cells(system, request))
     if system.mesh:
         # Two triangles have as many unknowns as one square.
-        cells = len(system.mesh.cells) / dim
+        cells *= len(system.mesh.cells) / len(system.mesh_axes)
     unknowns_across_cell = 2.0 ** min(request.refine or 0, _HUGE_REFINEMENT) * degree
     unknowns = cells * unknowns_across_cell**dim * len(system.infected.compartments)
     unknowns *= prod(float(group.count) for group in system.groups)
@@ -265,6 +268,7 @@ def _require_memory(system: System, request: Request, budget: Budget) -> None:
 
 def _notify_of_extra_intervals(system: System, request: Request, breaks: dict[str, np.ndarray]) -> None:
     requested = dict(zip(system.axes, _requested_cells(system, request), strict=False))
+    requested = {axis: count for axis, count in requested.items() if axis not in system.mesh_axes}
     if request.steps:
         requested["t"] = request.steps
     for name, wanted in requested.items():

@@ -130,10 +130,12 @@ class Field:
     def _coordinates(self, place: Mapping[str, ArrayLike]) -> list[ArrayLike]:
         """The coordinates in the order of the axes."""
         system = self._solution.system
-        if set(place) == {"lon", "lat"} and system.mesh is not None and system.mesh.crs is not None:
+        further = system.axes[len(system.mesh_axes) :]
+        if set(place) == {"lon", "lat", *further} and system.mesh is not None and system.mesh.crs is not None:
             from r0fem.data.geography import Projection
 
-            return list(Projection(_DEGREES, system.mesh.crs)(place["lon"], place["lat"]))
+            on_map = Projection(_DEGREES, system.mesh.crs)(place["lon"], place["lat"])
+            return [*on_map, *(place[axis] for axis in further)]
         if set(place) != set(system.axes):
             sets = [group.name for group in system.groups]
             wanted = ", ".join([*system.axes, *sets]) or "none"

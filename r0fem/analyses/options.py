@@ -13,7 +13,7 @@ from r0fem.model.system import System
 from r0fem.spaces.triangle_element import MOST_DEGREE_ON_TRIANGLES
 
 # The highest degrees, by dimension, at which the nodal bases are still well conditioned.
-MOST_DEGREE = {1: 30, 2: 12}
+MOST_DEGREE = {1: 30, 2: 12, 3: 8}
 # From this degree, error control can compare with two degrees less, and still have a curved function.
 LOWEST_SELF_CHECKED_DEGREE = 4
 # The options that belong to the job and not to the analysis.
@@ -75,16 +75,18 @@ class Options:
         for name in ("cells", "degree", "refine"):
             if getattr(self, name) is not None and not dim:
                 raise ModelError(f"{name}: the model has no space. Drop the option, or give the model a domain.")
-        if self.cells is not None and system.mesh is not None:
+        dim_of_box = dim - len(system.mesh_axes)
+        if self.cells is not None and not dim_of_box:
             raise ModelError(
                 "cells: the domain is a mesh, whose cells are given. Use refine; refine 0 keeps it as it is."
             )
-        if self.cells is not None and len(self.cells) not in (1, dim):
-            raise ModelError(
-                f"cells: there are {len(self.cells)} counts for {dim} axes. Give one, or one for each axis."
-            )
+        if self.cells is not None and len(self.cells) not in (1, dim_of_box):
+            axes = f"{dim_of_box} axes beside the mesh" if system.mesh else f"{dim} axes"
+            raise ModelError(f"cells: there are {len(self.cells)} counts for {axes}. Give one, or one for each axis.")
         if self.degree:
-            most = MOST_DEGREE_ON_TRIANGLES if system.mesh and dim == 2 else MOST_DEGREE[dim]
+            most = MOST_DEGREE[dim]
+            if len(system.mesh_axes) == 2:
+                most = min(most, MOST_DEGREE_ON_TRIANGLES)
             if self.degree > most:
                 raise ModelError(f"degree: {self.degree} is too high for this domain. Give {most} or less.")
         if system.is_discrete and self.steps is not None:

@@ -11,6 +11,7 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from r0fem.adapt.approximation import Approximation
 from r0fem.assembly.discretisation import Discretisation
@@ -18,6 +19,7 @@ from r0fem.assembly.functions import Function
 from r0fem.assembly.integrator import mass_matrix
 from r0fem.assembly.pencil import KroneckerTerm
 from r0fem.linalg.communicator import Communicator
+from r0fem.linalg.extruded import Extruded
 from r0fem.linalg.sparse import Sparse
 from r0fem.linalg.superlu import SuperLU
 from r0fem.model.system import Part, Population
@@ -196,10 +198,18 @@ def _births_by_edge(population: Population) -> dict[str | None, list[Part]]:
     return births
 
 
-def _density(load: np.ndarray, mass: Sparse) -> np.ndarray:
+def _density(load: np.ndarray, mass: Sparse | Extruded) -> np.ndarray:
     """Solve mass × density = load, both (unknowns, time nodes). An edge's mass reaches only the unknowns on it."""
+    if isinstance(mass, Sparse) or len(mass.products) != 1:
+        return _solved(mass.explicit().csr, load)
+    ((section, along, _),) = mass.products
+    tables = (_solved(along, _solved(section.csr, mass.tests.table(column)).T).T for column in load.T)
+    return np.transpose([mass.tests.vector(table) for table in tables])
+
+
+def _solved(mass: sp.csr_matrix, load: np.ndarray) -> np.ndarray:
     reached = np.flatnonzero(mass.diagonal())
-    solve = SuperLU(mass.csr[reached][:, reached])
+    solve = SuperLU(mass[reached][:, reached])
     density = np.zeros(load.shape)
     density[reached] = np.transpose([solve(column, False) for column in load[reached].T])
     return density

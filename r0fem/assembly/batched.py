@@ -100,12 +100,17 @@ def assemble(batches: Iterable[Iterable[Integrand]], tests: DofMap, trials: DofM
     with tests.comm.together():
         for batch in batches:
             for block, entries in merged_entries(batch).items():
-                local = _element_matrices(entries, block.test, block.trial, tests.degree)
-                rows = tests.of_cells(block.target, block.test.cells)
-                on_diagonal = tests is trials and block.target == block.source and block.test is block.trial
-                columns = rows if on_diagonal else trials.of_cells(block.source, block.trial.cells)
-                matrix.add_blocks(rows[:, local.tests], columns[:, local.trials], local.values)
+                add_block(matrix, block, entries, tests, trials)
     return matrix.matrix()
+
+
+def add_block(matrix: RowSum, block: Block, entries: Entries, tests: DofMap, trials: DofMap) -> None:
+    """Add the element matrices of some entries on the reference cell."""
+    local = element_matrices(entries, block.test, block.trial, tests.degree)
+    rows = tests.of_cells(block.target, block.test.cells)
+    on_diagonal = tests is trials and block.target == block.source and block.test is block.trial
+    columns = rows if on_diagonal else trials.of_cells(block.source, block.trial.cells)
+    matrix.add_blocks(rows[:, local.tests], columns[:, local.trials], local.values)
 
 
 def assemble_load(batches: Iterable[LoadIntegrand], tests: DofMap, times: int) -> np.ndarray:
@@ -151,12 +156,14 @@ def _chain_rule(derivative: int, points: Points) -> list[tuple[int, Values | Non
     return [(axis + 1, factor) for axis, factor in enumerate(column) if factor is not None]
 
 
-def _element_matrices(entries: Entries, test: Points, trial: Points, degree: int) -> _ElementMatrices:
+def element_matrices(entries: Entries, test: Points, trial: Points, degree: int) -> _ElementMatrices:
     derivatives = any(index != (VALUE, VALUE) for index in entries)
     tests = test.table(degree, derivatives)
     trials = trial.table(degree, derivatives)
     scaled = {index: entry * test.measure for index, entry in entries.items()}
-    if test.shares_one_rule and trials.shape[-1] == 1:
+    # The table of products has points × functions² entries, which in three dimensions outgrow the cache.
+    is_too_large = test.mesh.dim > 2 and any(len(entry) > 1 for entry in scaled.values())
+    if test.shares_one_rule and trials.shape[-1] == 1 and not is_too_large:
         return _with_one_rule(scaled, tests[..., 0], trials[..., 0], test.rule)
     return _with_own_rules(scaled, tests, trials, test.rule)
 

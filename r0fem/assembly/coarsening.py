@@ -20,6 +20,8 @@ from r0fem.spaces.resolution import Scheme
 _SMOOTHED_DEGREE = 2
 # Beyond that degree, and with upwind fluxes, cycles are dearer or more, and beat a factorisation from this size.
 _INCOMPLETE_LU_FROM = 100_000
+# In three dimensions a factorisation fills in so much more that they do so from this share of it.
+_SHARE_IN_THREE_DIMENSIONS = 0.25
 
 
 def coarsening(
@@ -57,7 +59,8 @@ def _suits_point_smoother(scheme: Scheme) -> bool:
 def _is_large_and_steady(dofmap: DofMap, terms: list[KroneckerTerm], above: tuple[Sparse, ...]) -> bool:
     """Of the finest level. Seasons have a cycle of their own, with a point smoother."""
     finest = above[0].rows if above else dofmap.layout
-    return finest.size > _INCOMPLETE_LU_FROM and all(term.time_matrix.shape[0] == 1 for term in terms)
+    share = _SHARE_IN_THREE_DIMENSIONS if dofmap.mesh.dim > 2 else 1
+    return finest.size > share * _INCOMPLETE_LU_FROM and all(term.time_matrix.shape[0] == 1 for term in terms)
 
 
 def _coarser_dofmap(dofmap: DofMap) -> DofMap | None:

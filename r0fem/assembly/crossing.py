@@ -72,7 +72,7 @@ def is_pinched(setting: Setting, points: Points) -> Mask:
     """Where the domain's weight is 0, at points on facets."""
     if setting.weight is None:
         return np.False_
-    in_mid_cell = setting.weight_at(in_cells(points.mesh, points.cells, 1))
+    in_mid_cell = np.atleast_2d(setting.weight_at(in_cells(points.mesh, points.cells, 1))).mean(axis=0)
     return np.less_equal(setting.weight_at(points), np.minimum(_noise(points), _SURELY_DIFFUSES) * in_mid_cell)
 
 

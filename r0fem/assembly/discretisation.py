@@ -20,6 +20,7 @@ from r0fem.assembly.pencil import KroneckerTerm, Pencil
 from r0fem.assembly.pulses import AtPulse
 from r0fem.assembly.quadrature import CellQuadrature
 from r0fem.assembly.tracing import Field
+from r0fem.linalg.extruded import Extruded
 from r0fem.linalg.sparse import Sparse
 from r0fem.messages import phase
 from r0fem.model.system import Flow, Inflow, Part, System
@@ -102,7 +103,7 @@ class Discretisation(Integrator):
         return sum(pulsed, assemble_loads(rates, self))
 
     @cached_property
-    def mass(self) -> Callable[[], Sparse]:
+    def mass(self) -> Callable[[], Sparse | Extruded]:
         """A function that gives the mass matrix, which a steady model seldom needs."""
         if self._on_same_mesh and not self.system.weight:
             return self._on_same_mesh.mass

@@ -17,8 +17,9 @@ import numpy as np
 import scipy.sparse as sp
 from skfem import BilinearForm, LinearForm
 
-from r0fem.assembly.batched import Integrand, LoadIntegrand, assemble, assemble_load, integrands, load_integrand
+from r0fem.assembly.batched import Integrand, LoadIntegrand, assemble_load, integrands, load_integrand
 from r0fem.assembly.delays import DelayOperator, delayed_rate_matrix
+from r0fem.assembly.extruded import assemble_by_section
 from r0fem.assembly.forms import reaction
 from r0fem.assembly.functions import Setting, Times
 from r0fem.assembly.instants import Instants
@@ -29,7 +30,7 @@ from r0fem.assembly.separation import Separation, few_products
 from r0fem.assembly.tracing import Fields
 from r0fem.assembly.travelling import InTravelledCells, travelling_switches
 from r0fem.assembly.varying import assemble_varying
-from r0fem.linalg.sparse import SpaceMatrix, conservative
+from r0fem.linalg.sparse import SpaceMatrix, Sparse, conservative
 from r0fem.model.coefficient import Coefficient
 from r0fem.model.system import Delay, Role
 
@@ -121,8 +122,9 @@ def _separated_terms(
 ) -> list[KroneckerTerm]:
     matrices: list[tuple[SpaceMatrix, np.ndarray]] = []
     for t, factor in zip(integrator.time_rule.points[separation.chosen], separation.factors, strict=True):
-        matrix = assemble(_batches(_by_region(integrals), integrator, t), integrator.test_dofmap, integrator.dofmap)
-        if group.conserves:
+        batches = _batches(_by_region(integrals), integrator, t)
+        matrix = assemble_by_section(batches, integrator.test_dofmap, integrator.dofmap)
+        if group.conserves and isinstance(matrix, Sparse):
             matrix = conservative(matrix)
         matrices.append((matrix, factor * np.array(group.season)))
     return kronecker_terms(matrices, group.role, group.delay, integrator)

@@ -9,14 +9,16 @@ from typing import Any, Self
 import numpy as np
 
 from r0fem.assembly import forms
-from r0fem.assembly.batched import Integrand, assemble, integrands
+from r0fem.assembly.batched import Integrand, integrands
 from r0fem.assembly.boundaries import BoundaryConditions
+from r0fem.assembly.extruded import assemble_by_section
 from r0fem.assembly.functions import Function, Setting
 from r0fem.assembly.quadrature import CellQuadrature
 from r0fem.assembly.quality import Quality
 from r0fem.assembly.rough_quadrature import RoughQuadrature
 from r0fem.assembly.tracing import Field, Values
 from r0fem.linalg.communicator import Communicator
+from r0fem.linalg.extruded import Extruded
 from r0fem.linalg.sparse import Sparse
 from r0fem.messages import ModelError
 from r0fem.model.breaks import ranges
@@ -150,10 +152,10 @@ class Integrator:
         for side, cells in self.mesh.facets(name).items():
             yield from self.facet_rules(cells, side)
 
-    def weighted_mass(self, name: str, rate: Callable[[Points], np.ndarray], setting: Setting) -> Sparse:
+    def weighted_mass(self, name: str, rate: Callable[[Points], np.ndarray], setting: Setting) -> Sparse | Extruded:
         """The matrix of ∫ rate u v, for one compartment, with the setting's weight."""
         batches = (_reactions([name], rate(points), points, setting) for points in self.cell_rules)
-        return assemble(batches, self.test_dofmap, self.dofmap)
+        return assemble_by_section(batches, self.test_dofmap, self.dofmap)
 
     def sample(self, most: int) -> Points:
         """Points in at most `most` cells spread over the mesh, the same on every rank."""
@@ -161,10 +163,10 @@ class Integrator:
         return sample_points(self.mesh, most, _DENSE_SAMPLE if few_cells else _SPARSE_SAMPLE)
 
 
-def mass_matrix(dofmap: DofMap, rules: Iterable[Points], setting: Setting) -> Sparse:
+def mass_matrix(dofmap: DofMap, rules: Iterable[Points], setting: Setting) -> Sparse | Extruded:
     """The matrix of ∫ u v for all compartments, over cells or over facets."""
     batches = (_reactions(dofmap.spaces, 1.0, points, setting) for points in rules)
-    return assemble(batches, dofmap, dofmap)
+    return assemble_by_section(batches, dofmap, dofmap)
 
 
 def _reactions(names: Iterable[str], rate: Values, points: Points, setting: Setting) -> Iterator[Integrand]:

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from r0fem.linalg.block_diagonal import block_diagonal, coarse_labels
+from r0fem.linalg.extruded import Extruded
 from r0fem.linalg.layout import Layout
 from r0fem.linalg.operators import (
     DENSE_TIME_NODES,
@@ -57,7 +58,7 @@ class Pencil:
     layout: Layout
     time: TimeGrid
     terms: tuple[KroneckerTerm, ...]
-    mass: Callable[[], Sparse]
+    mass: Callable[[], Sparse | Extruded]
     volumes: np.ndarray
     coarsening: Callable[[], Coarsening | None] = no_coarsening
     signed: bool = False
@@ -136,7 +137,8 @@ class Pencil:
         terms = []
         for term in self.terms:
             mean = np.sum(self.time.shares @ term.time_matrix)
-            matrix = term.matrix.explicit() if term.matrix.is_sparse else term.matrix
+            is_written_out = term.matrix.is_sparse and not isinstance(term.matrix, Extruded)
+            matrix = term.matrix.explicit() if is_written_out else term.matrix
             terms.append(KroneckerTerm(matrix, term.role, sp.csr_matrix([[mean]])))
         return replace(self, time=STEADY, terms=tuple(terms), scaling=UNSCALED)
 

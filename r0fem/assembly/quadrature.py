@@ -9,7 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from r0fem.assembly.cutting import cut_rules
-from r0fem.spaces.points import Points, at_reference, batched
+from r0fem.assembly.intervals import slices
+from r0fem.spaces.elements import Segment
+from r0fem.spaces.points import Points, at_reference, batched, extruded
 from r0fem.spaces.product import ProductMesh
 from r0fem.symbolic.crossings import Labelling, labels
 from r0fem.symbolic.expression import Expression
@@ -22,6 +24,8 @@ _FINE_MESH_SAMPLES = 3
 # Cells with corners or tangents are quartered this often, if the rules' order is high enough to gain by it.
 _QUARTERINGS = 3
 _QUARTERED_FROM_ORDER = 5
+# In three dimensions, the basis at so many points takes about 100 MB.
+_CUT_POINTS_PER_BATCH = 30_000
 # The reference coordinates of a triangle's centre, which is also the share of each height at which it lies.
 _CENTRE = 1 / 3
 # A point that was put on a curve may miss it by this share of its coordinates.
@@ -89,7 +93,9 @@ class CellQuadrature:
         self.order = order
         self.whole = cells
         self.cut: list[_CutCells] = []
-        if switches and len(cells):
+        if mesh.extruded is not None:
+            self._cut_section(cells, [axes[axis] for axis in mesh.section_axes], switches)
+        elif switches and len(cells):
             label = partial(labelling, mesh, cells, axes, switches)
             self._cut(cells, label(), label(keeps_clear=True))
 
@@ -100,6 +106,23 @@ class CellQuadrature:
     def in_cut_cells(self) -> Iterator[Points]:
         for cells, reference, weights in self.cut:
             yield at_reference(self.mesh, cells, reference, weights)
+
+    def _cut_section(self, cells: np.ndarray, axes: list[str], switches: list[Expression]) -> None:
+        """The extruded axis has nodes at its jumps, so a cut cell's rule is that of the section times Gauss's."""
+        switches = [switch for switch in switches if not switch.variables.isdisjoint(axes)]
+        if not (switches and len(cells)):
+            return
+        in_section, layers = self.mesh.layers(cells)
+        section = CellQuadrature(self.mesh.section, np.unique(in_section), self.order, axes, switches)
+        self.whole = cells[np.isin(in_section, section.whole)]
+        layers = np.unique(layers)
+        along = Segment().rule(self.order)
+        for own_cells, reference, weights in section.cut:
+            reference = np.broadcast_to(reference, (len(reference), *weights.shape))
+            for part in slices(len(own_cells), _CUT_POINTS_PER_BATCH // (len(weights) * self.order * len(layers))):
+                cut = at_reference(self.mesh.section, own_cells[part], reference[..., part], weights[:, part])
+                points = extruded(self.mesh, cut, layers, along)
+                self.cut.append(_CutCells(points.cells, points.reference, points.rule))
 
     def _cut(self, cells: np.ndarray, label: Labelling, inner_label: Labelling) -> None:
         # One point more than in a whole cell, since the limits of a cut cell's inner integrals vary too.

@@ -14,7 +14,7 @@ from r0fem.assembly.pencil import Pencil
 from r0fem.eigen.eigenpair import Eigenpair
 from r0fem.linalg.communicator import Communicator
 from r0fem.linalg.scaling import UNSCALED, LogScaling
-from r0fem.linalg.sparse import Sparse
+from r0fem.linalg.sparse import SpaceMatrix, Sparse
 from r0fem.tolerances import EPSILON
 
 # A condition number that costs three digits of sixteen is not worth another solve.
@@ -83,7 +83,7 @@ def _balanced(scaling: LogScaling, right: np.ndarray, left: np.ndarray, pencil: 
     return LogScaling(np.clip(log - (highest + lowest) / 2, -_WIDEST_LOG, _WIDEST_LOG))
 
 
-def local_mean(matrix: Sparse, values: np.ndarray) -> np.ndarray:
+def local_mean(matrix: SpaceMatrix, values: np.ndarray) -> np.ndarray:
     """For each row, the mean of the values, weighted by the sizes of its entries."""
     weights = matrix.magnitudes(np.ones((len(values), 1)))
     return matrix.magnitudes(values) / np.where(weights > 0, weights, 1.0)

@@ -136,7 +136,7 @@ class _Reduction:
         self.forecast = forecast
         self.slope = forecast.slope
         self.comm = pencil.layout.comm
-        self.subspace = Subspace(pencil.mass(), pencil.compartments, np.empty((pencil.layout.local, 0)))
+        self.subspace = Subspace(pencil.mass().explicit(), pencil.compartments, np.empty((pencil.layout.local, 0)))
         self.preconditioner = _within_compartments(pencil, self.subspace)
         smallest = self.comm.sum(np.array([rows.stop - rows.start for rows in pencil.compartments])).min()
         self.most_shapes = min(_MOST_SHAPES, _MOST_SHARE * smallest)
@@ -259,7 +259,7 @@ def _from_nothing(pencil: Pencil) -> Pencil:
 def _within_compartments(pencil: Pencil, subspace: Subspace) -> Solver:
     """A preconditioner: the mean passages of each compartment by itself, at the frequency of the period."""
     steady = pencil.averaged().operator({"passage": 1.0})
-    mean = combine([(1.0, steady.averaged()), (2 * np.pi / pencil.time.period, pencil.mass())])
+    mean = combine([(1.0, steady.averaged()), (2 * np.pi / pencil.time.period, pencil.mass().explicit())])
     blocks = []
     for block, of_columns in zip(mean.blocks, mean.column_values(subspace.labels), strict=True):
         of_rows = np.repeat(subspace.labels, np.diff(block.indptr), axis=0)

@@ -24,7 +24,7 @@ def near_resolvent(pair: Eigenpair, margin: float) -> Solver | None:
     shifted = pencil.shifted(pair.value)
     has_kernels = not all(product.space.is_sparse for product in shifted.products)
     has_many_modes = pencil.B.rank_bound > _FEW_MODES * pencil.time.size
-    if has_kernels and has_many_modes and not is_factorised(shifted):
+    if shifted.extrusion or (has_kernels and has_many_modes and not is_factorised(shifted)):
         return _IterativeResolvent(pair, margin)
     return _factorised_resolvent(pair, margin)
 

@@ -77,7 +77,7 @@ def choose_route(request: Request) -> list[Eigensolver]:
         return [Eigensolver.NEWTON, Eigensolver.KRYLOV_SCHUR]
 
     is_large = not is_factorised(pencil.M) or (pencil.M.size > DAVIDSON_FROM and suits_multigrid(pencil.M))
-    is_nested = is_large and not is_long and pencil.coarsening() is not None
+    is_nested = is_large and not (is_long or pencil.M.extrusion) and pencil.coarsening() is not None
     direct = Eigensolver.DAVIDSON if is_nested else Eigensolver.KRYLOV_SCHUR
     if pencil.time.steady or request.method == "direct":
         return [direct]

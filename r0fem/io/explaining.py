@@ -58,7 +58,7 @@ def _domain(system: System) -> Iterator[str]:
                 f"{len(network.edges):,} free ends and the columns {', '.join(network.columns)}"
             )
             continue
-        yield f"{'Axis' if system.mesh is None else 'Mesh'}: {axis} from {low:g} to {high:g}"
+        yield f"{'Mesh' if axis in system.mesh_axes else 'Axis'}: {axis} from {low:g} to {high:g}"
     for group in system.groups:
         labels = ", ".join(group.labels[:_MOST_LABELS])
         more = f", ... ({group.count:,} in all)" if group.count > _MOST_LABELS else ""

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from r0fem.io.figures import TITLES, elasticity_bars, new_figure, plain, tidy
+from r0fem.io.marginals import Marginals
 from r0fem.io.sampling import Samples
 from r0fem.messages import ModelError
 
@@ -48,8 +49,9 @@ class Sheet:
     def draw(self) -> Figure:
         by_field = self.compartments()
         rows, seasons = max(map(len, by_field)) if self.maps else 1, self.planar and self.periodic
+        profiles = self.dim == 3
         heights, widths = (
-            [self.row_height] * rows + [1.9] * seasons,
+            [self.row_height] * rows + [1.9] * (seasons + profiles),
             [3.4] * len(self.names) + [3.0] * bool(self.elasticities),
         )
         figure = new_figure(max(sum(widths), 4.2), sum(heights) + 0.6)
@@ -62,6 +64,8 @@ class Sheet:
                 (self.curves if self.dim or self.periodic else self.bars)(
                     figure.add_subplot(grid[0, column]), name, parts
                 )
+            if profiles:
+                Marginals(self.samples).draw_curves(figure.add_subplot(grid[-1, column]), name, parts)
             if seasons:
                 self.curves(figure.add_subplot(grid[rows, column]), name, parts)
         if self.elasticities:
@@ -94,6 +98,8 @@ class Sheet:
         tidy(axes, f"total {TITLES[name]}" if self.planar else TITLES[name], axis)
 
     def map(self, axes: Any, name: str, part: str) -> None:
+        if self.dim == 3:
+            return Marginals(self.samples).draw_map(axes, name, part)
         samples, coordinates = self.samples, self.samples.coordinates
         times = self.times if self.dim == 1 else None
         values, title = samples.values(name, part, times), f"{TITLES[name]}: {plain(part)}"

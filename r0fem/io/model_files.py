@@ -130,8 +130,11 @@ def _domain(stated: object, folder: Path) -> Box | Mesh | Outline | Network:
     common = {key: entry[key] for key in COMMON_KEYS if key in entry}
     if "groups" in common:
         check_sets(common["groups"])
+    if "axes" in kinds and len(kinds) > 1:
+        kinds.remove("axes")
+        common["axes"] = entry["axes"]
     if len(kinds) > 1 or not (kinds or "groups" in common):
-        raise ModelError("domain: give exactly one of axes, mesh, outline and network, or groups, or one with groups.")
+        raise ModelError("domain: give exactly one of mesh, outline and network, or none. Add axes or groups to that.")
     (kind,) = kinds or ["groups"]
     options = {key: entry[key] for key in DOMAIN_OPTIONS if key in entry}
     for key in options:

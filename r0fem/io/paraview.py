@@ -13,8 +13,8 @@ from r0fem.io.contents import Contents
 from r0fem.io.flattening import without_groups
 
 # The types of cell, by the number of corners.
-_VTK_CELLS = {1: 1, 2: 3, 3: 5}
-_XDMF_CELLS = {1: "Polyvertex", 2: "Polyline", 3: "Triangle"}
+_VTK_CELLS = {1: 1, 2: 3, 3: 5, 4: 10}
+_XDMF_CELLS = {1: "Polyvertex", 2: "Polyline", 3: "Triangle", 4: "Tetrahedron"}
 _NOT_IN_XML = re.compile("[\x00-\x1f\ufffe\uffff]")
 # libxml2, with which VTK reads XDMF, refuses 10 million characters in one stretch. An empty comment starts another.
 _LONGEST_TEXT = 9_900_000

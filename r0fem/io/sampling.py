@@ -32,12 +32,12 @@ FIELDS = {
     "background": "disease_free",
 }
 # So many points look smooth in a picture, for each dimension of space.
-_ENOUGH_POINTS = {1: 400, 2: 12_000}
+_ENOUGH_POINTS = {1: 400, 2: 12_000, 3: 30_000}
 # With more groups than this, they share the points of so many.
 _GROUPS_IN_FULL_DETAIL = 8
 # Saved times: at least two a month, and more with the time nodes, unless a whole map is saved for each.
 _FEWEST_TIMES = 24
-_MOST_TIMES = {0: 384, 1: 384, 2: 24}
+_MOST_TIMES = {0: 384, 1: 384, 2: 24, 3: 24}
 # A reference point this near a side lies on it.
 _ON_SIDE = 1e-9
 

@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from r0fem.linalg.extruded import Extruded
 from r0fem.linalg.layout import Layout
 from r0fem.linalg.sparse import Bounded, SpaceMatrix, Sparse
 from r0fem.linalg.varying import VaryingMatrix
@@ -23,6 +24,8 @@ def block_diagonal(matrix: SpaceMatrix, labels: np.ndarray, layout: Layout) -> S
         tests, trials = (_label_of_rows(basis, labels) for basis in (matrix.bases.tests, matrix.bases.trials))
         leads_out_at = (tests != trials) & (tests != _MIXED) & (trials != _MIXED)
         return replace(matrix, values=matrix.values * ~leads_out_at) if layout.comm.any(leads_out_at) else matrix
+    if isinstance(matrix, Extruded):
+        return matrix.with_sections(Sparse.within, labels)
     if matrix.is_sparse:
         return matrix.explicit().within(labels)
     comm = layout.comm

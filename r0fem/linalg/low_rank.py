@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from r0fem.linalg.engines import sparse_matrix
+from r0fem.linalg.extruded import Extruded
 from r0fem.linalg.layout import Layout
 from r0fem.linalg.sparse import Bounded, Sparse
 
@@ -223,9 +224,9 @@ class LowRank(_InFactors):
     It `is_sparse` if the kernel's reach is short. It is then written out as soon as a solver wants to factorise it.
     """
 
-    left: Sparse
+    left: Sparse | Extruded
     core: Core
-    right: Sparse
+    right: Sparse | Extruded
     is_sparse: bool = False
 
     @property
@@ -245,8 +246,8 @@ class LowRank(_InFactors):
 
     def projected(self, prolongation: Sparse) -> LowRank:
         if prolongation not in self._projections:
-            left = prolongation.times(self.left, transposed=True)
-            right = prolongation.times(self.right, transposed=True)
+            left = prolongation.times(self.left.explicit(), transposed=True)
+            right = prolongation.times(self.right.explicit(), transposed=True)
             self._projections[prolongation] = replace(self, left=left, right=right)
         return self._projections[prolongation]
 
@@ -260,15 +261,17 @@ class LowRank(_InFactors):
     @cached_property
     def _explicit(self) -> Sparse:
         core = self.core
+        left = self.left.explicit()
+        right = self.right.explicit()
         if isinstance(core, Mixed) and isinstance(core.core, Sparse):
             core = core.written_out()
         if isinstance(core, Sparse):
-            return self.left.times(core.times(self.right.transpose()))
+            return left.times(core.times(right.transpose()))
         if self.is_sparse and not isinstance(core, Kronecker):
-            own_rows = core.between(self.left.csr, self.right.whole().csr)
+            own_rows = core.between(left.csr, right.whole().csr)
             return sparse_matrix(self.left.rows, self.right.rows, own_rows)
         # A core in factors may be far too large to be written out, so it is applied to a few columns at a time.
-        moments = self.right.transpose().csr.tocsc()
+        moments = right.transpose().csr.tocsc()
         step = max(1, _VALUES_PER_BATCH // self.core.rows.size)
         batches = (moments[:, start : start + step].toarray() for start in range(0, moments.shape[1], step))
         dense = np.hstack([self.left.apply(self.core.apply(batch)) for batch in batches])

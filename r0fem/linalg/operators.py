@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from r0fem.linalg.engines import sparse_matrix
+from r0fem.linalg.extruded import Extruded, Extrusion
 from r0fem.linalg.layout import Layout
 from r0fem.linalg.problems import Map
 from r0fem.linalg.sparse import Bounded, SpaceMatrix, Sparse, combine
@@ -183,7 +184,14 @@ class Operator:
 
     @property
     def is_sparse(self) -> bool:
-        return self.is_steady and all(product.space.is_sparse for product in self.products)
+        is_local = all(product.space.is_sparse for product in self.products)
+        return self.is_steady and is_local and self.extrusion is None
+
+    @cached_property
+    def extrusion(self) -> Extrusion | None:
+        """That of its unknowns, if it can be solved with by marching along the extruded axis."""
+        matrices = [product.space for product in self.products if isinstance(product.space, Extruded)]
+        return matrices[0].tests if matrices and all(matrix.flows_forward for matrix in matrices) else None
 
     @property
     def is_conservative(self) -> bool:
@@ -253,9 +261,13 @@ class Operator:
 
     def averaged(self) -> Sparse:
         """The sparse products without d/dt, averaged over time."""
+        return self._sum([(weight, matrix.explicit()) for weight, matrix in self.mean_terms()])
+
+    def mean_terms(self) -> list[tuple[float, SpaceMatrix]]:
+        """The same as matrices with weights."""
         weights = self.time_weights / self.time_weights.sum()
         kept = [product for product in self.products if product.space.is_sparse and not product.is_derivative]
-        return self._sum([(float(np.sum(weights @ product.time)), product.space.explicit()) for product in kept])
+        return [(float(np.sum(weights @ product.time)), product.space) for product in kept]
 
     def _sum(self, terms: list[tuple[float, Sparse]]) -> Sparse:
         if terms:

@@ -14,7 +14,7 @@ _COARSEST_PERIODIC = 2500
 def suits_multigrid(operator: Operator) -> bool:
     """Whether the operator is worth coarsening, can be coarsened, and yields to the smoother."""
     coarsest = _COARSEST_STEADY if operator.is_steady else _COARSEST_PERIODIC
-    if operator.layout.size <= coarsest:
+    if operator.layout.size <= coarsest or operator.extrusion:
         return False
     coarsening = operator.coarsening()
     return coarsening is not None and coarsening.smooths

@@ -14,6 +14,7 @@ from r0fem.linalg.preconditioners import averaged_inverse, suits_multigrid
 from r0fem.linalg.problems import Map, Solver
 from r0fem.linalg.scaling import UNSCALED, LogScaling
 from r0fem.linalg.stepping import Marching
+from r0fem.linalg.substitution import Substitution
 from r0fem.linalg.superlu import DenseLU, SuperLU
 from r0fem.messages import notify
 
@@ -41,12 +42,16 @@ _GMRES_BASIS = 100
 # of them; the last gets the second.
 _STALLED = 50
 _FAILED = 600
+# Diagonalising a layer of high degree leaves this much round-off, and an iteration would not do better.
+_ROUND_OFF = 1e-11
 
 
 def is_factorised(operator: Operator) -> bool:
     """Whether the operator is best solved with by factorising its explicit matrix."""
     if operator.is_sparse:
         return operator.size <= _MULTIGRID_FROM or not suits_multigrid(operator)
+    if operator.extrusion:
+        return False
     if operator.size <= _DENSE_SIZE or operator.entries <= _EXPLICIT_ENTRIES:
         return True
     return operator.layout.size <= _THIN_BAND and operator.entries <= _THIN_BAND_ENTRIES
@@ -107,6 +112,7 @@ class IterativeSolver(Solver):
         self.tol = tol
         self.scaling = scaling
         self.is_exact = operator.is_autonomous and not (suits_multigrid(operator) or has_long_period(operator))
+        self.is_exact &= operator.extrusion is None
         self._candidates = _preconditioners(operator, tol, self.is_exact)
         self._take_next_preconditioner()
 
@@ -116,9 +122,19 @@ class IterativeSolver(Solver):
             raise np.linalg.LinAlgError("GMRES did not converge")
         self.preconditioner = candidate.make()
         self.limit = candidate.limit
-        self.name = f"gmres+{self.preconditioner.name}"
+        self.is_direct = isinstance(self.preconditioner, Substitution) and self._is_inverted()
+        self.name = self.preconditioner.name if self.is_direct else f"gmres+{self.preconditioner.name}"
+
+    def _is_inverted(self) -> bool:
+        """Whether the preconditioner is the inverse: it must undo the operator on an erratic vector, in every entry."""
+        layout = self.operator.layout
+        probe = np.random.default_rng(layout.start).uniform(1, 2, self.operator.shape)
+        error = self.preconditioner(self.operator.apply(probe)) - probe
+        return bool(layout.comm.max(np.abs(error)) <= max(self.tol, _ROUND_OFF))
 
     def __call__(self, load: np.ndarray, transposed: bool = False) -> np.ndarray:
+        if self.is_direct:
+            return self.preconditioner(load, transposed)
         scaling = self.scaling.of_side(transposed)
 
         def preconditioned(vector: np.ndarray) -> np.ndarray:
@@ -140,9 +156,12 @@ class IterativeSolver(Solver):
 def _preconditioners(operator: Operator, tol: float, is_exact: bool) -> Iterator[_Candidate]:
     """The preconditioners to try, in order."""
     averaged = partial(averaged_inverse, operator)
+    if operator.extrusion and not has_long_period(operator):
+        yield _Candidate(partial(Substitution, operator), _FAILED if operator.is_steady else _STALLED)
     if operator.shape[1] > operator.stages:
         step_entries = max(product.space.entries for product in operator.products) * operator.stages**2
-        if is_exact or (step_entries > _EXPLICIT_ENTRIES and not has_long_period(operator)):
+        has_large_steps = step_entries > _EXPLICIT_ENTRIES and operator.extrusion is None
+        if is_exact or (has_large_steps and not has_long_period(operator)):
             yield _Candidate(averaged, _STALLED)
         yield _Candidate(partial(Marching, operator, partial(inverse, tol=tol), tol), _FAILED)
         return

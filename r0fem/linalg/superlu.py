@@ -43,6 +43,7 @@ class SuperLU(Solver):
         self.name = "lu" if order is None else "sweep"
         self._order = slice(None) if order is None else order
         self._dtype = matrix.dtype
+        self.is_complex = matrix.dtype.kind == "c"
         self._row_factors = _equilibration(matrix.diagonal())
         values = matrix.data * np.repeat(self._row_factors, np.diff(matrix.indptr))
         scaled = sp.csr_matrix((values, matrix.indices, matrix.indptr), matrix.shape)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from numbers import Real
@@ -29,6 +29,7 @@ Evaluator = Callable[[Value, str], float]
 
 # The keys that every kind of domain takes.
 COMMON_KEYS = ("groups", "axes_of", "wrap", "weight")
+_MOST_DIMENSIONS = 3
 # Within these lengths, areas and the squares of gradients neither overflow nor underflow.
 _SHORTEST = 1e-100
 _LONGEST = 1e100
@@ -150,7 +151,7 @@ def _listed_group(name: str, table: str, tables: Mapping[str, Table]) -> Group:
 
 @dataclass(frozen=True, init=False)
 class Box(Domain):
-    """An interval or a rectangle, as `Box(a=(0, 100), x=(0, "L"))`. Its edges are a_min, a_max, and so on.
+    """One, two or three axes, as `Box(a=(0, 100), x=(0, "L"))`. Its edges are a_min, a_max, and so on.
 
     `groups` adds discrete axes, or stands alone: `Box(groups={"age": 16, "sex": ["f", "m"], "town": "a_table"})`.
     """
@@ -168,13 +169,29 @@ class Box(Domain):
         self._freeze()
 
     def _places(self) -> Geometry:
-        edges = {f"{axis}_{end}": axis for axis in self.axes for end in ("min", "max")}
-        return Geometry(tuple(self.axes), edges)
+        return _with_few_dimensions(Geometry(tuple(self.axes), _edges(self.axes)))
 
     def _bounds(self, evaluate: Evaluator) -> tuple[Interval, ...]:
-        if len(self.axes) > 2 or not (self.axes or self.groups):
-            raise ModelError(f"domain: there are {len(self.axes)} axes. Give one or two, or leave the domain out.")
-        return tuple(_interval(ends, f"axis {axis}", evaluate) for axis, ends in self.axes.items())
+        if not (self.axes or self.groups):
+            raise ModelError("domain: there are 0 axes. Give one, two or three, or leave the domain out.")
+        return _intervals(self.axes, evaluate)
+
+
+def _edges(axes: Iterable[str]) -> dict[str, str | None]:
+    return {f"{axis}_{end}": axis for axis in axes for end in ("min", "max")}
+
+
+def _intervals(axes: Mapping[str, Sequence[Value]], evaluate: Evaluator) -> tuple[Interval, ...]:
+    return tuple(_interval(ends, f"axis {axis}", evaluate) for axis, ends in axes.items())
+
+
+def _with_few_dimensions(places: Geometry) -> Geometry:
+    if len(places.axes) > _MOST_DIMENSIONS:
+        raise ModelError(
+            f"domain: there are {len(places.axes)} axes ({', '.join(places.axes)}), and at most three can be "
+            "continuous. Drop one, or state it as groups."
+        )
+    return places
 
 
 def is_axis(key: str, stated: Mapping[str, Any]) -> bool:
@@ -203,6 +220,8 @@ def _interval(ends: Sequence[Value], place: str, evaluate: Evaluator) -> Interva
 class _Meshed(Domain):
     """A domain that comes as cells. They are read once and kept, so a copy or a pickle needs no file."""
 
+    axes: Mapping[str, Sequence[Value]] | None = None
+
     @abstractmethod
     def _read(self) -> MeshData: ...
 
@@ -223,11 +242,29 @@ class _Meshed(Domain):
                 raise ModelError("domain: a crs needs a 2D mesh. Remove it.")
             mesh.to_degrees  # noqa: B018  (checks the crs)
         if is_line:
-            return Geometry(("x",), dict.fromkeys(mesh.edges, "x"), mesh)
-        return Geometry(("x", "y"), dict.fromkeys(mesh.edges), mesh)
+            return self._with_axes(Geometry(("x",), dict.fromkeys(mesh.edges, "x"), mesh))
+        return self._with_axes(Geometry(("x", "y"), dict.fromkeys(mesh.edges), mesh))
+
+    def _with_axes(self, places: Geometry) -> Geometry:
+        """The further axes follow those of the mesh."""
+        if self.axes is None:
+            return places
+        if not isinstance(self.axes, Mapping):
+            raise ModelError("domain, axes: name each axis, as in axes = { a = [0, 1] }.")
+        for axis in self.axes:
+            if axis in ("x", "y"):
+                raise ModelError(
+                    f"domain, axes: beside a mesh no axis can be called {axis}, since x and y are the mesh's own "
+                    "coordinates. Rename it, or remove it if the mesh spans it already."
+                )
+        edges = _edges(self.axes)
+        for edge in edges.keys() & places.edges.keys():
+            raise ModelError(f"domain, axes: the mesh has an edge called {edge} too. Rename the axis {edges[edge]}.")
+        return _with_few_dimensions(replace(places, axes=(*places.axes, *self.axes), edges={**places.edges, **edges}))
 
     def _bounds(self, evaluate: Evaluator) -> tuple[Interval, ...]:
-        return tuple((float(along.min()), float(along.max())) for along in self._data.points.T)
+        of_mesh = tuple((float(along.min()), float(along.max())) for along in self._data.points.T)
+        return of_mesh + _intervals(self.axes or {}, evaluate)
 
 
 @dataclass(frozen=True, eq=False)
@@ -235,12 +272,13 @@ class Mesh(_Meshed):
     """A 1D or 2D mesh, from a file that meshio reads or from scikit-fem. Its coordinates are x and y.
 
     Named sets of cells are its edges and regions. With `crs` (a PROJ string or EPSG code), expressions get lon and lat.
-    `groups` adds discrete axes, as in a Box.
+    `axes` adds continuous axes after x and y, as `axes={"a": (0, 80)}`, and `groups` discrete ones, as in a Box.
     """
 
     source: Any
     crs: str | int | None = None
     _: KW_ONLY
+    axes: Mapping[str, Sequence[Value]] | None = None
     groups: Mapping[str, Any] | None = None
     axes_of: Mapping[str, Sequence[str]] | None = None
     wrap: Sequence[str] | None = None
@@ -262,7 +300,7 @@ class Outline(_Meshed):
 
     `regions` is the property that names regions, `rows` the properties of the features to keep, and `layer` the
     layer or layers to read. `sliver` is the widest gap between neighbours to close; by default the map decides.
-    `groups` adds discrete axes, as in a Box.
+    `axes` adds continuous axes after x and y, as `axes={"a": (0, 80)}`, and `groups` discrete ones, as in a Box.
     """
 
     file: str | PathLike[str]
@@ -271,6 +309,7 @@ class Outline(_Meshed):
     rows: Mapping[str, object] | None = None
     layer: str | Sequence[str] | None = None
     sliver: float | None = None
+    axes: Mapping[str, Sequence[Value]] | None = None
     groups: Mapping[str, Any] | None = None
     axes_of: Mapping[str, Sequence[str]] | None = None
     wrap: Sequence[str] | None = None

@@ -75,7 +75,7 @@ def _sample(system: System) -> dict[str, np.ndarray]:
     sample |= scattered_labels(_SAMPLES, system.groups)
     if system.mesh is not None:
         if system.mesh not in _samples_of_meshes:
-            _samples_of_meshes[system.mesh] = _in_cells(system.mesh, system.axes)
+            _samples_of_meshes[system.mesh] = _in_cells(system.mesh, system.mesh_axes)
         sample |= _samples_of_meshes[system.mesh]
     return sample
 

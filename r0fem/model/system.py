@@ -280,6 +280,11 @@ class System:
         return ((0.0, float(self.network.count)), *self.bounds[1:]) if self.network else self.bounds
 
     @property
+    def mesh_axes(self) -> tuple[str, ...]:
+        """The axes of the mesh. They come before any others."""
+        return () if self.mesh is None else self.axes[: self.mesh.points.shape[1]]
+
+    @property
     def has_kernels(self) -> bool:
         return any(flow.kernel for flow in (*self.infected.flows, *self.background.flows))
 

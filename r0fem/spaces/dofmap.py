@@ -11,8 +11,11 @@ import scipy.sparse as sp
 
 from r0fem.linalg.communicator import Communicator
 from r0fem.linalg.engines import sparse_matrix
+from r0fem.linalg.extruded import Extrusion
 from r0fem.linalg.layout import LEAST_COARSE_SHARE, Layout
 from r0fem.linalg.sparse import Sparse
+from r0fem.spaces.constants import Constants
+from r0fem.spaces.elements import line_mass
 from r0fem.spaces.factor import ABSENT
 from r0fem.spaces.panels import rows_matrix
 from r0fem.spaces.product import ProductMesh, ProductSpace
@@ -85,6 +88,24 @@ class DofMap:
     def of_cells(self, name: str, cells: np.ndarray) -> np.ndarray:
         """The numbers (cells, functions) of a compartment in some cells."""
         return self.numbers(name, self.spaces[name].dofs(cells))
+
+    @cached_property
+    def extrusion(self) -> Extrusion | None:
+        """How the unknowns are products, if the mesh is extruded and none is continuous along that axis."""
+        index = self.mesh.extruded
+        if index is None:
+            return None
+        count = self.mesh.counts[index] * (self.degree + 1)
+        blocks = []
+        for name, dofs in self._dofs.items():
+            along = self.spaces[name].factors[index]
+            if along.continuous and not isinstance(along, Constants):
+                return None
+            for rank in np.flatnonzero(dofs.sizes(self.comm.size)).tolist():
+                stride = prod(map(len, dofs.by_factor(rank)[index + 1 :]))
+                blocks.append((self._starts[name][rank], stride, along.size))
+        starts, strides, heights = np.transpose(sorted(blocks))
+        return Extrusion(self.layout, count, starts, strides, heights, line_mass(self.degree))
 
     @cached_property
     def strata(self) -> np.ndarray:

@@ -111,6 +111,13 @@ def line_basis(degree: int, points: np.ndarray) -> np.ndarray:
     return table.reshape(2, degree + 1, *points.shape)
 
 
+def line_mass(degree: int) -> np.ndarray:
+    """The mass matrix of that basis."""
+    points, weights = gauss(degree + 1)
+    values = line_basis(degree, points)[0]
+    return (values * weights) @ values.T
+
+
 def _hierarchical_basis(degree: int, points: np.ndarray) -> np.ndarray:
     """Values and derivatives (2, degree + 1, points) of scikit-fem's integrated Legendre polynomials."""
     if degree == 1:

@@ -44,6 +44,8 @@ class Interval:
     edges: dict[str, tuple[int, ...]] = field(default_factory=dict)
     zones: np.ndarray = field(default_factory=lambda: np.zeros(1, int))
     zone_borders: np.ndarray = field(default_factory=lambda: np.empty(0))
+    # Whether it is the third dimension of a product, along which the other two are extruded.
+    is_extruded: bool = False
 
     dim: ClassVar[int] = 1
     shape: ClassVar[Segment] = Segment()

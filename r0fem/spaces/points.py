@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cache
+from math import prod
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from r0fem.spaces.product import ProductMesh
 
 # Enough to hide the cost of calling NumPy, and few enough for a batch's arrays to stay in the processor's cache.
 _POINTS_PER_BATCH = 50_000
+# An extruded batch must hold enough cells of the section.
+_POINTS_PER_EXTRUDED_BATCH = 300_000
 # The rule of points that are not for integrating.
 _UNIT_WEIGHT = np.ones((1, 1))
 
@@ -104,6 +107,10 @@ def batched(mesh: ProductMesh, cells: np.ndarray, order: int, side: int | None =
     """`in_cells`, some cells at a time."""
     points_per_cell = len(_standard_rule(mesh.shape, order, side).weights)
     step = max(1, _POINTS_PER_BATCH // points_per_cell)
+    if mesh.extruded is not None:
+        for columns in in_columns(mesh, cells, _POINTS_PER_EXTRUDED_BATCH // points_per_cell):
+            yield in_cells(mesh, columns, order, side)
+        return
     if len(mesh.factors) > 1 and len(cells) > step:
         # Batches of whole rows of a grid are all alike, which makes them quicker to add up.
         first_factor = mesh.indices(cells[:step])[0]
@@ -111,6 +118,35 @@ def batched(mesh: ProductMesh, cells: np.ndarray, order: int, side: int | None =
         step -= step % row
     for start in range(0, len(cells), step):
         yield in_cells(mesh, cells[start : start + step], order, side)
+
+
+def in_columns(mesh: ProductMesh, cells: np.ndarray, most: int) -> Iterator[np.ndarray]:
+    """Cells of an extruded mesh, about `most` at a time. Those over one cell of the section stay together, in order."""
+    if not len(cells):
+        return
+    in_section, layers = mesh.layers(cells)
+    ordered = cells[np.lexsort((layers, in_section))]
+    height = int(np.count_nonzero(in_section == in_section.min()))
+    step = max(most // height, 1) * height
+    for start in range(0, len(cells), step):
+        yield ordered[start : start + step]
+
+
+def extruded(mesh: ProductMesh, section: Points, layers: np.ndarray, along: Quadrature) -> Points:
+    """The product of some points of the section, and a rule in each of some layers."""
+    assert mesh.extruded is not None
+    after = prod(mesh.counts[mesh.extruded + 1 :])
+    before, trailing = np.divmod(section.cells[:, None], after)
+    cells = ((before * mesh.counts[mesh.extruded] + layers) * after + trailing).ravel()
+
+    def in_layers(array: np.ndarray) -> np.ndarray:
+        return array if array.shape[-1] == 1 else np.repeat(array, len(layers), axis=-1)
+
+    count = section.shape[0]
+    reference = np.repeat(in_layers(section.reference), len(along.weights), axis=1)
+    reference = np.insert(reference, mesh.extruded_axis, np.tile(along.points[0], count)[:, None], axis=0)
+    rule = np.kron(np.broadcast_to(in_layers(section.rule), (count, reference.shape[-1])), along.weights[:, None])
+    return at_reference(mesh, cells, reference, rule)
 
 
 def _measure_facets(points: Points, side: int) -> None:

@@ -24,6 +24,7 @@ from r0fem.spaces.constants import Constants
 from r0fem.spaces.discrete import Discrete
 from r0fem.spaces.elements import ProductCell
 from r0fem.spaces.factor import ABSENT, Breaks, Facets, FactorSpace, Geometry, Location, Neighbours, SpaceFactor
+from r0fem.spaces.interval import Interval
 from r0fem.spaces.partition import Partition, grid_of_blocks
 
 # One step of coarsening merges this many cells along an axis, which takes fewer levels than halving does.
@@ -88,6 +89,36 @@ class ProductMesh:
     @cached_property
     def _without_groups(self) -> ProductMesh:
         return ProductMesh(self.factors[: -len(self.groups)])
+
+    @cached_property
+    def extruded(self) -> int | None:
+        """In three dimensions, the factor along which the others are extruded."""
+        intervals = ((index, factor) for index, factor in enumerate(self.factors) if isinstance(factor, Interval))
+        return next((index for index, interval in intervals if interval.is_extruded), None)
+
+    @cached_property
+    def section(self) -> ProductMesh:
+        """The mesh without its extruded factor, if it has one."""
+        if self.extruded is None:
+            return self
+        return ProductMesh(self.factors[: self.extruded] + self.factors[self.extruded + 1 :])
+
+    @property
+    def extruded_axis(self) -> int:
+        assert self.extruded is not None
+        return int(self.shape.axis_slices[self.extruded].start)
+
+    @property
+    def section_axes(self) -> list[int]:
+        return [axis for axis in range(self.dim) if axis != self.extruded_axis]
+
+    def layers(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The cells of the section, and those of the extruded factor, that these cells are products of."""
+        assert self.extruded is not None
+        after = prod(self.counts[self.extruded + 1 :])
+        leading, trailing = np.divmod(cells, after)
+        before, layers = np.divmod(leading, self.counts[self.extruded])
+        return before * after + trailing, layers
 
     def with_groups(self, groups: Sequence[Group]) -> ProductMesh:
         """The same places, in each of these groups."""
@@ -268,6 +299,10 @@ class ProductMesh:
 
         Groups may be coupled densely at each place, so they stay together unless they far outnumber the places.
         """
+        if self.extruded is not None:
+            # Each rank has all the layers of its part of the section, so that all work on each layer at once.
+            grid = self.section.grid(ranks)
+            return (*grid[: self.extruded], 1, *grid[self.extruded :])
         places = self.places
         if places.count >= ranks and places.count * _GROUPS_PER_PLACE >= self.combinations:
             return grid_of_blocks(places.counts, ranks) + (1,) * len(self.groups)

@@ -18,6 +18,7 @@ from r0fem.assembly.discretisation import Discretisation
 from r0fem.assembly.functions import Function
 from r0fem.assembly.pencil import SIGNS, KroneckerTerm, Pencil
 from r0fem.assembly.places import Places, ReadElsewhere
+from r0fem.linalg.extruded import Extruded
 from r0fem.linalg.operators import Operator
 from r0fem.linalg.scaling import LogScaling
 from r0fem.linalg.solvers import gmres, inverse
@@ -81,7 +82,7 @@ class WeakEquation(Equation):
         return self.mass_matrix.apply(vector)
 
     @cached_property
-    def mass_matrix(self) -> Sparse:
+    def mass_matrix(self) -> Sparse | Extruded:
         mass = self.discretisation.mass()
         return scaled_rows(mass, self.is_density) if self.population.algebraic else mass
 
@@ -176,8 +177,14 @@ class WeakIterate(Iterate):
         return solution * scale
 
 
-def scaled_rows(matrix: Sparse, factors: np.ndarray) -> Sparse:
+def scaled_rows(matrix: Sparse | Extruded, factors: np.ndarray) -> Sparse | Extruded:
     """diag(factors) × matrix, for factors shaped as (own rows, 1)."""
+    if isinstance(matrix, Extruded) and matrix.tests.is_constant_along_axis(factors[:, 0]):
+        return matrix.with_sections(_scaled_rows, factors)
+    return _scaled_rows(matrix.explicit(), factors)
+
+
+def _scaled_rows(matrix: Sparse, factors: np.ndarray) -> Sparse:
     blocks = [
         with_values(block, block.data * np.repeat(factors[:, 0], np.diff(block.indptr))) for block in matrix.blocks
     ]

@@ -23,6 +23,8 @@ def is_banded(
 
     The term has so many `copies` of its matrix in space: one for each pair of groups.
     """
+    if integrator.mesh.dim > 2:
+        return False
     # The estimate for rough data tells a dispersal's arrivals from local losses by their not being sparse.
     if isinstance(core, Kronecker) or (flow.role == "passage" and integrator.projects_rough_data):
         return False

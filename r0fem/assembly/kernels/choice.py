@@ -7,7 +7,7 @@ from it only in what they are meant to.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 
 import numpy as np
@@ -45,6 +45,8 @@ class PanelChoice:
     core: CoreFormat
     axes: Mapping[int, AxisChoice | CellPanels | FreePanels]
     is_sparse: bool | None = None
+    # Whether the core is made once for all places, as `columns.py` explains.
+    in_columns: bool = False
 
     @property
     def follows_mesh(self) -> bool:
@@ -69,7 +71,7 @@ class PanelChoice:
             axes = []
             for axis in range(len(integrator.setting.axes)):
                 candidates = candidate_nodes(integrator, axis)
-                if axis not in over:
+                if axis not in over and not self.in_columns:
                     axes.append(Panels(candidates, integrator.degree))
                 elif axis in self.axes and coupling.varies(axis, end):
                     axes.append(self._panels(axis, integrator))
@@ -99,7 +101,9 @@ class PanelChoice:
         return Panels(candidate_nodes(integrator, axis)[choice.nodes], degree)
 
 
-def choose_panels(coupling: Coupling, flow: Flow, integrator: Integrator, times: np.ndarray) -> PanelChoice:
+def choose_panels(
+    coupling: Coupling, flow: Flow, integrator: Integrator, times: np.ndarray, in_columns: bool
+) -> PanelChoice:
     """The choice for a flow's coupling, which will be assembled at `times`."""
     over = flow.over
     names = integrator.setting.axes
@@ -110,6 +114,8 @@ def choose_panels(coupling: Coupling, flow: Flow, integrator: Integrator, times:
     varying = [axis for axis in over if coupling.varies(axis, TARGET) or coupling.varies(axis, SOURCE)]
     shared = [axis for axis in range(len(names)) if axis not in over]
     copies = prod(len(candidate_nodes(integrator, axis)) * (integrator.degree + 1) for axis in shared)
+    if in_columns:
+        copies = integrator.mesh.places.section.count * (integrator.degree + 1) ** 2
     snapshots = [coupling.at(t) for t in _sampled_times(coupling, integrator)]
 
     searches = {
@@ -126,13 +132,13 @@ def choose_panels(coupling: Coupling, flow: Flow, integrator: Integrator, times:
         axis: search.choose(integrator.resolution.breaks[names[axis]], integrator.degree)
         for axis, search in searches.items()
     }
-    interpolating = PanelChoice(core, choices)
+    interpolating = PanelChoice(core, choices, in_columns=in_columns)
     if flow.on or not _can_be_projected(coupling, over, integrator):
         return interpolating
 
     if len(over) == 1 or isinstance(core, KroneckerCore):
         is_sharp = any(_is_sharp(coupling, searches[axis], choices[axis], integrator) for axis in varying)
-        return PanelChoice(core, _following_mesh(over, integrator)) if is_sharp else interpolating
+        return replace(interpolating, axes=_following_mesh(over, integrator)) if is_sharp else interpolating
 
     functions = prod((len(choice.nodes) - 1) * (choice.degree + 1) for choice in choices.values())
     is_dear = interpolating.rough or functions > _STATIONARY_FROM
@@ -146,7 +152,7 @@ def _is_sharp(coupling: Coupling, search: AxisSearch, choice: AxisChoice, integr
     if not choice.rough:
         return False
     width = np.diff(search.candidates[choice.nodes]).max()
-    if integrator.mesh.is_tensor_grid:
+    if _has_nodes_along((search.lines.axis,), integrator):
         return search.lines.is_sharp(min(width, _SOON_REACHED * search.length))
     # Triangles reach into several panels, and would sample the jumps that a kink leaves between those.
     return coupling.has_kinks or search.lines.is_sharp(width)
@@ -155,9 +161,16 @@ def _is_sharp(coupling: Coupling, search: AxisSearch, choice: AxisChoice, integr
 def _can_be_projected(coupling: Coupling, over: tuple[int, ...], integrator: Integrator) -> bool:
     """Whether the coupling reads both ends of each integrated axis, and nothing else but time."""
     names = integrator.setting.axes
-    if len(over) < len(names) and not integrator.mesh.is_tensor_grid:
+    if not _has_nodes_along(over, integrator) and len(over) < len(names):
+        return False
+    if len(names) > 2 and len(over) > 1:
         return False
     return coupling.coefficient.variables - {"t"} == {names[axis] + end for axis in over for end in (TARGET, SOURCE)}
+
+
+def _has_nodes_along(axes: tuple[int, ...], integrator: Integrator) -> bool:
+    """Whether these axes are those of a grid, and not of triangles."""
+    return integrator.mesh.is_tensor_grid or min(axes) >= len(integrator.system.mesh_axes) > 0
 
 
 def _is_stationary(coupling: Coupling, integrator: Integrator, times: np.ndarray) -> bool:
@@ -167,7 +180,7 @@ def _is_stationary(coupling: Coupling, integrator: Integrator, times: np.ndarray
 
 
 def _following_mesh(over: tuple[int, ...], integrator: Integrator) -> dict[int, CellPanels | FreePanels]:
-    if integrator.mesh.is_tensor_grid:
+    if _has_nodes_along(over, integrator):
         return {axis: CellPanels.of(integrator, axis, in_plane=len(over) > 1) for axis in over}
     return {axis: FreePanels.of(integrator, axis) for axis in over}
 

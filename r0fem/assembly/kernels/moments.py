@@ -13,6 +13,7 @@ from r0fem.assembly.intervals import slices
 from r0fem.assembly.kernels.basis import TensorBasis
 from r0fem.assembly.kernels.overlaps import Overlaps
 from r0fem.assembly.places import Places
+from r0fem.linalg.extruded import Extruded
 from r0fem.linalg.layout import Layout
 from r0fem.linalg.sparse import Sparse
 from r0fem.linalg.summation import RowSum
@@ -28,7 +29,7 @@ _VALUES_PER_BATCH = 500_000
 class Moments(NamedTuple):
     """The matrix ∫ v_i f ψ_a, and the vector ∫ f ψ_a, which is whole on every rank."""
 
-    matrix: Sparse
+    matrix: Sparse | Extruded
     totals: np.ndarray
 
 

@@ -98,6 +98,7 @@ class _PairDofMap:
         self.comm = base.comm
         self.layout = base.layout
         self.degree = base.degree
+        self.extrusion = base.extrusion
 
     @cached_property
     def own_cells(self) -> np.ndarray:

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from r0fem.assembly.integrator import Integrator
+from r0fem.assembly.kernels import columns
 from r0fem.assembly.kernels.banded import is_banded
 from r0fem.assembly.kernels.basis import Expansion, TensorBasis
 from r0fem.assembly.kernels.choice import PanelChoice, choose_panels
@@ -22,6 +23,7 @@ from r0fem.assembly.kernels.pair_space import within_groups
 from r0fem.assembly.kernels.signs import check_at_a_distance
 from r0fem.assembly.kernels.timing import Weight, separation_of_product
 from r0fem.assembly.places import Places, cut_at_preimages
+from r0fem.linalg.communicator import Communicator
 from r0fem.linalg.layout import Layout
 from r0fem.linalg.low_rank import Core, LowRank, Mixed, PlaceCore
 from r0fem.linalg.sparse import SpaceMatrix, Sparse
@@ -62,6 +64,8 @@ class _Kernel:
         self.copies = copies
         self.integrator = integrator
         self.coupling = Coupling(mixing.coupling, integrator.setting, integrator.mesh, mixing.combinations)
+        self.in_columns = columns.acts_in_columns(flow, mixing.coupling, integrator)
+        self.end_type = columns.ColumnEnd if self.in_columns else End
         self.at_target = self._within(mixing.targets, factors.target)
         self.at_source = self._within(mixing.sources, factors.source)
 
@@ -105,7 +109,7 @@ class _Kernel:
     def _choice(self, times: np.ndarray) -> PanelChoice:
         choices = self.integrator.panel_choices
         if self.mixing.key not in choices:
-            choices[self.mixing.key] = choose_panels(self.coupling, self.flow, self.integrator, times)
+            choices[self.mixing.key] = choose_panels(self.coupling, self.flow, self.integrator, times, self.in_columns)
         return choices[self.mixing.key]
 
     def _is_sparse(self, core: PlaceCore, expansion: Expansion) -> bool:
@@ -120,17 +124,25 @@ class _Kernel:
     def _overlaps(self, expansion: Expansion) -> Overlaps | None:
         integrator = self.integrator
         mesh = integrator.mesh
-        if mesh.is_tensor_grid or not expansion.projected:
+        if mesh.is_tensor_grid or self.in_columns or not expansion.projected:
             return None
         degree = integrator.degree + (_RICHER_OVERLAP_DEGREE if expansion.richer else 0)
         own_places = np.unique(integrator.dofmap.own_cells // mesh.combinations)
         return Overlaps.of(mesh.places, own_places, expansion.targets, degree)
 
     def _core(self, choice: PanelChoice, expansion: Expansion, t: float) -> PlaceCore:
-        rows = self._layout(expansion.targets)
-        columns = self._layout(expansion.sources)
+        comm = self.integrator.comm
+        if not self.in_columns:
+            return self._core_on(comm, choice, expansion, t)
+        with comm.together():
+            core = self._core_on(comm.alone, choice, expansion, t)
+        assert isinstance(core, Sparse)
+        return columns.copied(core, expansion, self.integrator)
+
+    def _core_on(self, comm: Communicator, choice: PanelChoice, expansion: Expansion, t: float) -> PlaceCore:
+        layouts = (Layout.even(comm, basis.size) for basis in (expansion.targets, expansion.sources))
         try:
-            return choice.core.matrix(self.coupling.at(t), expansion, rows, columns)
+            return choice.core.matrix(self.coupling.at(t), expansion, *layouts)
         except TooNarrow:
             raise ModelError(
                 f"{self.flow.place}: the kernel has a ridge that is too narrow to be integrated, beside the size of "
@@ -139,6 +151,8 @@ class _Kernel:
             ) from None
 
     def _layout(self, basis: TensorBasis) -> Layout:
+        if self.in_columns:
+            return columns.copies(self.integrator).times(basis.size)
         return Layout.even(self.integrator.comm, basis.size)
 
     def _mixed(self, core: PlaceCore, t: float) -> Core:
@@ -147,7 +161,7 @@ class _Kernel:
     def _target(self, expansion: Expansion, overlaps: Overlaps | None) -> End:
         classes = self.mixing.targets
         assert self.flow.target is not None
-        return End(
+        return self.end_type(
             compartment=self.flow.target,
             dofmap=self.at_target.test_dofmap,
             factor=self.factors.target,
@@ -163,7 +177,7 @@ class _Kernel:
     def _source(self, expansion: Expansion, overlaps: Overlaps | None) -> End:
         classes = self.mixing.sources
         setting = self.at_source.setting
-        return End(
+        return self.end_type(
             compartment=self.flow.source,
             dofmap=self.at_source.dofmap,
             factor=at_target(self.factors.source, self.integrator.system),
@@ -196,7 +210,7 @@ class _Kernel:
         with integrator.comm.together():
             return integrator.cell_rules if on is None else list(integrator.edge_rules(on))
 
-    def _leaving(self, totals: np.ndarray, core: Core, source: End, t: float) -> Sparse:
+    def _leaving(self, totals: np.ndarray, core: Core, source: End, t: float) -> SpaceMatrix:
         """The loss that balances the arrivals exactly: its rate is g Σ m_a C_ab χ_b, with `totals` m_a = ∫ f ψ_a."""
         own_totals = totals[core.rows.start : core.rows.stop]
         coefficients = self.integrator.comm.concatenate(core.apply(own_totals, transposed=True))

@@ -23,7 +23,7 @@ class Reach:
         known = (*axes, *binder.groups)
         across = None if on is None else binder.geometry.edges[on]
         if stated is None and on is not None and len(known) > 1:
-            having = "groups" if binder.groups else "two axes"
+            having = "groups" if binder.groups else f"{'two' if len(axes) == 2 else 'three'} axes"
             example = list(axes) if across is None else [across]
             raise ModelError(f"{place}: with {having}, `on` needs `over` to say whom it counts. Add over = {example}.")
         kind = "axis or set of groups" if binder.groups else "axis"
@@ -37,7 +37,8 @@ class Reach:
             raise ModelError(f"{place}, over: the axes are missing. Add {' and '.join(axes)}.")
         if not names:
             raise ModelError(f"{place}, over: an {kind} is missing. Add one.")
-        if binder.geometry.mesh is not None and 0 < len(over) < len(axes):
+        of_mesh = binder.geometry.mesh_axes
+        if 0 < len(names.intersection(of_mesh)) < len(of_mesh):
             raise ModelError(
                 f"{place}, over: on a mesh, a kernel integrates along both axes. Use `axes` for the domain."
             )

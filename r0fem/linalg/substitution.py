@@ -1,0 +1,241 @@
+"""Block forward substitution along an axis of pure transport, such as age. Only matrices of the section are factorised.
+
+With upwind fluxes a layer hears only from the last node of the layer before it. Its own block is taken as
+
+    W ⊗ P + S ⊗ Q,
+
+where the small matrix Q is the layer's mass and P its transport and losses, averaged over the section. In the
+eigenvectors of Q⁻¹P that falls apart into one problem λ W + S on the section for each eigenvalue λ, as in Butcher,
+"On the implementation of implicit Runge–Kutta methods". This is exact if the rates are sums of a function of age and
+one of place. Otherwise W and S are the best fit, and the substitution is a preconditioner.
+
+Flat unknowns, which lack the axis, are solved for by themselves. What joins them to the others is left to GMRES.
+
+Seasons are averaged, and d/dt is diagonalised as in `frequencies.py`. Each frequency s then adds s × mass.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from r0fem.linalg.communicator import Communicator
+from r0fem.linalg.extruded import Extruded, Extrusion
+from r0fem.linalg.operators import Operator
+from r0fem.linalg.problems import Solver
+from r0fem.linalg.sparse import SpaceMatrix
+from r0fem.linalg.superlu import SuperLU
+
+# Layers share their factors if their matrices differ by this share of the transport: round-off, as a rule. If the
+# factors would take more than so many bytes on a rank, they share them even where the survival differs by a tenth.
+_SAME = 1e-11
+_SIMILAR = 0.1
+_FACTOR_BYTES = 2e9
+_BYTES_PER_ENTRY = 20
+_ROUND_OFF = 1e-13
+
+
+class _Term(NamedTuple):
+    """A whole matrix of the section, times the blocks (layers, stages, stages) and each layer's `inflow` (layers,)."""
+
+    section: sp.csr_matrix
+    blocks: np.ndarray
+    inflow: np.ndarray
+
+
+def _products(matrix: SpaceMatrix, extrusion: Extrusion) -> Iterator[tuple[sp.csr_matrix, np.ndarray]]:
+    """A whole matrix as Kronecker products. One with no structure has one for each pair of nodes. Collective."""
+    if isinstance(matrix, Extruded):
+        yield from [(section.whole().csr, along.toarray()) for section, along, _ in matrix.products]
+        return
+    entries = matrix.explicit().whole().csr.tocoo()
+    in_section, nodes = extrusion.split(np.arange(extrusion.layout.size))
+    pairs = nodes[entries.row] * extrusion.count + nodes[entries.col]
+    by_pair = np.argsort(pairs, kind="stable")
+    distinct, starts = np.unique(pairs[by_pair], return_index=True)
+    for pair, chosen in zip(distinct, np.split(by_pair, starts)[1:], strict=True):
+        along = np.zeros((extrusion.count, extrusion.count))
+        along.flat[pair] = 1
+        places = in_section[entries.row[chosen]], in_section[entries.col[chosen]]
+        yield sp.csr_matrix((entries.data[chosen], places), (extrusion.section.size,) * 2), along
+
+
+def _parts(weighted: list[tuple[float, SpaceMatrix]], extrusion: Extrusion) -> tuple[list[_Term], sp.csr_matrix]:
+    """Of a sum of matrices: the terms between unknowns that have the axis, and the matrix between the flat ones."""
+    is_flat = extrusion.is_flat
+    first = np.arange(0, extrusion.count, extrusion.stages)
+    nodes = first[:, None] + np.arange(extrusion.stages)
+    terms = []
+    flat = sp.csr_matrix((np.count_nonzero(is_flat),) * 2)
+    for weight, matrix in weighted:
+        for section, along in _products(matrix, extrusion):
+            if is_flat.any():
+                flat += weight * along[0, 0] * section[is_flat][:, is_flat]
+                section = section[~is_flat][:, ~is_flat]
+            inflow = np.append(0, along[first[1:], first[1:] - 1])
+            terms.append(_Term(section, weight * along[nodes[:, :, None], nodes[:, None]], weight * inflow))
+    return terms, flat
+
+
+def _sum(terms: Sequence[_Term], weights: Sequence[float], size: int) -> sp.csr_matrix:
+    parts = (weight * term.section for term, weight in zip(terms, weights, strict=True) if weight)
+    return sum(parts, sp.csr_matrix((size, size)))
+
+
+class _Block(NamedTuple):
+    """A layer's W ⊗ P + S ⊗ Q, and its mass as `inertia` ⊗ Q. P and Q are orthonormal, or P is 0."""
+
+    W: sp.csr_matrix
+    P: np.ndarray
+    S: sp.csr_matrix
+    Q: np.ndarray
+    inertia: sp.csr_matrix
+
+    @classmethod
+    def fitted(cls, terms: list[_Term], masses: list[_Term], layer: int, mass: np.ndarray, size: int) -> _Block:
+        terms = [term for term in terms if term.blocks[layer].any()]
+        Q = mass / np.linalg.norm(mass)
+        mean = sum((term.section.data.sum() * term.blocks[layer] for term in terms), 0 * Q)
+        P = mean - np.vdot(mean, Q) * Q
+        P = P / np.linalg.norm(P) if np.linalg.norm(P) > _SAME * np.linalg.norm(mean) else 0 * P
+
+        def factor_of(small: np.ndarray, terms: list[_Term]) -> sp.csr_matrix:
+            return _sum(terms, [np.vdot(term.blocks[layer], small) for term in terms], size)
+
+        return cls(factor_of(P, terms), P, factor_of(Q, terms), Q, factor_of(Q, masses))
+
+    def resembles(self, other: _Block, share: float) -> bool:
+        def row_sums(matrix: sp.csr_matrix) -> np.ndarray:
+            return abs(matrix) @ np.ones(matrix.shape[1])
+
+        if np.linalg.norm(self.P - other.P) > share:
+            return False
+        difference = row_sums(self.W - other.W) + row_sums(self.S - other.S)
+        if np.any(difference > share * row_sums(self.W) + _ROUND_OFF * row_sums(self.S)):
+            return False
+        return bool(np.all(row_sums(self.inertia - other.inertia) <= share * row_sums(self.inertia)))
+
+
+class _Layer:
+    """The factors of one block at each frequency. The ranks share them out."""
+
+    def __init__(self, block: _Block, frequencies: np.ndarray, comm: Communicator) -> None:
+        self.block = block
+        self.comm = comm
+        values, vectors = np.linalg.eig(np.linalg.solve(block.Q, block.P))
+        self.analysis = np.linalg.inv(block.Q @ vectors)
+        self.synthesis = vectors.T
+        # At a real frequency, one of a conjugate pair is solved and counted twice.
+        problems = [
+            (column, mode, 2.0 if value.imag and not frequency.imag else 1.0)
+            for column, frequency in enumerate(frequencies)
+            for mode, value in enumerate(values)
+            if frequency.imag or value.imag >= 0
+        ]
+        self.is_real = frequencies.imag == 0
+        self.problems = problems[comm.rank :: comm.size]
+        self.factors = []
+        with comm.together():
+            for column, mode, _ in self.problems:
+                matrix = sp.csr_matrix(values[mode] * block.W + block.S + frequencies[column] * block.inertia)
+                self.factors.append(SuperLU(matrix if matrix.data.imag.any() else matrix.real))
+        self.bytes = _BYTES_PER_ENTRY * comm.max(np.array([sum(factor.entries for factor in self.factors)]))
+
+    def __call__(self, load: np.ndarray, transposed: bool) -> np.ndarray:
+        """The load is whole, and shaped as (frequencies, section, stages)."""
+        forth, back = (self.synthesis, self.analysis) if transposed else (self.analysis, self.synthesis)
+        solution = np.zeros(load.shape, load.dtype)
+        for (column, mode, multiplicity), factor in zip(self.problems, self.factors, strict=True):
+            in_mode = load[column] @ forth[mode]
+            part = np.outer(factor(in_mode if factor.is_complex else in_mode.real, transposed), back[mode])
+            solution[column] += multiplicity * part.real if self.is_real[column] else part
+        return self.comm.sum(solution.view(float)).view(load.dtype)
+
+
+class Substitution(Solver):
+    """The inverse of an operator that `marches`, or of its sparse part averaged over time. Collective."""
+
+    name = "substitution"
+
+    def __init__(self, operator: Operator) -> None:
+        extrusion = operator.extrusion
+        assert extrusion is not None
+        self.extrusion = extrusion
+        self.comm = operator.layout.comm
+        terms, flat = _parts(operator.mean_terms(), extrusion)
+        masses, flat_mass = _parts([(1.0, operator.derivative.space)] if operator.derivative else [], extrusion)
+        frequencies = self._diagonalise_time(operator)
+        self.flat = None
+        if flat.shape[0]:
+            block = _Block(0 * flat, np.zeros((1, 1)), flat, np.ones((1, 1)), flat_mass)
+            self.flat = _Layer(block, frequencies, self.comm)
+
+        size = extrusion.section.size - flat.shape[0]
+        count = extrusion.count // extrusion.stages if size else 0
+        self.layers: list[_Layer] = []
+        self.inflows: list[sp.csr_matrix] = []
+        distinct: list[_Layer] = []
+        for index in range(count):
+            block = _Block.fitted(terms, masses, index, extrusion.layer_mass, size)
+            share = _SIMILAR if distinct and count * distinct[0].bytes > _FACTOR_BYTES else _SAME
+            layer = next((layer for layer in reversed(distinct) if block.resembles(layer.block, share)), None)
+            if layer is None:
+                layer = _Layer(block, frequencies, self.comm)
+                distinct.append(layer)
+            self.layers.append(layer)
+            weights = [term.inflow[index] for term in terms]
+            is_as_before = index and np.allclose(weights, [term.inflow[index - 1] for term in terms], _ROUND_OFF, 0)
+            self.inflows.append(self.inflows[-1] if is_as_before else _sum(terms, weights, size))
+        self.entries = sum(layer.bytes for layer in distinct) // _BYTES_PER_ENTRY
+
+    def _diagonalise_time(self, operator: Operator) -> np.ndarray:
+        """The frequencies of d/dt, without their conjugates. With no d/dt, each time node stands for itself."""
+        if operator.derivative is None:
+            self.analysis = self.synthesis = np.eye(operator.shape[1])
+            self.multiplicity = np.ones(operator.shape[1])
+            return np.zeros(operator.shape[1])
+        frequencies, modes = np.linalg.eig(operator.derivative.dense_time)
+        kept = frequencies.imag >= 0
+        self.analysis = np.linalg.inv(modes)[kept]
+        self.synthesis = modes.T[kept]
+        self.multiplicity = np.where(frequencies[kept].imag > 0, 2.0, 1.0)
+        return frequencies[kept]
+
+    def __call__(self, load: np.ndarray, transposed: bool = False) -> np.ndarray:
+        extrusion = self.extrusion
+        forth, back = (self.synthesis, self.analysis) if transposed else (self.analysis, self.synthesis)
+        by_frequency = forth @ load.reshape(extrusion.layout.local, forth.shape[1]).T
+        tables = np.array([extrusion.table(vector) for vector in by_frequency])
+        self._march(tables, transposed)
+        by_frequency = np.array([extrusion.vector(table) for table in tables])
+        return np.ascontiguousarray((by_frequency.T @ (self.multiplicity[:, None] * back)).real).reshape(load.shape)
+
+    def _march(self, tables: np.ndarray, transposed: bool) -> None:
+        """Solve in place. The tables are (frequencies, own unknowns of the section, nodes along the axis)."""
+        stages = self.extrusion.stages
+        is_flat = self.extrusion.is_flat[self.extrusion.section.own]
+        rows: np.ndarray | slice = slice(None)
+        if self.flat:
+            load, own = self._gathered(tables[:, is_flat, :1])
+            tables[:, is_flat, :1] = self.flat(load, transposed)[:, own]
+            rows = ~is_flat
+        order = range(len(self.layers))
+        solution = None
+        for index in reversed(order) if transposed else order:
+            nodes = slice(index * stages, (index + 1) * stages)
+            load, own = self._gathered(tables[:, rows, nodes])
+            if solution is not None and transposed:
+                load[:, :, -1] -= solution[:, :, 0] @ self.inflows[index + 1]
+            elif solution is not None:
+                load[:, :, 0] -= (self.inflows[index] @ solution[:, :, -1].T).T
+            solution = self.layers[index](load, transposed)
+            tables[:, rows, nodes] = solution[:, own]
+
+    def _gathered(self, part: np.ndarray) -> tuple[np.ndarray, slice]:
+        """All ranks' unknowns of the section, and where this rank's stand."""
+        parts = self.comm.allgather(part)
+        start = sum(earlier.shape[1] for earlier in parts[: self.comm.rank])
+        return np.concatenate(parts, axis=1), slice(start, start + part.shape[1])
