@@ -202,6 +202,16 @@ def settled(hosts, groups, **axes):
     return [r0fem.solve(r0fem.Model(["u"], equations=equations, domain=r0fem.Box(**axes, groups=groups)), tol=1e-7).r0]
 
 
+def with_places():
+    model = r0fem.Model(
+        ["u", "V"],
+        domain=r0fem.Box(x=(0, 1), groups={"g": 2}, axes_of={"V": []}),
+        equations={"u": "0.1*lap(u) + new((g + x)*V + u(1 - x/2)) - u", "V": "sum(u(x = 0.8), g) - V"},
+    )
+    result = r0fem.solve(model, tol=1e-8)
+    return [result.r0, result.eigenfunction("V"), result.reproductive_value("u", x=0.3, g=1)]
+
+
 ONWARD = Dispersal("u", 0.5, "g == g_src + 1", over=["g"])
 CONTACTS = Birth("u", "u", "1 + x", kernel="1/(1 + (g - 2*g_src)^2)", over=["g"])
 GROUPS = {
@@ -221,6 +231,7 @@ GROUPS = {
     "hosts on a line": lambda: settled({"S": "0.1*lap(S) + S*(g + x - integral(S, x))"}, {"g": 2}, x=(0, 1)),
     "crowded towns": lambda: settled({"S": "S*(sin(g) + 0.5 - S)"}, {"g": 7000}),
     "many towns": many_towns,
+    "own axes and places": with_places,
     "two states": lambda: refused(lambda: settled({"S": "S*(S - 1)*(3 + g - S)"}, {"g": 3})),
     "a group never dies": lambda: refused(lambda: in_groups(9, Loss("u", "g != 7"), Birth("u", "u", 1))),
 }

@@ -1,5 +1,6 @@
 """Compartments with axes of their own, and sources read elsewhere, against closed forms and models with delays."""
 
+import json
 from math import factorial
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy.integrate import quad
 from scipy.optimize import brentq
 
 import r0fem
-from r0fem import Boundary, Box, Mesh, Model, ModelError
+from r0fem import Boundary, Box, Mesh, Model, ModelError, Pulse
 
 HELD = [Boundary(on=edge, kind="dirichlet") for edge in ("x_min", "x_max")]
 
@@ -130,6 +131,38 @@ def test_flies_that_belong_to_no_group(new_flies):
     result = assert_meets(model, 3**0.5 if new_flies else 3)
     assert list(result.group_shares["g"].values()) == pytest.approx([1 / 3, 2 / 3, 0])
     assert result.eigenfunction("V") > 0
+
+
+def test_plots_and_files_count_flies_once(tmp_path):
+    model = Model(
+        ["H", "V"],
+        domain=Box(x=(0, 2), groups={"g": 3}, axes_of={"V": []}, weight="1 + x"),
+        equations={"H": "lap(H) + new((1 + g)*V) - H", "V": "new(sum(integral(H, x), g)) - 6*V"},
+        period=1,
+    )
+    result = assert_meets(model, 2, tol=1e-6)
+    assert result.new_cases("V") == pytest.approx(1 / 3)
+    assert result.reproductive_value("V") == pytest.approx(1.5)
+    (panel,) = (axes for axes in result.plot("new_cases").axes if axes.get_title() == "new cases: V")
+    assert panel.lines[0].get_ydata() == pytest.approx(1 / 3)
+    result.save(tmp_path / "flies.npz")
+    with np.load(tmp_path / "flies.npz") as saved:
+        assert saved["new_cases_V"] == pytest.approx(1 / 3)
+        assert json.loads(str(saved["metadata"]))["axes_of"] == {"V": []}
+
+
+def test_a_ring_is_read_across_its_seam():
+    """The eigenfunction is 2 + cos(x)."""
+    gain = "3*(cos(x) + (2 + cos(x))^2)/(2 + cos(x + 1))*u(x + 1)"
+    assert_meets(one(f"lap(u) - (2 + cos(x))*u + new({gain})", Box(x=(0, "2*pi"), wrap=["x"])), 3, fields=False)
+
+
+def test_a_pulse_into_a_compartment_with_more_axes():
+    more = {"period": 1, "terms": [Pulse(0.3, {"H": "H + new(V)"})]}
+    plain = Model(["H", "V"], equations={"H": "-H", "V": "H - 2*V"}, **more)
+    equations = {"H": "lap(H) - H", "V": "H(x = 1) - 2*V"}
+    model = Model(["H", "V"], domain=Box(x=(0, 3), axes_of={"V": []}), equations=equations, **more)
+    assert_meets(model, r0fem.solve(plain, tol=1e-9).r0, tol=1e-6, fields=False)
 
 
 def test_a_compartment_with_no_place_on_a_mesh():

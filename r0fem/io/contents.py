@@ -80,6 +80,11 @@ def fields_of(result: Findings, in_time: bool) -> Contents:
     of_domain: dict[str, object] = {"axes": list(system.axes), "period": system.period, "crs": crs}
     if system.groups:
         of_domain["groups"] = [group.name for group in system.groups]
+    shown = [*samples.field("eigenfunction").compartments, *samples.field("background").compartments]
+    if any(map(samples.lacks, shown)):
+        # Their fields are repeated along what they lack.
+        own = {name: [each for each in system.coordinates if each not in samples.lacks(name)] for name in shown}
+        of_domain["axes_of"] = {name: own[name] for name in shown if samples.lacks(name)}
     return Contents(
         r0=result.r0,
         description=_description(result, of_domain),

@@ -59,7 +59,7 @@ class Sheet:
         for column, (name, parts) in enumerate(zip(self.names, by_field, strict=True)):
             if self.maps:
                 for row, part in enumerate(parts):
-                    self.map(figure.add_subplot(grid[row, column]), name, part)
+                    self.panel(figure.add_subplot(grid[row, column]), name, part)
             else:
                 (self.curves if self.dim or self.periodic else self.bars)(
                     figure.add_subplot(grid[0, column]), name, parts
@@ -85,6 +85,10 @@ class Sheet:
         x = self.times if self.periodic else samples.coordinates[axis]
         curves = [samples.totals(name, part, x) if self.periodic else samples.values(name, part) for part in parts]
         lines, labels = [axes.plot(x, curve)[0] for curve in curves], list(map(plain, parts))
+        for index, part in enumerate(parts):
+            if axis in samples.lacks(part):
+                lines[index].set_linestyle("--")
+                labels[index] += f" (no {plain(axis)})"
         for edge in samples.solution.edges if name == "new_cases" and not self.periodic else ():
             for line, part in zip(lines[: len(parts)], parts, strict=True):
                 if np.nanmax(flux := samples.on_edge(edge, part, None)) > 0:
@@ -96,6 +100,36 @@ class Sheet:
         )
         axes.set(xlim=(x.min(), x.max()), ylim=(0, 1.08 * axes.dataLim.y1 or 1))
         tidy(axes, f"total {TITLES[name]}" if self.planar else TITLES[name], axis)
+
+    def own_axes(self, part: str) -> list[str]:
+        return [axis for axis in self.system.axes if axis not in self.samples.lacks(part)]
+
+    def panel(self, axes: Any, name: str, part: str) -> None:
+        """A map, unless the compartment lacks the axes for one."""
+        own = self.own_axes(part)
+        if len(own) == self.dim or len(own) > 1 or (own and self.system.mesh and own[0] == self.system.axes[0]):
+            self.map(axes, name, part)
+        elif own:
+            self._along_own_axis(axes, name, part, own[0])
+        elif self.periodic:
+            axes.plot(self.times, self.samples.totals(name, part, self.times))
+            axes.set(xlim=(0, self.times[-1]), ylim=(0, 1.08 * axes.dataLim.y1 or 1))
+            tidy(axes, f"{TITLES[name]}: {plain(part)}", "t")
+        else:
+            self.bars(axes, name, [part])
+            axes.set(xlim=(-1.5, 1.5), ylim=(0, 1.08 * axes.dataLim.y1 or 1))
+
+    def _along_own_axis(self, axes: Any, name: str, part: str, axis: str) -> None:
+        """Of the points at one coordinate, the first stands for all."""
+        x, first = np.unique(self.samples.coordinates[axis], return_index=True)
+        values = self.samples.values(name, part)[first]
+        (line,) = axes.plot(x, values)
+        for edge in self.samples.solution.edges if name == "new_cases" else ():
+            flux = self.samples.on_edge(edge, part, None)
+            if np.nanmax(flux) > 0:
+                axes.plot(self.samples.coordinates[axis], flux, "o", color=line.get_color(), clip_on=False)
+        axes.set(xlim=(x.min(), x.max()), ylim=(0, 1.08 * axes.dataLim.y1 or 1))
+        tidy(axes, f"{TITLES[name]}: {plain(part)}" + "\n(mean over the period)" * self.periodic, axis)
 
     def map(self, axes: Any, name: str, part: str) -> None:
         if self.dim == 3:

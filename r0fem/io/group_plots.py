@@ -128,12 +128,15 @@ class GroupSheet:
         grid = figure.add_gridspec(len(heights), len(by_field) + extras, height_ratios=heights)
         for column, (name, parts) in enumerate(zip(sheet.names, by_field, strict=True)):
             for index, part in enumerate(parts):
+                if self._has_no_groups(part):
+                    self._without_groups(figure.add_subplot(grid[index * max(len(selections), 1), column]), name, part)
+                    continue
                 if not sheet.maps:
-                    draw = self._along if sheet.dim or sheet.periodic else self._alone
+                    draw = self._along if sheet.own_axes(part) or sheet.periodic else self._alone
                     draw(figure.add_subplot(grid[index, column]), name, part)
                 for row, (title, within) in enumerate(selections, index * len(selections)):
                     axes = figure.add_subplot(grid[row, column])
-                    within.map(axes, name, part)
+                    within.panel(axes, name, part)
                     axes.set_title(f"{axes.get_title()}\n{title}", fontsize=10)
             if len(heights) > rows:
                 selections[0][1].curves(figure.add_subplot(grid[rows, column]), name, parts)
@@ -141,6 +144,24 @@ class GroupSheet:
             # Beside a long column, bars would be stretched out of shape.
             self._draw_extras(figure, grid[: min(rows, len(self.varying)), len(by_field) :].subgridspec(1, extras))
         return figure
+
+    def _has_no_groups(self, part: str) -> bool:
+        return all(side.group.name in self.samples.lacks(part) for side in self.sides)
+
+    def _without_groups(self, axes: Any, name: str, part: str) -> None:
+        sheet = self.sheet.within(self.combinations.ravel()[:1])
+        if sheet.maps or (sheet.dim and not sheet.own_axes(part)):
+            sheet.panel(axes, name, part)
+        elif sheet.dim or sheet.periodic:
+            sheet.curves(axes, name, [part])
+        else:
+            sheet.bars(axes, name, [part])
+            axes.set_xlim(-1.5, 1.5)
+
+    def _varying(self, part: str) -> list[int]:
+        """Those of the `varying` sets that a compartment has, or else the first that it has."""
+        own = [index for index, side in enumerate(self.sides) if side.group.name not in self.samples.lacks(part)]
+        return [index for index in self.varying if index in own] or own[:1]
 
     def _draw_extras(self, figure: Figure, grid: Any) -> None:
         if self.with_shares:
@@ -175,7 +196,9 @@ class GroupSheet:
     def _title(self, name: str, part: str, drawn: Sequence[int]) -> str:
         """It says what has become of the sets that are not `drawn`."""
         title = f"{TITLES[name]}: {plain(part)}"
-        others = self._others(*drawn)
+        others = [
+            index for index in self._others(*drawn) if self.sides[index].group.name not in self.samples.lacks(part)
+        ]
         fixed = [index for index in others if len(self.sides[index]) == 1]
         summed = [self.sides[index].group.name for index in others if index not in fixed]
         if fixed:
@@ -189,6 +212,9 @@ class GroupSheet:
         combinations = self.combinations
         for index in drawn:
             combinations = combinations.take(self.sides[index].shown, index)
+        for index, side in enumerate(self.sides):
+            if side.group.name in self.samples.lacks(part):
+                combinations = combinations.take([0], index)
         samples = self.samples.within(combinations.ravel())
         if self.sheet.periodic:
             values = samples.by_group(name, part, self.sheet.times)[..., 0].T
@@ -198,7 +224,7 @@ class GroupSheet:
         return pooled(name, values, tuple(range(len(drawn), combinations.ndim)))
 
     def _alone(self, axes: Any, name: str, part: str) -> None:
-        drawn = self.varying[:2]
+        drawn = self._varying(part)[:2]
         values = self._values(name, part, drawn)[..., 0]
         sides = [self.sides[index] for index in drawn]
         title = self._title(name, part, drawn)
@@ -223,16 +249,17 @@ class GroupSheet:
         axis = "t" if sheet.periodic else sheet.system.axes[0]
         x = sheet.times if sheet.periodic else self.samples.coordinates[axis]
         are_few = self.combinations.size <= _MOST_CURVES
-        drawn = sorted(self.varying) if are_few else self.varying[:1]
+        varying = self._varying(part)
+        drawn = sorted(varying) if are_few else varying[:1]
         values = self._values(name, part, drawn)
         title = self._title(name, part, drawn)
         for edge in self.samples.solution.edges if name == "new_cases" and not values.any() else ():
-            side = self.sides[self.varying[0]]
+            side = self.sides[varying[0]]
             flux = np.zeros(len(side))
-            through = self._values(name, part, self.varying[:1], edge)
+            through = self._values(name, part, varying[:1], edge)
             flux[side.shown] = through[:, self.samples.lies_on(edge)].sum(axis=1)
             if flux.any():
-                _bars(axes, side, flux, f"{self._title(name, part, self.varying[:1])}, through {plain(edge)}", "C0")
+                _bars(axes, side, flux, f"{self._title(name, part, varying[:1])}, through {plain(edge)}", "C0")
                 return
         if not values.any():
             _none(axes, title)

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import permutations
+from itertools import compress, permutations
+from math import prod
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -191,11 +192,26 @@ class Samples:
     ) -> np.ndarray:
         """Shaped as (times, points); without times, the mean (points,) over the period."""
         if times is None:
-            return pooled(name, self.by_group(name, compartment, None, edge))
-        return np.array([pooled(name, self.by_group(name, compartment, [t], edge)[0]) for t in times])
+            return pooled(name, self.by_group(name, compartment, None, edge)) / self._repeats(name, compartment)
+        by_time = [pooled(name, self.by_group(name, compartment, [t], edge)[0]) for t in times]
+        return np.array(by_time) / self._repeats(name, compartment)
+
+    def lacks(self, compartment: str) -> list[str]:
+        """The axes and the sets of groups that it does not have."""
+        system = self.solution.system
+        return list(compress(system.coordinates, system.lacked_by(compartment)))
+
+    def _repeats(self, name: str, compartment: str) -> float:
+        """How many times a sum over the chosen combinations counts a compartment that lacks some sets."""
+        mesh = self.solution.resolution.mesh
+        lacks = self.lacks(compartment)
+        if name == "reproductive_value":
+            return 1
+        positions = zip(mesh.groups, mesh.group_indices(self.combinations), strict=True)
+        return prod(len(np.unique(chosen)) for group, chosen in positions if group.name in lacks)
 
     def totals(self, name: str, compartment: str, times: np.ndarray) -> np.ndarray:
-        """The integral over the domain at each time."""
+        """The integral over the compartment's own axes at each time."""
         kind = _kind_of(name)
         rule = self._mesh.shape.rule(self.solution.resolution.degree)
         points = self._in_groups(rule.points)
@@ -204,7 +220,10 @@ class Samples:
         for t in times:
             in_cells = (self.solution.sample(kind, compartment, points, t) * weights).sum(axis=0)
             totals.append(pooled(name, in_cells.reshape(len(self.combinations), -1)).sum())
-        return np.array(totals)
+        groups = self.solution.system.groups
+        lacked_groups = prod(group.count for group in groups if group.name in self.lacks(compartment))
+        lacked_axes = self.solution.extent(compartment) / lacked_groups
+        return np.array(totals) / (lacked_axes * self._repeats(name, compartment))
 
     def on_edge(self, edge: str, compartment: str, times: np.ndarray | None) -> np.ndarray:
         """New cases through an edge, shaped as `values`; NaN off the edge."""
