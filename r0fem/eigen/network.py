@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from r0fem.assembly.pencil import Pencil
-from r0fem.eigen.dominance import response_beside
+from r0fem.eigen.dominance import Response, response_beside
 from r0fem.eigen.eigenpair import Eigenpair, Eigensolver, Route, oriented, positive_start, rayleigh_quotient
 from r0fem.eigen.enclosure import enclosing_error, is_cooperative, upper_bound
 from r0fem.linalg.eigensolvers import leading_pairs
@@ -33,8 +33,10 @@ _MOST_STEPS = 5000
 _FILL_PER_STEP = 200
 # The preconditioner is shifted this share above a bound on R0, which a town with no trips may attain.
 _MARGIN = 1e-3
-# With a digit less, one network in ten led to a lesser mode first.
-_ROUGH = Iteration(tol=1e-4, basis=16, limit=_MOST_STEPS)
+# The first pass only has to improve the value. The others stop early too, while the vector still holds the rival modes.
+_GLANCE = Iteration(tol=1e-1, basis=8, limit=_MOST_STEPS)
+_ROUGH = Iteration(tol=1e-3, basis=16, limit=_MOST_STEPS)
+_EVEN_SHARE = 0.3
 # A rough mode is enough for Newton's method once a pass moves its value by less than this share.
 _SETTLED = 1e-2
 _MOST_PASSES = 8
@@ -49,6 +51,8 @@ _RESPONSE_BASIS = 2 * _GMRES_BASIS
 _SPARE = 4
 # A residual cannot fall far below the round-off in M u.
 _RESIDUAL_FLOOR = 2 * EPSILON
+# A mode is put to the test of dominance at this residual, so that few digits are wasted on a lesser one.
+_TRIAL_RESIDUAL = 1e-5
 # A new start holds all the larger modes at once, so more than one is seldom needed.
 _MOST_STARTS = 6
 
@@ -135,13 +139,14 @@ class _Search:
 
     def _dominant(self, residual: float) -> tuple[_Mode, np.ndarray]:
         """A mode, and the response that shows no other to be larger."""
-        start = positive_start(self.pencil.layout, 1)
-        mode = _Mode(self._quotient(start, np.ones(start.shape)), start)
+        mode = self._first_guess()
         for _ in range(_MOST_STARTS):
-            mode = self._refined(self._located(mode), residual)
-            response = response_beside(
-                self.pencil, *mode, self.precondition, UNSCALED, None, _RESPONSE_BASIS, _MOST_STEPS
-            )
+            mode = self._refined(self._located(mode), _TRIAL_RESIDUAL)
+            response = self._response(mode, None)
+            if response.shows_dominance:
+                mode = self._refined(mode, residual)
+                # The old response mostly serves as it is.
+                response = self._response(mode, response.vector)
             if response.shows_dominance:
                 return mode, response.vector
             if response.rival is None:
@@ -149,26 +154,35 @@ class _Search:
             mode = _Mode(mode.value, response.rival)
         raise Unproved
 
-    def _quotient(self, vector: np.ndarray, left: np.ndarray) -> float:
+    def _response(self, mode: _Mode, guess: np.ndarray | None) -> Response:
+        return response_beside(self.pencil, *mode, self.precondition, UNSCALED, guess, _RESPONSE_BASIS, _MOST_STEPS)
+
+    def _first_guess(self) -> _Mode:
+        """The mean of all towns is far below R0 and favours other modes, so some of the even start is put back."""
+        even = positive_start(self.pencil.layout, 1)
+        mean = self._quotient(even, np.ones(even.shape))
+        if mean is None:
+            raise Unproved
+        value, vector = self._passed(_Mode(mean, even), _GLANCE)
+        return _Mode(value, vector + _EVEN_SHARE * even)
+
+    def _quotient(self, vector: np.ndarray, left: np.ndarray) -> float | None:
+        """None where it means nothing, as it may for a rough vector and a stiff M."""
         births = self.comm.dot(left, self.pencil.B.apply(vector))
         losses = self.comm.dot(left, self.pencil.M.apply(vector))
-        if not (0 < births < np.inf and 0 < losses < np.inf):
-            raise Unproved
-        return births / losses
+        return births / losses if 0 < births < np.inf and 0 < losses < np.inf else None
 
     def _located(self, mode: _Mode) -> _Mode:
         """A rough mode, which is most likely the dominant one."""
         for _ in range(_MOST_PASSES):
-            vector = self._perron_vector(mode)
             previous = mode.value
-            # P⁻ᵀu is positive, and leans towards the left vector.
-            mode = _Mode(self._quotient(vector, self.precondition(vector, True)), vector)
+            mode = self._passed(mode, _ROUGH)
             if abs(mode.value / previous - 1) < _SETTLED:
                 break
         return mode
 
-    def _perron_vector(self, near: _Mode) -> np.ndarray:
-        """That of I − P⁻¹(M − B/λ), a matrix with no negative entry. At λ = R0 it is the mode, with the eigenvalue 1.
+    def _passed(self, near: _Mode, iteration: Iteration) -> _Mode:
+        """The Perron vector of I − P⁻¹(M − B/λ), which has no negative entry. At λ = R0 that is the mode itself.
 
         See Meijerink and van der Vorst, "An iterative solution method for linear systems of which the coefficient
         matrix is a symmetric M-matrix".
@@ -178,10 +192,12 @@ class _Search:
         def sweep(vector: np.ndarray) -> np.ndarray:
             return vector - self.precondition(shifted.apply(vector))
 
-        found = leading_pairs(sweep, near.vector, self.pencil.layout, _ROUGH)
+        found = leading_pairs(sweep, near.vector, self.pencil.layout, iteration)
         if not found:
             raise Unproved
-        return oriented(found[0].vector, self.pencil)
+        vector = oriented(found[0].vector, self.pencil)
+        # P⁻ᵀu is positive, and leans towards the left vector.
+        return _Mode(self._quotient(vector, self.precondition(vector, True)) or near.value, vector)
 
     def _residual(self, mode: _Mode, transposed: bool = False) -> float:
         """Relative to the births."""
