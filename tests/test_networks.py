@@ -59,6 +59,17 @@ def test_seasons_delays_groups_and_a_background_on_a_fork(tmp_path):
     assert found.r0 == pytest.approx(expected.r0, rel=2e-5)
 
 
+def test_age_beside_a_fork(tmp_path):
+    equations = {"u": "diff(0.3*diff(u, x), x) - diff(u, a) - (1 + s*a)*u"}
+    inflows = {"u": {"a_min": "new(integral(3*a*(1 + s)*u, a))"}}
+    found, expected = (
+        r0fem.solve(Model(["u"], domain=domain, equations=equations, inflows=inflows, parameters=place), tol=1e-6)
+        for domain, place in ((fork(tmp_path, axes={"a": (0, 1)}), ON_NETWORK), (Box(x=(0, 3), a=(0, 1)), ON_INTERVAL))
+    )
+    assert found.r0 == pytest.approx(expected.r0, rel=2e-6)
+    assert found.eigenfunction(reach="stem", x=1, a=0.5) == pytest.approx(expected.eigenfunction(x=2, a=0.5), rel=1e-3)
+
+
 def test_pure_drift_divides_by_discharge_round_loops(tmp_path, engine):
     rows = ["a,p,q,1,1,2,3", "b,q,p,2,2,0.5,1", "c,p,q,1.5,0.5,-1,2", "d,q,sea,1,1,1,0", "e,p,p,1,1,0.3,1"]
     domain = network(tmp_path, *rows, columns="A,c,f", weight="A")

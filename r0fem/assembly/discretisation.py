@@ -88,6 +88,8 @@ class Discretisation(Integrator):
         pencil = Pencil(self.dofmap.layout, self.time, tuple(terms), self.mass, self.volumes, hierarchy, signed)
         if self.mesh.groups:
             pencil = replace(pencil, strata=self.dofmap.strata, is_network=not self.mesh.dim)
+        if self.system.network:
+            pencil = replace(pencil, reaches=self.system.network.count)
         return replace(pencil, compartments=tuple(map(self.dofmap.own, self.dofmap.spaces)))
 
     def supply(self, inflows: Iterable[Inflow]) -> np.ndarray:

@@ -22,6 +22,7 @@ from r0fem.linalg.extruded import Extruded
 from r0fem.linalg.sparse import Sparse
 from r0fem.messages import ModelError
 from r0fem.model.breaks import ranges
+from r0fem.model.coefficient import ZONE
 from r0fem.model.features import same_switches, spatial_switches
 from r0fem.model.rough import pieces_in, rough_lookups
 from r0fem.model.system import Flow, Inflow, Population, System
@@ -117,7 +118,15 @@ class Integrator:
     def switches(self) -> list[Expression]:
         """Where coefficients may jump or kink inside cells, at all times alike."""
         coefficients = [*self.population.coefficients(), *self.system.weights]
-        return spatial_switches(coefficients, self.system.axes, self.mesh.is_tensor_grid, self.system.groups)
+        system = self.system
+        found = spatial_switches(coefficients, system.axes, self.mesh.is_tensor_grid, system.groups)
+        if self.mesh.is_tensor_grid and self.mesh.has_zones:
+            # A grid has no nodes for a jump that differs by zone, except along the reaches of a network.
+            followed = {"x"} if system.network else set()
+            of_any_axis = spatial_switches(coefficients, system.axes, False, system.groups)
+            by_zone = [switch for switch in of_any_axis if ZONE in switch.variables]
+            found += [switch for switch in by_zone if switch.variables.intersection(system.axes) != followed]
+        return found
 
     @cached_property
     def cell_rules(self) -> CellQuadrature | RoughQuadrature:

@@ -52,7 +52,8 @@ class Pencil:
     of each basis function. A `signed` pencil has passages of the user's own, which might be gains. With a `scaling`
     in time, a vector w stands for the function S w, so that wide seasonal swings stay within floating point.
     `compartments` has this rank's rows of each, where they are known. With groups, `strata` numbers the compartment
-    and the groups of each local unknown, and with no axes beside them the pencil `is_network`.
+    and the groups of each local unknown, and with no axes beside them the pencil `is_network`. On a river network,
+    `reaches` counts those.
     """
 
     layout: Layout
@@ -66,6 +67,7 @@ class Pencil:
     compartments: tuple[slice, ...] = ()
     strata: np.ndarray | None = None
     is_network: bool = False
+    reaches: int = 0
 
     @cached_property
     def B(self) -> Operator:
@@ -100,7 +102,8 @@ class Pencil:
 
     def _operator(self, products: list[KroneckerProduct]) -> Operator:
         time = self.time
-        return Operator(self.layout, tuple(products), time.shares, self.coarsening, time.stages, self.is_network)
+        is_network = self.is_network or bool(self.reaches)
+        return Operator(self.layout, tuple(products), time.shares, self.coarsening, time.stages, is_network)
 
     def shifted(self, shift: float) -> Operator:
         """M − B/σ"""

@@ -91,9 +91,12 @@ def _first_problem(pencil: Pencil, tol: float, guess: float | None) -> PencilPro
 
 
 def has_many_groups(pencil: Pencil) -> bool:
-    if pencil.strata is None or not (pencil.M.is_sparse and pencil.B.is_sparse):
+    """The reaches of a river count as groups here, since each has rates of its own."""
+    if not (pencil.M.is_sparse and pencil.B.is_sparse):
         return False
-    return pencil.layout.comm.max(pencil.strata) >= _MANY_GROUPS
+    if pencil.reaches >= _MANY_GROUPS:
+        return True
+    return pencil.strata is not None and pencil.layout.comm.max(pencil.strata) >= _MANY_GROUPS
 
 
 def require_decay(pencil: Pencil, tol: float) -> Solver:
@@ -182,7 +185,7 @@ class _ShiftAndInvert:
     def _shift_above(self, value: float, margin: float) -> None:
         """A rough solve may overlook one group among many. The shift would then lie nearer to a lesser mode."""
         self._shift_to(value + margin)
-        for _ in range(_MOST_SHIFTS if self.pencil.strata is not None else 0):
+        for _ in range(_MOST_SHIFTS if self.pencil.strata is not None or self.pencil.reaches else 0):
             if not is_below_a_mode(self.pencil, self.problem.solver):
                 return
             margin *= _RETREAT

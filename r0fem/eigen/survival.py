@@ -14,6 +14,8 @@ from r0fem.tolerances import EPSILON
 
 # Where round-off is this share of the load, M may be singular although its factorisation went through.
 _SUSPECT_ROUND_OFF = 1e-4
+# A lifetime below 0 by this share of the longest is more than the undershoot of a polynomial.
+_CLEARLY_NEGATIVE = 0.01
 # Lifetimes within this factor of the longest mark the place where the population would stay.
 _LONG_LIVED = 1e-3
 # A loss counts as real if it is this many times its own round-off.
@@ -76,6 +78,10 @@ def is_below_a_mode(pencil: Pencil, resolvent: Solver) -> bool:
     """Whether the σ of a resolvent (M − B/σ)⁻¹ lies below the R0 of some group: its lifetimes are then negative."""
     load = np.repeat(pencil.volumes, pencil.time.size, axis=1)
     lifetime = resolvent(load)
+    comm = pencil.layout.comm
+    if pencil.reaches and comm.max(-lifetime) > _CLEARLY_NEGATIVE * comm.max(lifetime):
+        # A mode may live in one reach among many.
+        return True
     sizes = np.abs(lifetime * load)
     return bool(np.any(pencil.by_stratum(sizes * (lifetime < 0)) > pencil.by_stratum(sizes) / 2))
 

@@ -37,27 +37,50 @@ class NetworkSheet(Sheet):
 
         samples = self.samples
         labels = samples.course.axes
-        points = np.column_stack([samples.coordinates[label] for label in labels])
-        values = samples.values(name, part)
+        points = np.stack([self._by_cell(samples.coordinates[label])[:, 0, :, 0] for label in labels], axis=-1)
+        values, remark = self._along_reaches(name, part)
         width = max(_WIDTH * min(1, np.sqrt(_FEW_REACHES / self.network.count)), _LEAST_WIDTH)
-        segments = points[samples.cells]
+        segments = np.stack([points[:, :-1], points[:, 1:]], axis=2).reshape(-1, 2, 2)
         style: dict[str, Any] = {"capstyle": "round", "rasterized": True}
         lines = LineCollection(list(segments), linewidths=width, cmap="magma_r", **style)
-        lines.set(array=values[samples.cells].mean(axis=1), clim=(0, values.max() or 1))
+        lines.set(array=(values[:, :-1] + values[:, 1:]).ravel() / 2, clim=(0, values.max() or 1))
         axes.add_collection(lines)
         axes.set_facecolor("#dfe7ee")
         axes.margins(0.08)
         axes.figure.colorbar(lines, ax=axes, shrink=0.9).formatter.set_powerlimits((-2, 4))
         self._mark_ends(axes, name, part)
 
-        title = f"{TITLES[name]}: {plain(part)}" + ("\n(mean over the period)" if self.periodic else "")
+        title = f"{TITLES[name]}: {plain(part)}{remark}" + ("\n(mean over the period)" if self.periodic else "")
         if self.network.course is None:
             tidy(axes, title, "distance to the outlet")
             axes.set_yticks([])
             axes.xaxis.set_major_formatter(lambda x, _: f"{abs(x):g}")
         else:
             tidy(axes, title, *labels)
-            axes.set_aspect(1 / np.cos(np.radians(points[:, 1].mean())) if labels[0] == "lon" else 1)
+            axes.set_aspect(1 / np.cos(np.radians(points[..., 1].mean())) if labels[0] == "lon" else 1)
+
+    def _by_cell(self, values: np.ndarray) -> np.ndarray:
+        """Values at the points, as (cells of the network, cells of a further axis, points of each of the two)."""
+        counts = self.samples.solution.resolution.mesh.places.counts
+        points = round(self.samples.points.shape[0] ** (1 / self.dim))
+        return values.reshape(counts[0], -1, points, points if self.dim > 1 else 1)
+
+    def _along_reaches(self, name: str, part: str) -> tuple[np.ndarray, str]:
+        """A field as (cells of the network, points), and what has become of a further axis."""
+        samples = self.samples
+        values = self._by_cell(samples.values(name, part))
+        own = [axis for axis in self.own_axes(part) if axis != "x"]
+        if not own:
+            return values[:, 0, :, 0], ""
+        for edge in samples.solution.edges if name == "new_cases" and not values.any() else ():
+            if edge not in self.network.edges:
+                flux = np.nan_to_num(self._by_cell(samples.on_edge(edge, part, None)))
+                return flux.sum(axis=(1, 3)), f", through {plain(edge)}"
+        along = self._by_cell(samples.coordinates[own[0]])
+        total = (np.diff(along) * (values[..., 1:] + values[..., :-1]) / 2).sum(axis=(1, 3))
+        if name == "reproductive_value":
+            return total / np.ptp(along), f", mean over {plain(own[0])}"
+        return total, f", all {plain(own[0])}"
 
     def _mark_ends(self, axes: Any, name: str, part: str) -> None:
         """With the new cases that enter through each."""
@@ -68,7 +91,7 @@ class NetworkSheet(Sheet):
                 continue
             reach, side = np.divmod(self.network.edges[edge].item(), 2)
             text = plain(edge)
-            if edge in inlets:
+            if edge in inlets and self.dim == 1:
                 text += f": {np.nanmax(samples.on_edge(edge, part, None)):.3g} enter"
             place = tuple(samples.course.at(reach, side).values())
             align = "right" if side else "left"

@@ -329,7 +329,7 @@ class Network(_Meshed):
     """Reaches that join: a table with the columns from, to, length and perhaps name, or the lines of a GIS file.
 
     On each reach x runs from 0 at `from`, and the file's numeric columns are names in expressions. A free end is an
-    edge, by its node's name. `regions`, `rows` and `layer` are as in an Outline, and `groups` as in a Box.
+    edge, by its node's name. `regions`, `rows`, `layer`, `axes` and `groups` are as in an Outline.
     """
 
     file: str | PathLike[str]
@@ -337,6 +337,7 @@ class Network(_Meshed):
     regions: str | None = None
     rows: Mapping[str, object] | None = None
     layer: str | Sequence[str] | None = None
+    axes: Mapping[str, Sequence[Value]] | None = None
     groups: Mapping[str, Any] | None = None
     axes_of: Mapping[str, Sequence[str]] | None = None
     wrap: Sequence[str] | None = None

@@ -14,6 +14,8 @@ def check_network(system: System) -> None:
         return
     if "reach" in (*system.axes, *(group.name for group in system.groups)):
         raise ModelError("domain: beside a network, no axis or set of groups can be called reach. Rename it.")
+    if len(system.axes) > 2:
+        raise ModelError("domain, axes: a network can have only one axis beside it. State the other as groups.")
     for population in (system.infected, system.background):
         for flow in population.flows:
             _check_flow(flow, system, system.network.count)

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from r0fem.data.networks import ByReach
 from r0fem.messages import ModelError
 from r0fem.model.coefficient import ZONE, Coefficient
 from r0fem.model.system import Flow, System
+from r0fem.symbolic.expression import ONE, apply, variable
 
 
 def require_positive(weight: Coefficient, place: Mapping[str, Any], values: np.ndarray) -> None:
@@ -47,3 +50,16 @@ def axes_of_weight(system: System) -> set[str]:
     spatial = {"x", "y"}.intersection(system.axes)
     varying = set(variables.intersection(system.axes)) | (spatial if ZONE in variables else set())
     return varying or spatial or set(system.axes)
+
+
+def weight_at_source(flow: Flow, system: System) -> Coefficient | None:
+    """What the moments at a kernel's source are weighted by.
+
+    Along an axis that both ends share, a panel's mass is divided out again. On a network the panels measure
+    positions, so the length of the reach must go too.
+    """
+    weight = system.weight if is_in_integral(flow, system) else None
+    if system.network is None or 0 in flow.over:
+        return weight
+    length = apply(ByReach("length", system.network.lengths, ZONE), variable(ZONE))
+    return replace(weight, formula=weight.formula / length) if weight else Coefficient(ONE / length, flow.place, "1")

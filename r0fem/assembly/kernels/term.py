@@ -30,7 +30,7 @@ from r0fem.linalg.sparse import SpaceMatrix, Sparse
 from r0fem.messages import ModelError
 from r0fem.model.coefficient import Coefficient
 from r0fem.model.system import Flow
-from r0fem.model.weight import is_in_integral
+from r0fem.model.weight import weight_at_source
 from r0fem.spaces.points import Points
 
 # The richer rules project the panels onto triangles at this many more degrees.
@@ -181,7 +181,7 @@ class _Kernel:
             compartment=self.flow.source,
             dofmap=self.at_source.dofmap,
             factor=at_target(self.factors.source, self.integrator.system),
-            setting=setting if is_in_integral(self.flow, self.integrator.system) else setting.unweighted,
+            setting=replace(setting, weight=weight_at_source(self.flow, self.integrator.system)),
             rules=self._source_rules(),
             basis=expansion.sources,
             layout=self._layout(expansion.sources).times(classes.count),
