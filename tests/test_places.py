@@ -190,6 +190,20 @@ def test_a_background_with_its_own_axes():
     assert not result.warnings
 
 
+def test_a_stage_on_a_mesh_beside_one_with_no_age():
+    """Both are even in space, so this is the stage without it. The map of I is not multiplied by the length of s."""
+    model = Model(
+        ["E", "I"],
+        domain=Mesh(triangles(0), axes={"s": (0, 2)}, axes_of={"I": ["x", "y"]}),
+        equations={"E": "diff(E, x, x) + diff(E, y, y) - diff(E, s) - 0.2*E", "I": "E(s = 1.3) - 0.5*I"},
+        inflows={"E": {"s_min": "new(2*I)"}},
+    )
+    result = r0fem.solve(model, refine=0, degree=3)
+    assert result.r0 == pytest.approx(4 * np.exp(-0.26), rel=1e-7)
+    (panel,) = (axes for axes in result.plot("eigenfunction").axes if axes.get_title() == "eigenfunction: I")
+    assert np.asarray(panel.collections[0].get_array()) == pytest.approx(0.5)
+
+
 def test_a_place_that_reads_what_is_integrated_over_is_refused():
     model = one("lap(u) - u + new(integral(u(x = x_src, y = x), x_src))", Box(x=(0, 1), y=(0, 1)))
     with pytest.raises(ModelError, match="depends on the target's x"):

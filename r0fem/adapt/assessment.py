@@ -18,6 +18,7 @@ from r0fem.assembly.discretisation import Discretisation
 from r0fem.eigen.eigenpair import Eigenpair
 from r0fem.eigen.reduction import ReducedPair, projected
 from r0fem.model.features import has_jumps_left_to_cut_cells
+from r0fem.model.place_breaks import has_late_echoes
 from r0fem.tolerances import ErrorBudget
 
 # A bound may stand in for checking the quadrature of rough data, as long as it adds this share to the estimate.
@@ -85,7 +86,7 @@ class Assessment(ABC):
 
     @property
     def has_unfollowed_jumps(self) -> bool:
-        """Whether the eigenfunctions kink inside cells, where the groups are too many for a node at each jump."""
+        """Whether the eigenfunctions kink inside cells, as where the groups are too many for a node at each jump."""
         return False
 
     def fixed_error(self) -> float:
@@ -183,7 +184,7 @@ class ModelAssessment(Assessment):
     @property
     def has_unfollowed_jumps(self) -> bool:
         system = self.discretisation.system
-        return has_jumps_left_to_cut_cells(system.coefficients(), system.axes, system.groups)
+        return has_jumps_left_to_cut_cells(system.coefficients(), system.axes, system.groups) or has_late_echoes(system)
 
     def fixed_error(self) -> float:
         """On a fixed mesh no indicator checks the kernels, so one that memory limited is checked here."""

@@ -5,7 +5,7 @@ Every rank holds them whole, so using them is not collective.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -113,14 +113,15 @@ class Solution:
             return term
         return replace(term, time_matrix=self.time.step_means @ term.time_matrix)
 
-    def extent(self, name: str) -> float:
+    def extent(self, name: str, apart_from: Collection[str] = ()) -> float:
         """The measure of all that a compartment lacks. An integral over the whole domain counts it so many times."""
         system = self.system
-        lacked = system.lacks.get(name)
+        lacked = system.lacks.get(name, frozenset()).difference(apart_from)
         if not lacked:
             return 1.0
         holds_weight = system.weight is not None and axes_of_weight(system) <= lacked
-        return self.resolution.mesh.measure(system.lacked_by(name)) * (self._mean_weight if holds_weight else 1.0)
+        measure = self.resolution.mesh.measure([each in lacked for each in system.coordinates])
+        return measure * self._mean_weight if holds_weight else measure
 
     @cached_property
     def _mean_weight(self) -> float:

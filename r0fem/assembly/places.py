@@ -7,7 +7,7 @@ source's nodes, and each piece couples one cell of the target to one of the sour
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
@@ -122,33 +122,43 @@ def _within(interval: Interval, cells: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 
 def cut_at_preimages(flow: Flow, integrator: Integrator, on: str | None = None) -> Iterator[Points]:
-    """The quadrature in this rank's cells, or on its part of an edge, with cuts wherever a place crosses a node."""
+    """The quadrature in this rank's cells, or on its part of an edge, with cuts wherever a place crosses a node.
+
+    Cuts across one axis keep a rule a product. Any others are followed as the jumps of a coefficient are.
+    """
     mesh = integrator.mesh
-    axes = integrator.setting.axes
     rules: Iterable[Points] = integrator.edge_rules(on) if on else integrator.cell_rules
-    fixed = mesh.edge_position(on) if on else {}
-    # Each switch numbers the cell that is read. They go by the axes along which they change.
-    switches: dict[tuple[int, ...], list[Expression]] = defaultdict(list)
+    switches = _switches(flow, integrator, fixed=mesh.edge_position(on) if on else ())
+    are_products = on or not (integrator.projects_rough_data or (isinstance(rules, CellQuadrature) and rules.cut))
+    straight = [axis for axis in range(mesh.dim) if are_products and _is_own_factor(mesh, axis)]
+    extruded = [] if mesh.extruded is None else [mesh.extruded_axis]
+    across = {axis: switches.pop((axis,)) for axis in {*straight, *extruded} if (axis,) in switches}
+    if switches and (on or any(axis in along for along in switches for axis in extruded)):
+        where = "On an edge" if on else "In three dimensions"
+        raise ModelError(
+            f"{flow.place}: {flow.source} is read at a place that depends on several axes, or on a mesh's. {where} "
+            "that cannot be integrated. Let it depend on one axis of a box, or write it as an integral with a kernel."
+        )
+    if switches:
+        in_section = [across.pop(axis) for axis in list(across) if axis not in extruded]
+        # Rough data is sampled here, which the richer rules of the error estimate check.
+        every = list(chain(integrator.switches, *switches.values(), *in_section))
+        rules = CellQuadrature(mesh, integrator.dofmap.own_cells, integrator.order, integrator.setting.axes, every)
+    for axis, own in across.items():
+        rules = _cut_along(rules, axis, own, integrator)
+    return iter(rules)
+
+
+def _switches(flow: Flow, integrator: Integrator, fixed: Collection[int]) -> dict[tuple[int, ...], list[Expression]]:
+    """Each numbers the cell that is read. They go by the axes along which they change, of those not `fixed`."""
+    axes = integrator.setting.axes
+    switches = defaultdict(list)
     for axis, place in flow.at.items():
         varying = tuple(index for index, name in enumerate(axes) if name in place.variables and index not in fixed)
         if varying:
-            cell = Label("cell", partial(_cell_read, _interval(mesh, axis)[1]))
+            cell = Label("cell", partial(_cell_read, _interval(integrator.mesh, axis)[1]))
             switches[varying].append(apply(cell, place.formula))
-
-    are_straight = all(len(along) == 1 and _is_own_factor(mesh, along[0]) for along in switches)
-    if on and not are_straight:
-        raise ModelError(
-            f"{flow.place}: what enters through an edge can be read at a place that depends on one axis of a box. "
-            "Write any other as an integral with a kernel."
-        )
-    has_cut_cells = isinstance(rules, CellQuadrature) and bool(rules.cut)
-    if switches and not on and (has_cut_cells or not are_straight or integrator.projects_rough_data):
-        # Rough data is sampled here, which the richer rules of the error estimate check.
-        every = list(chain(integrator.switches, *switches.values()))
-        return iter(CellQuadrature(mesh, integrator.dofmap.own_cells, integrator.order, axes, every))
-    for (axis,), own in switches.items():
-        rules = _cut_along(rules, axis, own, integrator)
-    return iter(rules)
+    return switches
 
 
 def _cell_read(interval: Interval, x: np.ndarray) -> np.ndarray:

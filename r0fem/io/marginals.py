@@ -44,13 +44,15 @@ class Marginals:
             in_group = replace(places, cells=places.cells * self.mesh.combinations + combination)
             points = extruded(self.mesh, in_group, self.layers, along)
             by_group.append(self.solution.mean(FIELDS[name], part, points, edge))
-        return pooled(name, np.array(by_group)).reshape(places.shape[0], len(along.weights), -1, len(self.layers))
+        values = pooled(name, np.array(by_group)) / self.samples.repeats(name, part)
+        return values.reshape(places.shape[0], len(along.weights), -1, len(self.layers))
 
     def over_axis(self, name: str, part: str, places: Points) -> np.ndarray:
         """The integral (points, cells), with the new cases that enter through an end of the axis."""
         rule = Segment().rule(self.degree + 1)
         widths = self.factor.geometry(self.layers, rule.points[..., None]).determinant[0]
-        weights = widths / widths.sum() if name == "reproductive_value" else widths
+        is_mean = name == "reproductive_value" or self.axis in self.samples.lacks(part)
+        weights = widths / widths.sum() if is_mean else widths
         total = np.einsum("qacl,a,l->qc", self._values(name, part, places, rule), rule.weights, weights)
         for edge in self._edges(name):
             for side, layers in self.factor.facets(edge).items() if edge in self.factor.edge_names else ():
@@ -71,7 +73,9 @@ class Marginals:
             weight = np.broadcast_to(Setting.of(self.system).weight_at(points), points.shape).reshape(values.shape)
             weights = weight * (places.rule * places.measure)[:, None, :, None]
             total += (values * weights).sum(axis=(0, 2))
-        return total / weights.sum(axis=(0, 2)) if name == "reproductive_value" else total
+        if name == "reproductive_value":
+            return total / weights.sum(axis=(0, 2))
+        return total / self.solution.extent(part, apart_from={self.axis, *(group.name for group in self.system.groups)})
 
     def _edges(self, name: str) -> list[str]:
         return self.solution.edges if name == "new_cases" else []
@@ -96,14 +100,19 @@ class Marginals:
         image = axes.tripcolor(x, y, triangles, values, **style)
         axes.margins(0.02 if mesh else 0)
         axes.figure.colorbar(image, ax=axes, shrink=0.9).formatter.set_powerlimits((-2, 4))
-        tidy(axes, f"{TITLES[name]}: {plain(part)}\n({self._pooling(name)} over {self.axis})", *labels)
+        pooling = "" if self.axis in self.samples.lacks(part) else f"\n({self._pooling(name)} over {self.axis})"
+        tidy(axes, f"{TITLES[name]}: {plain(part)}{pooling}", *labels)
 
     def draw_curves(self, axes: Any, name: str, parts: Sequence[str]) -> None:
         count = max(2, _POINTS_OF_CURVE // len(self.layers))
         along = Quadrature(np.linspace(0, 1, count)[None], np.ones(count))
         (x,) = self.factor.geometry(self.layers, along.points[..., None]).x
         for part in parts:
-            axes.plot(x.T.ravel(), self.over_section(name, part, along).T.ravel(), label=" " + plain(part))
+            is_level = self.axis in self.samples.lacks(part)
+            label = f" {plain(part)}" + f" (no {plain(self.axis)})" * is_level
+            axes.plot(
+                x.T.ravel(), self.over_section(name, part, along).T.ravel(), "--" if is_level else "-", label=label
+            )
         for edge in self._edges(name):
             for position in self.factor.edge_position(edge).values() if edge in self.factor.edge_names else ():
                 axes.axvline(position, linewidth=6, color="0.4", label=f"through {plain(edge)}")

@@ -192,16 +192,16 @@ class Samples:
     ) -> np.ndarray:
         """Shaped as (times, points); without times, the mean (points,) over the period."""
         if times is None:
-            return pooled(name, self.by_group(name, compartment, None, edge)) / self._repeats(name, compartment)
+            return pooled(name, self.by_group(name, compartment, None, edge)) / self.repeats(name, compartment)
         by_time = [pooled(name, self.by_group(name, compartment, [t], edge)[0]) for t in times]
-        return np.array(by_time) / self._repeats(name, compartment)
+        return np.array(by_time) / self.repeats(name, compartment)
 
     def lacks(self, compartment: str) -> list[str]:
         """The axes and the sets of groups that it does not have."""
         system = self.solution.system
         return list(compress(system.coordinates, system.lacked_by(compartment)))
 
-    def _repeats(self, name: str, compartment: str) -> float:
+    def repeats(self, name: str, compartment: str) -> float:
         """How many times a sum over the chosen combinations counts a compartment that lacks some sets."""
         mesh = self.solution.resolution.mesh
         lacks = self.lacks(compartment)
@@ -220,10 +220,10 @@ class Samples:
         for t in times:
             in_cells = (self.solution.sample(kind, compartment, points, t) * weights).sum(axis=0)
             totals.append(pooled(name, in_cells.reshape(len(self.combinations), -1)).sum())
-        groups = self.solution.system.groups
-        lacked_groups = prod(group.count for group in groups if group.name in self.lacks(compartment))
-        lacked_axes = self.solution.extent(compartment) / lacked_groups
-        return np.array(totals) / (lacked_axes * self._repeats(name, compartment))
+        lacked_axes = self.solution.extent(
+            compartment, apart_from=[group.name for group in self.solution.system.groups]
+        )
+        return np.array(totals) / (lacked_axes * self.repeats(name, compartment))
 
     def on_edge(self, edge: str, compartment: str, times: np.ndarray | None) -> np.ndarray:
         """New cases through an edge, shaped as `values`; NaN off the edge."""

@@ -30,9 +30,7 @@ _MOST_POINTS = 64
 
 def with_echoes_of_places(breaks: Breaks, system: System, ranges: Ranges) -> Breaks:
     """The breaks of each axis, with the points that are read, and then with their images and pre-images."""
-    flows = [flow for flow in (*system.infected.flows, *system.background.flows) if not flow.is_zero]
-    places = [(system.axes[axis], place) for flow in flows for axis, place in flow.at.items()]
-    places = [(axis, place) for axis, place in places if count_variants(place.formula, system.groups) <= _MOST_POINTS]
+    places = [(axis, place) for axis, place in _places(system) if _is_followed(place, system)]
     breaks = dict(breaks)
     for axis, place in places:
         points = [variant({}) for variant in variants(place.formula, system.groups) if not variant.variables]
@@ -45,6 +43,22 @@ def with_echoes_of_places(breaks: Breaks, system: System, ranges: Ranges) -> Bre
             if len(found) <= _MOST_BREAKS:
                 breaks[axis] = found
     return breaks
+
+
+def has_late_echoes(system: System) -> bool:
+    """Whether some may lie inside cells: those of a place that moves with the target, which also echoes layers."""
+    places = (place for _, place in _places(system))
+    return any(place.variables.intersection(system.axes) or not _is_followed(place, system) for place in places)
+
+
+def _places(system: System) -> list[tuple[str, Coefficient]]:
+    """Each with the axis along which it lies."""
+    flows = [flow for flow in (*system.infected.flows, *system.background.flows) if not flow.is_zero]
+    return [(system.axes[axis], place) for flow in flows for axis, place in flow.at.items()]
+
+
+def _is_followed(place: Coefficient, system: System) -> bool:
+    return count_variants(place.formula, system.groups) <= _MOST_POINTS
 
 
 def _echoes(
