@@ -195,3 +195,28 @@ def test_a_background_that_overshoots_is_refused():
 def test_bad_pulses(pulses, period, message):
     with pytest.raises(ModelError, match=message):
         Model(["I"], equations={"S": "1 - S", "I": "new(S*I) - I"}, terms=pulses, period=period)
+
+
+WINDOWS = ["normal(t, 0.7, w)", "where((t - 0.7)**2 < w**2/4, 1/w, 0)", "(t > 0.7)*(t < 0.7 + w)/w", "(t < w)/w"]
+
+
+def faked(window, width, **keys):
+    """As `culled`, with the cull spread over a window of area 1."""
+    equations = {"I": f"new(3*I) - I + log(0.4)*{window}*I"}
+    return Model(["I"], equations=equations, period=2, parameters={"w": width}, **keys)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("window", WINDOWS)
+def test_a_narrow_window_is_followed_or_else_not_converged(window):
+    assert_r0(faked(window, 1e-7), 6 / (2 - np.log(0.4)), tol=1e-5)
+    result = r0fem.solve(faked(window, 1e-15))
+    assert not result.converged
+    assert any("state that as a [[pulse]]" in warning for warning in result.warnings)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_narrow_window_that_differs_by_place_is_not_converged():
+    result = r0fem.solve(faked("normal(t, 0.7 + x, w)", 1e-7, domain=Box(x=(0, 1))))
+    assert not result.converged
+    assert any("state that as a [[pulse]]" in warning for warning in result.warnings)

@@ -235,7 +235,7 @@ class _Round(Generic[S]):
     def obstacle(self) -> str:
         """Why the tolerance was not met, if refinement ends here."""
         if not self.resolution.sees_all_features:
-            return _UNSEEN_FEATURES
+            return self.resolution.unseen or _UNSEEN_FEATURES
         if self._direct_fails():
             return "the Direct method cannot follow these seasons; the method root may"
         if self.assessment.has_limited_kernel:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from r0fem.adapt.windows import narrow_windows
 from r0fem.assembly.cutting import label_changes
 from r0fem.assembly.quadrature import labelling
 from r0fem.model.breaks import ranges
@@ -85,8 +86,13 @@ def resolve_peaks_in_time(
         return Bisection(time, resolved=True)
     scan = _Scan.of(system, ["t"], True, tol)
 
+    # Of those that differ from place to place only a few are known, so following them would only hide the others.
+    windows = [window for window in narrow_windows(system, tol) if window.stays]
+
     def unresolved(time: TimeGrid) -> np.ndarray:
         (steps,) = scan.unresolved(ProductMesh((Interval(time.nodes),)))
+        for window in windows:
+            steps = steps | (window.unseen_steps(time) & time.refinable())
         return steps
 
     return bisect_until_resolved(time, unresolved, affordable)

@@ -22,6 +22,7 @@ from r0fem.adapt.knots import Followed, followed_knots
 from r0fem.adapt.layers import resolve_layers
 from r0fem.adapt.peaks import resolve_peaks_in_space, resolve_peaks_in_time
 from r0fem.adapt.schemes import choose_schemes
+from r0fem.adapt.windows import why_unresolved
 from r0fem.assembly.pencil import Pencil
 from r0fem.eigen.routes import forecast
 from r0fem.messages import notify
@@ -130,7 +131,8 @@ def first_resolution(system: System, request: Request, budget: Budget) -> Resolu
     _notify_of_extra_intervals(system, request, breaks)
     if start is None:
         _notify_of_excess(resolution, budget)
-    return resolution
+    unseen = why_unresolved(system, resolution.time, request.tol)
+    return replace(resolution, sees_all_features=False, unseen=unseen) if unseen else resolution
 
 
 def adopted(neighbour: Resolution, system: System, tol: float, budget: Budget) -> Resolution | None:
@@ -143,7 +145,7 @@ def adopted(neighbour: Resolution, system: System, tol: float, budget: Budget) -
         return None
     limit = _Limit(replace(budget, system=system), moved.degree, moved.breaks)
     mesh, time, sees_all_features = _with_features_resolved(_Grids(moved.mesh, moved.time), system, tol, limit)
-    if not sees_all_features or not limit.allows(mesh, time):
+    if not sees_all_features or not limit.allows(mesh, time) or why_unresolved(system, time, tol):
         return None
     return replace(moved, mesh=mesh, time=time, schemes=choose_schemes(system, mesh, moved.degree, time).checked())
 

@@ -205,7 +205,8 @@ def _idle_comparisons(coefficient: Coefficient, nodes: list[Expression], period:
         state = "true" if test({"t": np.float64(period / np.e)}) else "false"
         yield (
             f"{coefficient.place}: in {coefficient.text}, {to_text(test)} is {state} throughout, since t runs from 0 "
-            f"to the period, {period:g}, and a single moment does not count. Check the unit of time and the period."
+            f"to the period, {period:g}, and a single moment does not count. Check the unit of time and the period. "
+            "An event at one moment is a [[pulse]]."
         )
 
 

@@ -41,7 +41,7 @@ class Resolution:
     """`breaks` holds, for each axis and for t, the ends and the places that must be nodes.
 
     Unless it `sees_all_features`, the budget left cells or steps so wide that a peak or a layer may hide in one.
-    No estimate of the error can then be trusted.
+    No estimate of the error can then be trusted. Where the cause is another, `unseen` tells it.
     """
 
     mesh: ProductMesh
@@ -50,6 +50,7 @@ class Resolution:
     breaks: dict[str, np.ndarray]
     schemes: dict[str, Scheme]
     sees_all_features: bool = True
+    unseen: str = ""
 
     @property
     def factors(self) -> tuple[Factor, ...]:

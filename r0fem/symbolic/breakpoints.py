@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from r0fem.messages import ModelError
-from r0fem.symbolic.crossings import MOST_CROSSINGS, crossings, jumps, labels
+from r0fem.symbolic.crossings import MOST_CROSSINGS, crossings, jumps, labels, turning_points
 from r0fem.symbolic.expression import Expression, Values
 
 # The interval of each variable.
@@ -73,7 +73,8 @@ def breakpoints(
                 continue
             if node.switch and len(node.variables) == 1:
                 # Inner breaks join the samples, so that a narrow window such as abs(x - 1) < 1e-6 is found.
-                places = _changes(node.switch, name, np.union1d(samples, np.concatenate(found)))
+                brief = _brief_crossings(node, samples) if name == "t" else np.empty(0)
+                places = _changes(node.switch, name, np.union1d(samples, np.concatenate([*found, brief])))
             elif node.operation.opaque:
                 places = _jumps(node, name, low, high, ranges, fixed)
             else:
@@ -81,6 +82,20 @@ def breakpoints(
             if name == "t" or len(places) <= _MOST_BREAKS:
                 found.append(places)
     return distinct(np.concatenate(found), low, high)
+
+
+def _brief_crossings(node: Expression, samples: np.ndarray) -> np.ndarray:
+    """The times at which one side of a comparison passes the other and turns back, as in cos(t) > 0.999999."""
+    if len(node.arguments) != 2:
+        return np.empty(0)
+    first, second = node.arguments
+
+    def lead(t: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(first({"t": t}) - second({"t": t}), t.shape)
+
+    turns = turning_points(lead, samples)
+    before = samples[np.maximum(np.searchsorted(samples, turns) - 1, 0)]
+    return turns[lead(turns) * lead(before) < 0]
 
 
 def _changes(switch: Expression, name: str, samples: np.ndarray) -> np.ndarray:

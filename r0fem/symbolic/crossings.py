@@ -24,6 +24,9 @@ _SMALLEST_JUMP = 1e-11
 _CLEARED_SHARE = 0.1
 # Enough to narrow one of some hundreds of intervals down to round-off.
 _JUMP_HALVINGS = 50
+# Each zoom narrows a bracket sixteen times, so these take one of some thousands of intervals down to round-off.
+_ZOOM_SAMPLES = 33
+_ZOOMS = 12
 
 
 def labels(switches: Sequence[Expression], values: Values, shape: tuple[int, ...]) -> np.ndarray:
@@ -78,6 +81,23 @@ def _halves_that_change(label: Labelling, brackets: _Brackets) -> _Brackets:
     lower = _Brackets(line, low, middle, at_low, at_middle)
     upper = _Brackets(line, middle, high, at_middle, at_high)
     return lower.only(in_lower).joined(upper.only(in_upper))
+
+
+def turning_points(function: Callable[[np.ndarray], np.ndarray], samples: np.ndarray) -> np.ndarray:
+    """The local extrema of a function that sorted `samples` show, each narrowed down to round-off."""
+    steps = np.sign(np.diff(function(samples)))
+    (at,) = np.nonzero((steps[:-1] != 0) & (steps[1:] != steps[:-1]) & np.isfinite(steps[:-1] + steps[1:]))
+    low = samples[at]
+    high = samples[at + 2]
+    columns = np.arange(len(at))
+    best = low
+    for _ in range(_ZOOMS if len(at) else 0):
+        places = np.linspace(low, high, _ZOOM_SAMPLES)
+        highest = np.argmax(steps[at] * function(places), axis=0)
+        best = places[highest, columns]
+        low = places[np.maximum(highest - 1, 0), columns]
+        high = places[np.minimum(highest + 1, _ZOOM_SAMPLES - 1), columns]
+    return best
 
 
 def jumps(value: Labelling, count: int, samples: np.ndarray) -> np.ndarray:
