@@ -87,6 +87,11 @@ class Cells:
             self._rates[coefficient] = rate
         return self._rates[coefficient]
 
+    def frequency(self, flow: Flow) -> float:
+        """What makes a rate of a flow's coefficient. That of a pulse is a share, which is taken once in each period."""
+        system = self.discretisation.system
+        return 1.0 if flow.pulse is None or system.is_discrete else 1 / (system.period or 1.0)
+
     def total(self, coefficients: Iterable[Coefficient]) -> Rate:
         sums = np.zeros((len(Rate._fields), len(self.numbers)))
         for coefficient in coefficients:
@@ -193,7 +198,8 @@ class Damping:
         population = cells.discretisation.population
         movement = population.movement(name)
         leaving = [flow for flow in population.flows if flow.source == name and flow.role == "passage"]
-        loss = cells.total(flow.rate for flow in leaving if not flow.kernel)
+        loss = cells.total(flow.rate for flow in leaving if not flow.kernel and flow.pulse is None)
+        in_pulses = sum(cells.frequency(flow) for flow in leaving if flow.pulse is not None)
         typical = []
         least = []
         lacks = cells.discretisation.system.lacked_by(name)
@@ -205,4 +211,4 @@ class Damping:
             # Diffusion that varies within a cell is held back by its slower parts.
             typical.append((diffusion.size + diffusion.low) / 2 * k**2 + speed * k)
             least.append(diffusion.low * k**2 + speed * k)
-        return cls(np.min(typical, axis=0) + loss.size, np.min(least, axis=0) + loss.low)
+        return cls(np.min(typical, axis=0) + loss.size + in_pulses, np.min(least, axis=0) + loss.low + in_pulses)

@@ -99,6 +99,7 @@ def _grows(
         is_local_sum = flow.among and not flow.over and flow.role != "passage"
         if flow.target and (is_local_sum or flow.is_local):
             gain = cells.gathered(measure, flow) if is_local_sum else measure(cells.rate(flow.rate))
+            gain = gain * cells.frequency(flow)
             if flow.role == "birth":
                 gain = gain * boost / approximation.pair.value
                 has_births |= gain > 0
@@ -112,7 +113,7 @@ def _grows(
     has_births = has_births.reshape(-1, count).any(axis=1)
     for flow in sums:
         assert flow.target is not None
-        gain = gains_among_groups(flow, cells, measure)
+        gain = gains_among_groups(flow, cells, measure) * cells.frequency(flow)
         source = names.index(flow.source)
         if flow.role == "birth":
             gain = gain * boost / approximation.pair.value

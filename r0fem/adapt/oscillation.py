@@ -153,7 +153,11 @@ class Oscillation:
                     density = sizes.distant[reached] / sizes.volumes[:, None]
                     loads[reached] += cells.relative(sigma, flow, at_source=is_left)[:, None] * density
                 else:
-                    loads[reached] += self._weight(flow) * sigma(cells.rate(flow.rate))[:, None] * sizes.values[driving]
+                    rate = self._weight(flow) * cells.frequency(flow) * sigma(cells.rate(flow.rate))
+                    if flow.pulse is not None and flow.target == flow.source and not self.discretisation.time.is_exact:
+                        # The eigenfunctions are larger on either side of a cull, so its detail counts by its share.
+                        rate = rate / np.clip(cells.rate(flow.rate).size, _TINY, 1.0)
+                    loads[reached] += rate[:, None] * sizes.values[driving]
 
         k = _MISSED_WAVES * np.min(cells.wave_numbers, axis=0)[:, None]
         for index, name in enumerate(self.names):
