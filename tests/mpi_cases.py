@@ -101,6 +101,13 @@ FITTED = single(
     domain=triangles(1),
     parameters={"c": 1, "r": 0.4},
 )
+VACCINATED = r0fem.Model(
+    ["u"],
+    domain=r0fem.Box(x=(0, 1)),
+    equations={"S": "0.1*diff(S, x, x) + 1 - S", "u": "0.1*diff(u, x, x) + new(3*S*u) - u"},
+    terms=[r0fem.Pulse(0.25, {"S": "S/(1 + x*S)", "u": "u/2 + new(S*integral(u, x))"})],
+    period=1,
+)
 SMALL = {
     "one unknown": lambda: solved(single(Loss("u", 2), Birth("u", "u", 3), domain=None)),
     "one cell": lambda: solved(example("sis-1d"), cells=1, degree=1),
@@ -109,6 +116,7 @@ SMALL = {
     "ageing": lambda: solved(example("age-space"), cells=3),
     "upwind triangles": lambda: solved(single(*OBLIQUE, domain=triangles(1)), refine=0),
     "root": lambda: solved(example("yang-zhang-1d", tau=0.6), method="root", tol=1e-5),
+    "pulses": lambda: solved(VACCINATED, cells=3, degree=2, steps=4),
     "petsc pencil": petsc_pencil,
     "one rank fails": lambda: refused(
         lambda: r0fem.solve(single(Diffusion("u", 1), Loss("u", 1), Birth("u", "u", on_last_cell)), cells=90)
