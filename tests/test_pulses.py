@@ -220,3 +220,30 @@ def test_a_narrow_window_that_differs_by_place_is_not_converged():
     result = r0fem.solve(faked("normal(t, 0.7 + x, w)", 1e-7, domain=Box(x=(0, 1))))
     assert not result.converged
     assert any("state that as a [[pulse]]" in warning for warning in result.warnings)
+
+
+def test_a_quota_must_be_there_to_take():
+    def fished(quota):
+        terms = [Pulse(0, {"S": f"S - {quota}"})]
+        return Model(["I"], equations={"S": "1 - S", "I": "new(3*S*I) - I"}, terms=terms, period=1)
+
+    assert_r0(fished(0.6), 3 * 0.4)
+    with pytest.raises(ModelError, match="pulse 1, S: it takes more than there is"):
+        r0fem.solve(fished(0.8))
+
+
+def test_a_state_that_depends_on_the_time_of_the_start_is_refused():
+    """Those who have not left by the first pulse stay for ever."""
+    equations = {"S": "-S", "V": "0", "I": "new(V*I) - I"}
+    terms = [Pulse(0.1, {"S": "0", "V": "V + S"})]
+    with pytest.raises(ModelError, match="Give the state itself"):
+        r0fem.solve(Model(["I"], equations=equations, terms=terms, initial={"S": 3, "V": 0}, period=1))
+    assert_r0(Model(["I"], equations=equations, terms=terms, initial={"S": 0, "V": 2}, period=1), 2)
+
+
+def test_a_pulse_that_takes_all_proves_zero_unless_a_delay_bridges_it():
+    assert_r0(culled(s=0), 0)
+    terms = [Birth("I", "I", 3, delay=0.5), Loss("I", 1), Pulse(0, {"I": 0})]
+    result = r0fem.solve(Model(["I"], terms=terms, period=1))
+    assert result.converged
+    assert result.r0 > 0.1

@@ -42,6 +42,10 @@ def irreducible_blocks(system: System, is_retained: Retention, of_groups: GroupB
         births = [link for link in inside if link.role == "birth"]
         if not any(of_groups is None or birth.place in of_groups.recurrent for birth in births):
             continue
+        if _is_wiped_out(system, names, inside):
+            barren += births
+            notify(f"One pulse leaves nothing of {', '.join(names)}, so every line ends: their R0 is 0.")
+            continue
         axis = _one_way_axis(system, names, inside, is_retained)
         if axis is None:
             fertile.append(births)
@@ -94,6 +98,18 @@ def _strong_components(names: tuple[str, ...], links: list[Coupling]) -> list[li
         graph[names.index(link.source), names.index(link.target)] = 1
     count, component = connected_components(graph, connection="strong")
     return [[names[index] for index in np.flatnonzero(component == number)] for number in range(count)]
+
+
+def _is_wiped_out(system: System, names: list[str], links: list[Coupling]) -> bool:
+    """Whether one pulse empties all of a block, and no delay carries anyone past it."""
+    if not all(isinstance(link, Flow) and not link.delay for link in links):
+        return False
+    for time in system.infected.pulses:
+        acting = [flow for flow in system.infected.flows if flow.pulse == time]
+        emptied = {flow.source for flow in acting if flow.role == "passage"}
+        if emptied.issuperset(names) and not any(flow in links for flow in acting):
+            return True
+    return False
 
 
 def _one_way_axis(system: System, names: list[str], links: list[Coupling], is_retained: Retention) -> str | None:

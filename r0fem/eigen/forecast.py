@@ -21,7 +21,7 @@ _SMALL_GROWTH = 1e-6
 class Forecast:
     """`slope` is that of ln(radius of the period map) in 1/R0, and `rates` the growth rate at each time node.
 
-    `jumps` holds the logarithm of what pulses multiply by, at the start of each step.
+    `jumps` holds the share that pulses add at the start of each step, which to first order is a logarithm.
     """
 
     r0: float

@@ -27,6 +27,9 @@ METHODS = ("auto", "root", "direct")
 DAVIDSON_FROM = 25_000
 # An eigenfunction that swings by more than exp of this loses five digits in its troughs unless it is scaled.
 _WIDEST_SWING = 12.0
+# Davidson's preconditioner spreads a pulse over the period. It still served one that takes 0.6 of the population, and
+# stalled at 0.99, where the period map is faster.
+_STRONGEST_PULSE = 0.75
 # With no more unknowns in space, a time step on several ranks is all latency.
 _ONE_RANK_UP_TO = 400
 # With more unknowns in space, a long period is cheaper to solve several times in a small subspace than once in full.
@@ -81,7 +84,16 @@ def choose_route(request: Request) -> list[Eigensolver]:
     direct = Eigensolver.DAVIDSON if is_nested else Eigensolver.KRYLOV_SCHUR
     if pencil.time.steady or request.method == "direct":
         return [direct]
+    if is_nested and _has_strong_pulses(request):
+        return [Eigensolver.PERIOD_MAP]
     return [direct, Eigensolver.PERIOD_MAP]
+
+
+def _has_strong_pulses(request: Request) -> bool:
+    """Pulses that multiply may sustain the averaged model, which then forecasts nothing."""
+    if not any(term.is_pulse for term in request.pencil.terms):
+        return False
+    return request.forecast.averaged is None or np.abs(request.forecast.jumps).max() > _STRONGEST_PULSE
 
 
 def is_long_period(pencil: Pencil) -> bool:

@@ -117,7 +117,9 @@ class _Report:
         lines = []
         for left, term in zip(lefts, terms, strict=True):
             remarks = [repr(term.name)] if term.name else []
-            if self.look and term.rate:
+            # A range over the whole period would say nothing of the moment of a pulse.
+            is_of_one_moment = term.pulse is not None and not self.system.is_discrete
+            if self.look and term.rate and not (is_of_one_moment and term.rate.densities):
                 remarks.append(f"rate {self._range(self.look.range_of(term.rate))}")
             lines.append(f"  {left:{left_width}}  {term.text:{width}}    {', '.join(remarks)}".rstrip())
         return [heading, *lines] if lines else []

@@ -9,6 +9,7 @@
 | `marching` | along an age, from the inflow |
 | `crowding` | the kind of equation that is known to have one state |
 | `stability` | the disturbances of a state that grow |
+| `overdraft` | the pulses that leave a state negative |
 | `search` | several starts, and the verdict on what they lead to |
 | `state` | the state at each resolution, with `classes`, `halo` and `transfer` to measure and move it |
 """

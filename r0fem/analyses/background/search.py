@@ -37,6 +37,8 @@ _SAME_END = 1e-6
 
 # The relative size of the disturbance with which a state is left, or tested for a neutral direction.
 _NUDGE = 1e-2
+# Over the period, a start is tilted by this share to see whether its time matters.
+_TILT = 0.5
 # A disturbance lies in a class that has this share of it.
 _INVOLVED = 1e-3
 # A class is sparse where it is below this share of its mean, and negative if more than this share of it is.
@@ -194,9 +196,15 @@ def _returns_when_nudged(equation: Equation, vector: np.ndarray) -> bool:
 
 
 def _require_any_path_to_do(equation: Equation, vector: np.ndarray) -> None:
-    """Steps of any length keep a total. They do not keep what is conserved nonlinearly, such as a ratio of powers."""
+    """Steps of any length keep a total. They do not keep what is conserved nonlinearly, such as a ratio of powers.
+
+    Nor does pseudo-time know when the start is: it mixes all the times of the period, before a pulse and after.
+    """
     start = equation.start(vector)
-    if equation.is_linear or (equation.discretisation.mesh.factors == () and equation.followed(start)):
+    time = equation.discretisation.time
+    if equation.population.pulses and not time.steady:
+        start = start * (1 + _TILT * (time.points / time.period - 0.5))
+    elif equation.is_linear or (equation.discretisation.mesh.factors == () and equation.followed(start)):
         return
     try:
         if equation.comm.max(_differences(equation, vector, settle(equation, start))) <= _SAME_END:

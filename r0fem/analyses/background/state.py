@@ -17,6 +17,7 @@ from r0fem.analyses.background.equation import TINY, Equation
 from r0fem.analyses.background.halo import Halo
 from r0fem.analyses.background.marching import marched
 from r0fem.analyses.background.ordinary_equation import OrdinaryEquation, is_ordinary
+from r0fem.analyses.background.overdraft import require_no_overdraft
 from r0fem.analyses.background.search import Found, NotFound, near, only_state, search, search_if_crowded
 from r0fem.analyses.background.transfer import fitted, transferred
 from r0fem.analyses.background.weak_equation import WeakEquation
@@ -145,7 +146,10 @@ def _solved(
             is_isolated = known.is_isolated
             start = transferred(known.vector, known.discretisation, discretisation)
             vector = near(equation, Found(start, is_isolated))
-    return DiseaseFree(discretisation, resolution, vector, is_isolated)
+    state = DiseaseFree(discretisation, resolution, vector, is_isolated)
+    if system.background.pulses:
+        require_no_overdraft(discretisation, state.functions)
+    return state
 
 
 def first_state(
