@@ -41,7 +41,19 @@ class Assessment(ABC):
 
     def indicators(self) -> Indicators:
         """All the error that refinement can remove."""
-        return self.interpolation + self.quadrature() if self.is_refinable else self.interpolation
+        return self.interpolation + self._reblamed(self.quadrature()) if self.is_refinable else self.interpolation
+
+    def _reblamed(self, found: Indicators) -> Indicators:
+        """In three dimensions, an error that all factors share is divided as that of interpolation is.
+
+        Otherwise a jump in space would double the cells along age in every round.
+        """
+        space = self.estimator.space
+        if space is None or space.dofmap.mesh.extruded is None or not (found.in_space and self.interpolation.in_space):
+            return found
+        scale = found.in_space / self.interpolation.in_space
+        pairs = zip(found.space, self.interpolation.space, strict=True)
+        return replace(found, space=[part * (scale * guide.sum() / (part.sum() or 1.0)) for part, guide in pairs])
 
     @property
     def is_refinable(self) -> bool:

@@ -70,12 +70,17 @@ class Cells:
         return in_cells(self.points.mesh, self.numbers, _SMOOTH_ORDER) if self.quadrature else self.points
 
     @cached_property
-    def wave_numbers(self) -> list[np.ndarray]:
-        """Along each axis, degree / width: the wave number of a sine with a node of the mesh to each radian."""
+    def wave_numbers(self) -> dict[int, np.ndarray]:
+        """Along each axis, degree / width: the wave number of a sine with a node of the mesh to each radian.
+
+        Rough data makes no waves along an extruded axis.
+        """
         squares = [
             sum(entry**2 for entry in column if entry is not None) for column in zip(*self.sample.inverse, strict=True)
         ]
-        return [self.discretisation.degree * np.sqrt(np.mean(square, axis=0)) for square in squares]
+        mesh = self.points.mesh
+        axes = mesh.section_axes if self.quadrature and mesh.extruded is not None else range(mesh.dim)
+        return {axis: self.discretisation.degree * np.sqrt(np.mean(squares[axis], axis=0)) for axis in axes}
 
     def rate(self, coefficient: Coefficient) -> Rate:
         """A background density is as rough as its own rates, and passes that on."""
@@ -156,7 +161,7 @@ class Cells:
             values = np.broadcast_to(values, np.broadcast_shapes(np.shape(values), (1, *self.sample.shape)))
             size = np.sqrt((values**2).mean(axis=(0, 1)))
             return Rate(size, values.min(axis=1).mean(axis=0), values.max(axis=1).mean(axis=0), 0 * size)
-        axes = self.discretisation.system.axes
+        axes = self.quadrature.axes
         products = None if is_of_place(coefficient.formula, axes) else separated(coefficient.formula, axes)
         if products is None:
             return self._rough_rate(coefficient, self.quadrature)
@@ -203,7 +208,8 @@ class Damping:
         typical = []
         least = []
         lacks = cells.discretisation.system.lacked_by(name)
-        for axis, k in enumerate(finer * np.array(cells.wave_numbers)):
+        for axis, resolved in cells.wave_numbers.items():
+            k = finer * resolved
             if lacks[axis] and not all(lacks[: len(cells.wave_numbers)]):
                 continue
             diffusion = cells.total(term[axis, axis] for term in movement.diffusion if (axis, axis) in term)

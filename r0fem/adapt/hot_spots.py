@@ -40,7 +40,7 @@ def in_rough_data(
         for cells in batches:
             may_grow = _may_grow(approximation, cells, margin, sums)
             found.append(cells.numbers[may_grow & (cells.pieces > _FEW_PIECES)])
-    return _marking(np.concatenate(found), approximation, estimator)
+    return _marking(np.concatenate(found), approximation, estimator.in_section)
 
 
 def at_sharp_peaks(approximation: Approximation, estimator: SpaceEstimator, margin: float) -> Indicators | None:
@@ -64,7 +64,7 @@ def at_sharp_peaks(approximation: Approximation, estimator: SpaceEstimator, marg
                 cells = Cells(discretisation, in_cells(mesh, blind[batch], order))
                 may_grow = _may_grow(approximation, cells, margin, joining)
                 found.append(cells.numbers[may_grow & ~_is_seen(approximation, cells, joining)])
-    return _marking(np.concatenate(found), approximation, estimator)
+    return _marking(np.concatenate(found), approximation, estimator.shared)
 
 
 def _may_grow(approximation: Approximation, cells: Cells, margin: float, sums: list[Flow]) -> np.ndarray:
@@ -134,9 +134,11 @@ def _has_positive_lifetimes(matrices: np.ndarray) -> np.ndarray:
     return regular
 
 
-def _marking(cells: np.ndarray, approximation: Approximation, estimator: SpaceEstimator) -> Indicators | None:
+def _marking(
+    cells: np.ndarray, approximation: Approximation, blame: Callable[[np.ndarray], list[np.ndarray]]
+) -> Indicators | None:
     """Indicators that are positive on these cells of this rank, or None if no rank has any."""
-    dofmap = estimator.dofmap
+    dofmap = approximation.discretisation.dofmap
     is_marked = np.isin(dofmap.own_cells, cells).astype(float)
-    found = Indicators(estimator.shared(is_marked), np.zeros(approximation.discretisation.time.count))
+    found = Indicators(blame(is_marked), np.zeros(approximation.discretisation.time.count))
     return found if found.total else None

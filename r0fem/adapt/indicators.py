@@ -85,6 +85,12 @@ class SpaceEstimator:
         factors = len(self.dofmap.mesh.places.factors)
         return self.by_factor([by_cell / factors] * factors)
 
+    def in_section(self, by_cell: np.ndarray) -> list[np.ndarray]:
+        """The same, for values that an extruded axis is not to blame for."""
+        mesh = self.dofmap.mesh.places
+        share = by_cell / len(mesh.section.factors)
+        return self.by_factor([share * (index != mesh.extruded) for index in range(len(mesh.factors))])
+
     def of_change(self, contributions: np.ndarray) -> list[np.ndarray]:
         """For a change in the contributions to z·A u."""
         by_cell = self.by_cell(contributions)

@@ -62,8 +62,12 @@ class Oscillation:
         self.batches = [Cells(self.discretisation, points, quadrature) for points in quadrature]
 
     def _indicators(self, by_batch: list[np.ndarray]) -> Indicators:
-        by_cell = np.concatenate([np.zeros(0), *by_batch])
-        return Indicators(self.estimator.shared(by_cell), np.zeros(self.pair.pencil.time.count))
+        return Indicators(self.estimator.in_section(self._by_cell(by_batch)), np.zeros(self.pair.pencil.time.count))
+
+    def _by_cell(self, by_batch: list[np.ndarray]) -> np.ndarray:
+        """In the order of this rank's cells, which the batches of an extruded mesh do not keep."""
+        numbers = np.concatenate([np.zeros(0, int), *(cells.numbers for cells in self.batches)])
+        return np.concatenate([np.zeros(0), *by_batch])[np.argsort(numbers)]
 
     def _weight(self, flow: Flow) -> float:
         return 1 / self.pair.value if flow.role == "birth" else 1.0
@@ -94,6 +98,8 @@ class Oscillation:
     def unchecked(self, allowance: float) -> Unchecked:
         """The cells whose quadrature matters least, as many as cannot change ln λ by more than the `allowance`."""
         dofmap = self.discretisation.dofmap
+        if dofmap.mesh.extruded is not None:
+            return Unchecked(dofmap.own_cells[:0], self._indicators([0.0 * cells.numbers for cells in self.batches]))
         eigenfunctions = self._eigenfunctions
         bounds = [np.zeros(0)]
         with dofmap.comm.together():
@@ -159,7 +165,7 @@ class Oscillation:
                         rate = rate / np.clip(cells.rate(flow.rate).size, _TINY, 1.0)
                     loads[reached] += rate[:, None] * sizes.values[driving]
 
-        k = _MISSED_WAVES * np.min(cells.wave_numbers, axis=0)[:, None]
+        k = _MISSED_WAVES * np.min(list(cells.wave_numbers.values()), axis=0)[:, None]
         for index, name in enumerate(self.names):
             movement = self.discretisation.population.movement(name)
             for tensor in movement.diffusion:

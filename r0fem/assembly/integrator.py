@@ -15,6 +15,7 @@ from r0fem.assembly.extruded import assemble_by_section
 from r0fem.assembly.functions import Function, Setting
 from r0fem.assembly.quadrature import CellQuadrature
 from r0fem.assembly.quality import Quality
+from r0fem.assembly.rough_columns import RoughColumns
 from r0fem.assembly.rough_quadrature import RoughQuadrature
 from r0fem.assembly.tracing import Field, Values
 from r0fem.linalg.communicator import Communicator
@@ -138,6 +139,11 @@ class Integrator:
                 return lender.cell_rules
         cells = self.dofmap.own_cells
         axes = self.system.axes
+        if self.projects_rough_data and self.mesh.extruded is not None:
+            across = tuple(axes[axis] for axis in self.mesh.section_axes)
+            switches = [switch for switch in self._switches if not switch.variables.isdisjoint(across)]
+            axis = axes[self.mesh.extruded_axis]
+            return RoughColumns(self.mesh, cells, self.degree, self.quality, across, switches, axis=axis)
         if self.projects_rough_data:
             return RoughQuadrature(
                 self.mesh, cells, self.degree, self.quality, axes, self.switches, unchecked=self.unchecked
@@ -150,7 +156,7 @@ class Integrator:
         lookups = rough_lookups(self.system.coefficients())
         if not self.quality.lean:
             return bool(lookups)
-        return any(pieces_in(node, ranges(self.system)) > self.mesh.places.count for node in lookups)
+        return any(pieces_in(node, ranges(self.system)) > self.mesh.places.section.count for node in lookups)
 
     def facet_rules(self, cells: np.ndarray, side: int) -> Iterator[Points]:
         """The quadrature on one side of those of `cells` that are this rank's."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from r0fem.assembly.integrator import Integrator
 from r0fem.assembly.intervals import slices
+from r0fem.assembly.rough_columns import RoughColumns
 from r0fem.assembly.rough_quadrature import RoughQuadrature
 from r0fem.spaces.points import Points, in_cells
 
@@ -97,6 +98,10 @@ class InCells(Region):
             yield from Region.small_batches(self, integrator, times)
             return
         # A projection belongs to its batch's cells, so the batches must be made anew.
+        if isinstance(rules, RoughColumns):
+            for cells in rules.parts(_VALUES_AT_ONCE // times):
+                yield from map(Batch, replace(rules, cells=cells))
+            return
         for chosen in cells_at_once(len(rules.cells), rules.count**rules.mesh.dim * times):
             cells = rules.cells[chosen]
             unchecked = None if rules.unchecked is None else np.intersect1d(rules.unchecked, cells)

@@ -8,7 +8,9 @@ import numpy as np
 
 from r0fem.messages import ModelError
 from r0fem.model.breaks import ranges
+from r0fem.model.coefficient import SOURCE, Coefficient
 from r0fem.model.features import moving_switches, spatial_switches, stand_ins
+from r0fem.model.rough import rough_lookups
 from r0fem.model.system import System
 from r0fem.model.variants import scattered_labels
 from r0fem.symbolic.breakpoints import scatter
@@ -20,7 +22,8 @@ _SAMPLES = 200
 def extruded_axis(system: System) -> int | None:
     """The axis outside the section, or None in fewer than three dimensions.
 
-    A curve along which a rate jumps must lie in the section. Of the axes that leaves, one of pure transport is best.
+    Rough data, and a curve along which a rate jumps, must lie in the section.
+    Of the axes that leaves, one of pure transport is best.
     """
     if len(system.axes) < 3:
         return None
@@ -30,7 +33,7 @@ def extruded_axis(system: System) -> int | None:
     components = (entry for movement in movements for term in movement.velocity for entry in term.items())
     drifting = {axis for axis, entry in components if not entry.is_zero}
     curves = spatial_switches(system.coefficients(), system.axes, True, system.groups)
-    in_curves = {name for switch in curves for name in switch.variables}
+    in_curves = {name for switch in curves for name in switch.variables} | _rough_along(system.coefficients())
 
     def unsuitability(axis: int) -> tuple[bool, ...]:
         name = system.axes[axis]
@@ -84,10 +87,12 @@ def require_integrable(system: System) -> None:
                 f"{stated} has a jump or a kink that travels with time. In three dimensions that cannot be "
                 "integrated. Smooth it, as with tanh."
             )
-        if coefficient.formula.is_rough and any(
-            node.variables & set(system.axes) for node in coefficient.formula.rough_nodes
-        ):
+        if name in _rough_along([coefficient]):
             raise ModelError(
-                f"{stated} reads a table that has over 1,000 pieces, lies at an angle or is scattered. In three "
-                f"dimensions that cannot be integrated. Coarsen the table, or state {name} as groups."
+                f"{stated} reads a table along {name} that has over 1,000 pieces, lies at an angle or is scattered. "
+                f"In three dimensions that cannot be integrated. Coarsen the table, or state {name} as groups."
             )
+
+
+def _rough_along(coefficients: list[Coefficient]) -> set[str]:
+    return {name.removesuffix(SOURCE) for node in rough_lookups(coefficients) for name in node.variables}
