@@ -205,7 +205,7 @@ def _density(load: np.ndarray, mass: Sparse | Extruded) -> np.ndarray:
         return _solved(mass.explicit().csr, load)
     ((section, along, _),) = mass.products
     tables = (_solved(along, _solved(section.csr, mass.tests.table(column)).T).T for column in load.T)
-    return np.transpose([mass.tests.vector(table) for table in tables])
+    return np.transpose([mass.tests.vectors(table) for table in tables])
 
 
 def _solved(mass: sp.csr_matrix, load: np.ndarray) -> np.ndarray:

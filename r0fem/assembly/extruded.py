@@ -248,7 +248,7 @@ class ProductSum:
                 along = kind.along(profile, (self.tests.count, self.trials.count))
                 section = self._on_section(self._kinds.get(key), profile)
                 products.append(Product(section, along, kind.tests.is_flat or kind.trials.is_flat))
-        return Extruded(self.tests, self.trials, tuple(products))
+        return Extruded(self.tests, self.trials, tuple(products)).merged()
 
     def _on_section(self, own: _Kind | None, profile: np.ndarray) -> Sparse:
         matrix = RowSum(self.tests.section, self.trials.section)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ from r0fem.linalg.sparse import Bounded, Sparse
 
 # Up to this many nodes along the axis, a dense matrix is faster than a sparse one.
 _DENSE_NODES = 200
+# That of a row's product with a vector, as a share of its terms.
+_ROUND_OFF = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,34 +67,35 @@ class Extrusion:
         in_section = self._section_borders[block] + before * self.strides[block] + trailing
         return np.where(numbers < 0, -1, in_section), nodes
 
-    def _own_blocks(self, vector: np.ndarray, table: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """For each block, views of one shape into a vector and into its table."""
+    def _own_blocks(self, vectors: np.ndarray, table: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For each block, views of one shape into some vectors and into their table."""
+        width = prod(vectors.shape[1:])
         for block in np.flatnonzero(self.layout.owns(self.starts)):
-            in_vector = vector[slice(*self._borders[block : block + 2] - self.layout.start)]
+            in_vectors = vectors[slice(*self._borders[block : block + 2] - self.layout.start)]
             in_table = table[slice(*self._section_borders[block : block + 2] - self.section.start)]
-            stride = self.strides[block]
+            stride = self.strides[block] * width
             height = self.heights[block]
             by_stride = in_table.reshape(-1, stride, self.count)
-            yield in_vector.reshape(-1, height, stride).swapaxes(1, 2), by_stride[..., :height]
+            yield in_vectors.reshape(-1, height, stride).swapaxes(1, 2), by_stride[..., :height]
 
-    def table(self, vector: np.ndarray) -> np.ndarray:
-        """A vector (local unknowns,) as (local unknowns of the section, nodes along the axis)."""
-        table = np.zeros((self.section.local, self.count), vector.dtype)
-        for in_vector, in_table in self._own_blocks(vector, table):
-            in_table[...] = in_vector
+    def table(self, vectors: np.ndarray) -> np.ndarray:
+        """Vectors (local unknowns, ...) as (local unknowns of the section, ..., nodes along the axis)."""
+        table = np.zeros((self.section.local, *vectors.shape[1:], self.count), vectors.dtype)
+        for in_vectors, in_table in self._own_blocks(vectors, table):
+            in_table[...] = in_vectors
         return table
 
-    def vector(self, table: np.ndarray) -> np.ndarray:
+    def vectors(self, table: np.ndarray) -> np.ndarray:
         """The inverse of `table`."""
-        vector = np.empty(self.layout.local, table.dtype)
-        for in_vector, in_table in self._own_blocks(vector, table):
-            in_vector[...] = in_table
-        return vector
+        vectors = np.empty((self.layout.local, *table.shape[1:-1]), table.dtype)
+        for in_vectors, in_table in self._own_blocks(vectors, table):
+            in_vectors[...] = in_table
+        return vectors
 
     def is_constant_along_axis(self, vector: np.ndarray) -> bool:
         """Collective."""
         first_node = np.repeat(self.table(vector)[:, :1], self.count, axis=1)
-        return not self.layout.comm.any(self.vector(first_node) != vector)
+        return not self.layout.comm.any(self.vectors(first_node) != vector)
 
 
 class Product(NamedTuple):
@@ -162,19 +166,41 @@ class Extruded:
     ) -> np.ndarray:
         """Σ S U Aᵀ for each vector's table U. Whichever factor leaves the narrower table acts first."""
         into, out_of = (self.trials, self.tests) if transposed else (self.tests, self.trials)
-        columns = vectors.reshape(len(vectors), int(np.prod(vectors.shape[1:])))
-        images = np.empty((into.layout.local, columns.shape[1]))
-        for index, column in enumerate(columns.T):
-            table = out_of.table(column)
-            total = np.zeros((into.section.local, into.count))
-            for (section, _, _), factor in zip(self.products, factors, strict=True):
-                along = factor if transposed else factor.T
-                if into.count <= out_of.count:
-                    total += action(section)(np.ascontiguousarray(table @ along), transposed)
-                else:
-                    total += action(section)(table, transposed) @ along
-            images[:, index] = into.vector(total)
-        return images.reshape(len(images), *vectors.shape[1:])
+        width = prod(vectors.shape[1:])
+        table = out_of.table(vectors).reshape(-1, out_of.count)
+        total = np.zeros((into.section.local * width, into.count))
+        for (section, _, _), factor in zip(self.products, factors, strict=True):
+            along = factor if transposed else factor.T
+            is_first = into.count <= out_of.count
+            before = np.ascontiguousarray(table @ along) if is_first else table
+            nodes = before.shape[1]
+            after = action(section)(before.reshape(-1, width * nodes), transposed).reshape(-1, nodes)
+            total += after if is_first else after @ along
+        return into.vectors(total.reshape(into.section.local, *vectors.shape[1:], into.count))
+
+    def merged(self) -> Extruded:
+        """With one product for those whose sections are multiples of each other, as the mass's often are. Collective.
+
+        That shows in each entry of their products with one erratic vector.
+        """
+        comm = self.rows.comm
+        columns = self.trials.section
+        probe = np.random.default_rng(columns.start).uniform(1, 2, (columns.local, 1))
+        kept: list[Product] = []
+        images: list[np.ndarray] = []
+        for product in self.products:
+            image = product.section.apply(probe)
+            round_off = _ROUND_OFF * product.section.magnitudes(probe)
+            for index, (other, its_image) in enumerate(zip(kept, images, strict=True)):
+                ratio = comm.dot(image, its_image) / (comm.dot(its_image, its_image) or 1.0)
+                differs = comm.any(np.abs(image - ratio * its_image) > round_off)
+                if not differs and other.has_flat_end == product.has_flat_end:
+                    kept[index] = other._replace(along=other.along + ratio * product.along)
+                    break
+            else:
+                kept.append(product)
+                images.append(image)
+        return replace(self, products=tuple(kept))
 
     def with_sections(self, change: Callable[[Sparse, np.ndarray], Sparse], by_row: np.ndarray) -> Extruded:
         """With change(S, values) for each S, given values for the rows that do not change along the axis."""

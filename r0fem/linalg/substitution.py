@@ -36,6 +36,8 @@ _SIMILAR = 0.1
 _FACTOR_BYTES = 2e9
 _BYTES_PER_ENTRY = 20
 _ROUND_OFF = 1e-13
+# Small problems are joined into one of up to this many unknowns, since calling SuperLU takes longer than they do.
+_JOINED_UNKNOWNS = 3000
 
 
 class _Term(NamedTuple):
@@ -119,8 +121,16 @@ class _Block(NamedTuple):
         return bool(np.all(row_sums(self.inertia - other.inertia) <= share * row_sums(self.inertia)))
 
 
+class _Joined(NamedTuple):
+    """Some pairs of a frequency and a mode, and the factors of all their problems as one."""
+
+    frequencies: np.ndarray
+    modes: np.ndarray
+    factors: SuperLU
+
+
 class _Layer:
-    """The factors of one block at each frequency. The ranks share them out."""
+    """The factors of one block, for each of its modes at each frequency. The ranks share them out."""
 
     def __init__(self, block: _Block, frequencies: np.ndarray, comm: Communicator) -> None:
         self.block = block
@@ -128,31 +138,35 @@ class _Layer:
         values, vectors = np.linalg.eig(np.linalg.solve(block.Q, block.P))
         self.analysis = np.linalg.inv(block.Q @ vectors)
         self.synthesis = vectors.T
-        # At a real frequency, one of a conjugate pair is solved and counted twice.
-        problems = [
-            (column, mode, 2.0 if value.imag and not frequency.imag else 1.0)
-            for column, frequency in enumerate(frequencies)
-            for mode, value in enumerate(values)
-            if frequency.imag or value.imag >= 0
-        ]
+        # At a real frequency, one mode of a conjugate pair is solved and counted twice.
         self.is_real = frequencies.imag == 0
-        self.problems = problems[comm.rank :: comm.size]
-        self.factors = []
+        self.multiplicity = np.where(self.is_real[:, None], 1 + np.sign(values.imag), 1.0)
+        own = np.argwhere(self.multiplicity)[comm.rank :: comm.size]
+        together = max(1, _JOINED_UNKNOWNS // block.S.shape[0])
+        self.joined = []
         with comm.together():
-            for column, mode, _ in self.problems:
-                matrix = sp.csr_matrix(values[mode] * block.W + block.S + frequencies[column] * block.inertia)
-                self.factors.append(SuperLU(matrix if matrix.data.imag.any() else matrix.real))
-        self.bytes = _BYTES_PER_ENTRY * comm.max(np.array([sum(factor.entries for factor in self.factors)]))
+            for start in range(0, len(own), together):
+                pairs = own[start : start + together]
+                parts = [values[mode] * block.W + block.S + frequencies[at] * block.inertia for at, mode in pairs]
+                matrix = sp.csr_matrix(sp.block_diag(parts))
+                factors = SuperLU(matrix if matrix.data.imag.any() else matrix.real)
+                self.joined.append(_Joined(pairs[:, 0], pairs[:, 1], factors))
+        self.bytes = _BYTES_PER_ENTRY * comm.max(sum(joined.factors.entries for joined in self.joined))
 
     def __call__(self, load: np.ndarray, transposed: bool) -> np.ndarray:
-        """The load is whole, and shaped as (frequencies, section, stages)."""
+        """The load is whole, and shaped as (section, frequencies, stages)."""
         forth, back = (self.synthesis, self.analysis) if transposed else (self.analysis, self.synthesis)
-        solution = np.zeros(load.shape, load.dtype)
-        for (column, mode, multiplicity), factor in zip(self.problems, self.factors, strict=True):
-            in_mode = load[column] @ forth[mode]
-            part = np.outer(factor(in_mode if factor.is_complex else in_mode.real, transposed), back[mode])
-            solution[column] += multiplicity * part.real if self.is_real[column] else part
-        return self.comm.sum(solution.view(float)).view(load.dtype)
+        loads = load.reshape(-1, len(forth)) @ forth.T
+        loads = loads.reshape(load.shape).transpose(1, 2, 0)
+        by_mode = np.zeros(load.shape, complex)
+        for frequencies, modes, factors in self.joined:
+            own = loads[frequencies, modes]
+            by_mode[:, frequencies, modes] = factors(own if factors.is_complex else own.real, transposed).T
+        solution = ((by_mode * self.multiplicity).reshape(-1, len(back)) @ back).reshape(load.shape)
+        if self.is_real.all():
+            return self.comm.sum(solution.real)
+        solution[:, self.is_real] = solution[:, self.is_real].real
+        return self.comm.sum(solution)
 
 
 class Substitution(Solver):
@@ -207,35 +221,34 @@ class Substitution(Solver):
     def __call__(self, load: np.ndarray, transposed: bool = False) -> np.ndarray:
         extrusion = self.extrusion
         forth, back = (self.synthesis, self.analysis) if transposed else (self.analysis, self.synthesis)
-        by_frequency = forth @ load.reshape(extrusion.layout.local, forth.shape[1]).T
-        tables = np.array([extrusion.table(vector) for vector in by_frequency])
-        self._march(tables, transposed)
-        by_frequency = np.array([extrusion.vector(table) for table in tables])
-        return np.ascontiguousarray((by_frequency.T @ (self.multiplicity[:, None] * back)).real).reshape(load.shape)
+        table = extrusion.table(load.reshape(extrusion.layout.local, forth.shape[1]) @ forth.T)
+        self._march(table, transposed)
+        solution = extrusion.vectors(table) @ (self.multiplicity[:, None] * back)
+        return np.ascontiguousarray(solution.real).reshape(load.shape)
 
-    def _march(self, tables: np.ndarray, transposed: bool) -> None:
-        """Solve in place. The tables are (frequencies, own unknowns of the section, nodes along the axis)."""
+    def _march(self, table: np.ndarray, transposed: bool) -> None:
+        """Solve in place. The table is (own unknowns of the section, frequencies, nodes along the axis)."""
         stages = self.extrusion.stages
         is_flat = self.extrusion.is_flat[self.extrusion.section.own]
         rows: np.ndarray | slice = slice(None)
         if self.flat:
-            load, own = self._gathered(tables[:, is_flat, :1])
-            tables[:, is_flat, :1] = self.flat(load, transposed)[:, own]
+            load, own = self._gathered(table[is_flat, :, :1])
+            table[is_flat, :, :1] = self.flat(load, transposed)[own]
             rows = ~is_flat
         order = range(len(self.layers))
         solution = None
         for index in reversed(order) if transposed else order:
             nodes = slice(index * stages, (index + 1) * stages)
-            load, own = self._gathered(tables[:, rows, nodes])
+            load, own = self._gathered(table[rows, :, nodes])
             if solution is not None and transposed:
-                load[:, :, -1] -= solution[:, :, 0] @ self.inflows[index + 1]
+                load[..., -1] -= self.inflows[index + 1].T @ solution[..., 0]
             elif solution is not None:
-                load[:, :, 0] -= (self.inflows[index] @ solution[:, :, -1].T).T
+                load[..., 0] -= self.inflows[index] @ solution[..., -1]
             solution = self.layers[index](load, transposed)
-            tables[:, rows, nodes] = solution[:, own]
+            table[rows, :, nodes] = solution[own]
 
     def _gathered(self, part: np.ndarray) -> tuple[np.ndarray, slice]:
-        """All ranks' unknowns of the section, and where this rank's stand."""
+        """A copy of all ranks' unknowns of the section, and where this rank's stand."""
         parts = self.comm.allgather(part)
-        start = sum(earlier.shape[1] for earlier in parts[: self.comm.rank])
-        return np.concatenate(parts, axis=1), slice(start, start + part.shape[1])
+        start = sum(map(len, parts[: self.comm.rank]))
+        return np.concatenate(parts), slice(start, start + len(part))
