@@ -43,7 +43,9 @@ def main(sizes: list[int]) -> None:
     BUILD.mkdir(exist_ok=True)
     model = BUILD / "age-in-a-plane.toml"
     model.write_text(MODEL)
-    print("| ranks | unknowns | run | error | against the row above, less start-up |\n|---|---|---|---|---|", flush=True)
+    print(
+        "| ranks | unknowns | run | error | against the row above, less start-up |\n|---|---|---|---|---|", flush=True
+    )
     for ranks in (1, 2):
         start_up = solve(model, "1,2,2", ranks)
         before = None

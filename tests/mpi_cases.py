@@ -259,8 +259,18 @@ def on_rivers(diffusion):
     return [result.r0, result.new_cases(reach="south", x=0.3), *result.elasticities.values()]
 
 
+def ageing(domain):
+    equations = {"u": "-diff(u, a) + 0.1*lap(u) - (x + a*y + g)*u", "egg": "new(integral(sum(a*u, g), a)) - egg"}
+    model = r0fem.Model(["u", "egg"], domain=domain, equations=equations, inflows={"u": {"a_min": "egg"}})
+    result = r0fem.solve(model, cells=2, degree=2)
+    return [result.r0, result.eigenfunction("u", a=0.5, x=0.2, y=0.7, g=1)]
+
+
+BESIDE_AGE = {"groups": {"g": 2}, "axes_of": {"egg": ["x", "y"]}}
 TORUS = r0fem.Box(x=(0, 2), y=(0, 1), wrap=["x", "y"], weight="2 + sin(pi*x)")
 DOMAINS = {
+    "age on a box": lambda: ageing(r0fem.Box(a=(0, 2), x=(0, 1), y=(0, 1), **BESIDE_AGE)),
+    "age on triangles": lambda: ageing(r0fem.Mesh(triangles(4), axes={"a": (0, 2)}, **BESIDE_AGE)),
     "diffusion on a network": lambda: on_rivers("D"),
     "drift on a network": lambda: on_rivers("0.001"),
     "drift on a ring": lambda: solved(

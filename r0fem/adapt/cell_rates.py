@@ -113,10 +113,22 @@ class Cells:
         for coefficient in (flow.rate, flow.kernel):
             for factor in coefficient.formula.factors() if coefficient else ():
                 ends = {name.endswith(SOURCE) for name in factor.variables - of_no_place}
-                if coefficient and ends == {at_source}:
+                if coefficient and (ends == {at_source} or (len(ends) == 1 and self.is_in_columns(flow))):
                     rate = self._where_defined(coefficient.part(factor))
                     detail += _ratio(measure(rate), rate.size)
         return detail
+
+    def is_in_columns(self, flow: Flow) -> bool:
+        """Whether an integral runs along the extruded axis alone, so that its two ends are at one place of the data."""
+        mesh = self.points.mesh
+        return self.quadrature is not None and mesh.extruded is not None and flow.over == (mesh.extruded_axis,)
+
+    def in_column(self, measure: Callable[[Rate], np.ndarray], flow: Flow) -> np.ndarray:
+        """A measure of what such an integral gives to a whole column, for each source in a cell."""
+        assert flow.kernel is not None
+        low, high = self.discretisation.system.bounds[flow.over[0]]
+        rates = [self._where_defined(factor) for factor in (flow.rate, flow.kernel)]
+        return measure(rates[0]) * measure(rates[1]) * (1.0 if flow.on else high - low)
 
     def gathered(self, measure: Callable[[Rate], np.ndarray], flow: Flow) -> np.ndarray:
         """A bound on a measure of the rate of a sum over groups, summed over the sources of each cell's group."""

@@ -97,8 +97,12 @@ def _grows(
     for flow in cells.discretisation.population.flows:
         # What a dispersal brings it has taken, and an integral is not confined to a cell.
         is_local_sum = flow.among and not flow.over and flow.role != "passage"
-        if flow.target and (is_local_sum or flow.is_local):
-            gain = cells.gathered(measure, flow) if is_local_sum else measure(cells.rate(flow.rate))
+        is_in_column = cells.is_in_columns(flow) and not flow.among and flow.role != "passage"
+        if flow.target and (is_local_sum or is_in_column or flow.is_local):
+            if is_in_column:
+                gain = cells.in_column(measure, flow)
+            else:
+                gain = cells.gathered(measure, flow) if is_local_sum else measure(cells.rate(flow.rate))
             gain = gain * cells.frequency(flow)
             if flow.role == "birth":
                 gain = gain * boost / approximation.pair.value

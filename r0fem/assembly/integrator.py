@@ -141,7 +141,7 @@ class Integrator:
         axes = self.system.axes
         if self.projects_rough_data and self.mesh.extruded is not None:
             across = tuple(axes[axis] for axis in self.mesh.section_axes)
-            switches = [switch for switch in self._switches if not switch.variables.isdisjoint(across)]
+            switches = [switch for switch in self.switches if not switch.variables.isdisjoint(across)]
             axis = axes[self.mesh.extruded_axis]
             return RoughColumns(self.mesh, cells, self.degree, self.quality, across, switches, axis=axis)
         if self.projects_rough_data:
@@ -165,7 +165,15 @@ class Integrator:
     def edge_rules(self, name: str) -> Iterator[Points]:
         """The quadrature on this rank's part of an edge."""
         for side, cells in self.mesh.facets(name).items():
-            yield from self.facet_rules(cells, side)
+            yield from self.inlet_rules(cells, side)
+
+    def inlet_rules(self, cells: np.ndarray, side: int) -> Iterator[Points]:
+        """As `facet_rules`. An end of the extruded axis is a copy of the section, with its jumps and rough data."""
+        if self.mesh.shape.factor_sides[side].factor != self.mesh.extruded:
+            return self.facet_rules(cells, side)
+        rules = self.cell_rules
+        assert isinstance(rules, CellQuadrature | RoughColumns)
+        return rules.on_end(cells[self.dofmap.owns(cells)], side)
 
     def weighted_mass(self, name: str, rate: Callable[[Points], np.ndarray], setting: Setting) -> Sparse | Extruded:
         """The matrix of ∫ rate u v, for one compartment, with the setting's weight."""

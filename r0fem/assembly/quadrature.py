@@ -10,8 +10,8 @@ import numpy as np
 
 from r0fem.assembly.cutting import cut_rules
 from r0fem.assembly.intervals import slices
-from r0fem.spaces.elements import Segment
-from r0fem.spaces.points import Points, at_reference, batched, extruded
+from r0fem.spaces.elements import Quadrature, Segment
+from r0fem.spaces.points import Points, at_reference, batched, extruded, measure_facets
 from r0fem.spaces.product import ProductMesh
 from r0fem.symbolic.crossings import Labelling, labels
 from r0fem.symbolic.expression import Expression
@@ -93,6 +93,7 @@ class CellQuadrature:
         self.order = order
         self.whole = cells
         self.cut: list[_CutCells] = []
+        self._section: CellQuadrature | None = None
         if mesh.extruded is not None:
             self._cut_section(cells, [axes[axis] for axis in mesh.section_axes], switches)
         elif switches and len(cells):
@@ -115,14 +116,26 @@ class CellQuadrature:
         in_section, layers = self.mesh.layers(cells)
         section = CellQuadrature(self.mesh.section, np.unique(in_section), self.order, axes, switches)
         self.whole = cells[np.isin(in_section, section.whole)]
-        layers = np.unique(layers)
-        along = Segment().rule(self.order)
+        self._section = section
+        for points in self._extruded_cuts(section, np.unique(layers), Segment().rule(self.order)):
+            self.cut.append(_CutCells(points.cells, points.reference, points.rule))
+
+    def on_end(self, cells: np.ndarray, side: int) -> Iterator[Points]:
+        """The same on an end of the extruded axis, which is that side of `cells`."""
+        yield from batched(self.mesh, np.intersect1d(cells, self.whole), self.order, side)
+        if self._section and len(cells):
+            along = Segment().side_rule(self.mesh.shape.factor_sides[side].side, 1)
+            for points in self._extruded_cuts(self._section, self.mesh.layers(cells[:1])[1], along):
+                measure_facets(points, side)
+                yield points
+
+    def _extruded_cuts(self, section: CellQuadrature, layers: np.ndarray, along: Quadrature) -> Iterator[Points]:
+        height = len(layers) * len(along.weights)
         for own_cells, reference, weights in section.cut:
             reference = np.broadcast_to(reference, (len(reference), *weights.shape))
-            for part in slices(len(own_cells), _CUT_POINTS_PER_BATCH // (len(weights) * self.order * len(layers))):
+            for part in slices(len(own_cells), _CUT_POINTS_PER_BATCH // (len(weights) * height)):
                 cut = at_reference(self.mesh.section, own_cells[part], reference[..., part], weights[:, part])
-                points = extruded(self.mesh, cut, layers, along)
-                self.cut.append(_CutCells(points.cells, points.reference, points.rule))
+                yield extruded(self.mesh, cut, layers, along)
 
     def _cut(self, cells: np.ndarray, label: Labelling, inner_label: Labelling) -> None:
         # One point more than in a whole cell, since the limits of a cut cell's inner integrals vary too.

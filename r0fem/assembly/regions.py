@@ -116,7 +116,8 @@ class OnBoundary(Region):
 
     def batches(self, integrator: Integrator) -> Iterator[Batch]:
         for side, cells in integrator.mesh.facets(self.on).items():
-            for points in integrator.facet_rules(cells, side):
+            rules = integrator.inlet_rules if self.on else integrator.facet_rules
+            for points in rules(cells, side):
                 yield Batch(points, side)
 
 

@@ -13,7 +13,7 @@ from r0fem.assembly.rough_quadrature import Evaluate, RoughQuadrature
 from r0fem.model.coefficient import SOURCE, Coefficient
 from r0fem.model.rough import is_of_place
 from r0fem.spaces.elements import Quadrature, Segment
-from r0fem.spaces.points import Points, at_reference, extruded, in_columns
+from r0fem.spaces.points import Points, at_reference, extruded, in_columns, measure_facets
 
 _POINTS_PER_BATCH = 500_000
 
@@ -23,6 +23,11 @@ class RoughColumns(RoughQuadrature):
     """Its `axes` and `switches` are those of the section; `axis` is the extruded one. Cells come in columns."""
 
     axis: str = ""
+    # If given, the points lie on this side of the cells, which is an end of the axis.
+    side: int | None = None
+
+    def on_end(self, cells: np.ndarray, side: int) -> Iterator[Points]:
+        return iter(replace(self, cells=cells, side=side))
 
     @cached_property
     def _section(self) -> RoughQuadrature:
@@ -35,6 +40,8 @@ class RoughColumns(RoughQuadrature):
 
     @property
     def _along(self) -> Quadrature:
+        if self.side is not None:
+            return Segment().side_rule(self.mesh.shape.factor_sides[self.side].side, 1)
         return Segment().rule(self.quality.points(self.degree))
 
     def parts(self, values: int) -> list[np.ndarray]:
@@ -48,6 +55,8 @@ class RoughColumns(RoughQuadrature):
             in_section = np.unique(self.mesh.layers(cells)[0])
             section = at_reference(self.mesh.section, in_section, rule.points[..., None], rule.weights[:, None])
             points = extruded(self.mesh, section, self._layers, self._along)
+            if self.side is not None:
+                measure_facets(points, self.side)
             points.projection = partial(self._projected, section, replace(points))
             yield points
 

@@ -74,6 +74,13 @@ def require_integrable(system: System) -> None:
     if axis is None:
         return
     name = system.axes[axis]
+    for flow in (*system.infected.flows, *system.background.flows):
+        for place in flow.at.values():
+            if name in place.variables and len(place.variables.intersection(system.axes)) > 1:
+                raise ModelError(
+                    f"{flow.place}: the source is read at {place.text}, which depends on {name} and on another axis. "
+                    "In three dimensions that cannot be integrated. Write it as an integral with a kernel."
+                )
     for coefficient in system.coefficients():
         stated = f"{coefficient.place}: {coefficient.text}"
         curves = spatial_switches([coefficient], system.axes, True, system.groups)

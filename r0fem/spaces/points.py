@@ -99,7 +99,7 @@ def in_cells(mesh: ProductMesh, cells: np.ndarray, order: int, side: int | None 
     points = at_reference(mesh, cells, reference[..., None], weights[:, None])
     points.standard = (order, side)
     if side is not None:
-        _measure_facets(points, side)
+        measure_facets(points, side)
     return points
 
 
@@ -149,7 +149,7 @@ def extruded(mesh: ProductMesh, section: Points, layers: np.ndarray, along: Quad
     return at_reference(mesh, cells, reference, rule)
 
 
-def _measure_facets(points: Points, side: int) -> None:
+def measure_facets(points: Points, side: int) -> None:
     """Fill in what points on a side have, by Nanson's formula: n ds = |J| J⁻ᵀ N dS, with the reference normal N."""
     mesh = points.mesh
     mapped_normal = [np.zeros((1, 1))] * mesh.dim
