@@ -67,7 +67,7 @@ class RoughColumns(RoughQuadrature):
         times = len(values) if np.ndim(values) == 3 else 1
         projected = self._section._projection(section, coefficient, self._in_section(coefficient, evaluate, times))
         projected = np.broadcast_to(projected, np.broadcast_shapes(np.shape(projected), section.shape))
-        by_time = self._in_columns(projected, times)
+        by_time = self._on_extruded_points(projected, times)
         return by_time if np.ndim(values) == 3 else by_time[0]
 
     def summary(self, points: Points, coefficient: Coefficient, evaluate: Evaluate) -> Summary:
@@ -78,10 +78,10 @@ class RoughColumns(RoughQuadrature):
         own = self._section.summary(section, coefficient, self._in_section(coefficient, evaluate, times))
 
         def along_axis(row: np.ndarray) -> np.ndarray:
-            return self._in_columns(row[:, None], times)
+            return self._on_extruded_points(row[:, None], times)
 
         rows = [
-            self._in_columns(own.values, times),
+            self._on_extruded_points(own.values, times),
             (along_axis(own.square) * self._along.weights[:, None]).sum(axis=1, keepdims=True),
             along_axis(own.low).min(axis=1, keepdims=True),
             along_axis(own.high).max(axis=1, keepdims=True),
@@ -107,7 +107,7 @@ class RoughColumns(RoughQuadrature):
 
         return at_points
 
-    def _in_columns(self, values: np.ndarray, times: int) -> np.ndarray:
+    def _on_extruded_points(self, values: np.ndarray, times: int) -> np.ndarray:
         """From the section's values (..., points, cells) to those (times, points, cells) of the extruded points."""
         count, cells = values.shape[-2:]
         shape = (times, len(self._layers), len(self._along.weights), count, cells)

@@ -42,8 +42,9 @@ _GMRES_BASIS = 100
 # of them; the last gets the second.
 _STALLED = 50
 _FAILED = 600
-# Diagonalising a layer of high degree leaves this much round-off, and an iteration would not do better.
-_ROUND_OFF = 1e-11
+# The largest error on an erratic vector, whose image is huge, is allowed to be this many times `tol`. What round-off
+# leaves in the eigenvalue still shows in its two-sided Rayleigh quotient.
+_HARSHNESS_OF_PROBE = 100
 
 
 def is_factorised(operator: Operator) -> bool:
@@ -130,7 +131,7 @@ class IterativeSolver(Solver):
         layout = self.operator.layout
         probe = np.random.default_rng(layout.start).uniform(1, 2, self.operator.shape)
         error = self.preconditioner(self.operator.apply(probe)) - probe
-        return bool(layout.comm.max(np.abs(error)) <= max(self.tol, _ROUND_OFF))
+        return bool(layout.comm.max(np.abs(error)) <= _HARSHNESS_OF_PROBE * self.tol)
 
     def __call__(self, load: np.ndarray, transposed: bool = False) -> np.ndarray:
         if self.is_direct:

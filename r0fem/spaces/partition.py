@@ -111,7 +111,7 @@ class Partition:
         ranks, positions = first.find(leading)
         for division in others:
             stride //= division.count
-            digit, rest = np.divmod(rest, stride) if stride > 1 else (rest, rest)
+            digit, rest = np.divmod(rest, stride) if stride > 1 else (rest, np.zeros_like(rest))
             parts, within = division.find(digit)
             ranks = ranks * division.parts + parts
             positions = positions * division.sizes[parts] + within
