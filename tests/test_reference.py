@@ -51,7 +51,8 @@ def test_reference_value_by_each_method(row, method):
 
 
 def test_every_example_has_a_reference():
-    assert {path.stem for path in EXAMPLES.glob("*.toml")} - {row["model"] for row in ROWS} == {"madagascar"}
+    illustrations = {"madagascar", "vaccination-campaigns"}
+    assert {path.stem for path in EXAMPLES.glob("*.toml")} - {row["model"] for row in ROWS} == illustrations
 
 
 @pytest.mark.parametrize(
