@@ -299,7 +299,10 @@ class Study:
         mesh = dofmap.mesh
         if not mesh.groups or self.comm.any(witness is None or len(witness) != dofmap.layout.local) or witness is None:
             return ""
-        own = np.bincount(dofmap.strata % mesh.combinations, np.nan_to_num(witness).sum(axis=1), mesh.combinations)
+        has_all_groups = np.array([space.has_all_groups for space in dofmap.spaces.values()])
+        compartments, combinations = np.divmod(dofmap.strata, mesh.combinations)
+        by_unknown = np.nan_to_num(witness).sum(axis=1) * has_all_groups[compartments]
+        own = np.bincount(combinations, by_unknown, mesh.combinations)
         sizes = self.comm.sum(own.astype(float))
         to_blame = np.flatnonzero(sizes >= _BLAMELESS * sizes.max())
         if len(to_blame) == mesh.combinations:

@@ -93,7 +93,9 @@ def _round_off(pencil: Pencil, lifetime: np.ndarray, load: np.ndarray) -> float:
 
 def _largest_share(pencil: Pencil, part: np.ndarray, load: np.ndarray) -> float:
     """Of the load in any one group. A single town of a million may be the one in which nobody dies."""
-    return float(np.max(pencil.by_stratum(part) / pencil.by_stratum(np.abs(load))))
+    loads = pencil.by_stratum(np.abs(load))
+    # A compartment that lacks a set of groups leaves strata empty.
+    return float(np.max(pencil.by_stratum(part)[loads > 0] / loads[loads > 0]))
 
 
 def _require_loss_where_longest(pencil: Pencil, lifetime: np.ndarray) -> None:
