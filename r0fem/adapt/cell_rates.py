@@ -104,7 +104,10 @@ class Cells:
         return Rate(*sums)
 
     def relative(self, measure: Callable[[Rate], np.ndarray], flow: Flow, at_source: bool) -> np.ndarray:
-        """A measure of rates, relative to their size and summed, for the factors at one end of a flow with a kernel."""
+        """A measure of rates, relative to their size and summed, for the factors at one end of a nonlocal flow."""
+        if not flow.kernel:
+            rate = self._where_defined(flow.rate)
+            return _ratio(measure(rate), rate.size)
         if not flow.over:
             # Its two ends are one place, so each of them feels all its factors.
             return np.max([_ratio(measure(rate), rate.size) for rate in self._of_place(flow)], axis=0)

@@ -76,7 +76,7 @@ def choose_route(request: Request) -> list[Eigensolver]:
             if swings:
                 return [Eigensolver.PERIOD_MAP]
 
-    if pencil.is_network and has_many_groups(pencil):
+    if pencil.is_network and has_many_groups(pencil) and not _has_early_hub(pencil):
         return [Eigensolver.NEWTON, Eigensolver.KRYLOV_SCHUR]
 
     is_large = not is_factorised(pencil.M) or (pencil.M.size > DAVIDSON_FROM and suits_multigrid(pencil.M))
@@ -185,3 +185,12 @@ def _on_one_rank(request: Request) -> Eigenpair:
         raise Persists(persists.grows, None if persists.witness is None else persists.witness[own]) from None
     scaling, value, right, left, error, route = comm.broadcast(found)
     return Eigenpair(replace(pencil, scaling=scaling), value, right[own], left[own], error, route)
+
+
+def _has_early_hub(pencil: Pencil) -> bool:
+    """Whether a compartment that lacks some groups, and so joins them all, stands before one that has them.
+
+    An incomplete factorisation then drops all the paths through it.
+    """
+    sizes = pencil.layout.comm.sum(np.array([rows.stop - rows.start for rows in pencil.compartments]))
+    return bool(np.any(np.diff(sizes) > 0))

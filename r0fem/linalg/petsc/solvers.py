@@ -28,6 +28,10 @@ _MUMPS_OPTIONS = {"mat_mumps_icntl_14": "100"}
 # On a network of a million towns it is still over twice as fast.
 _MINIMUM_FILL_UP_TO = 100_000
 _MINIMUM_FILL = {"mat_mumps_icntl_7": "2"}
+# That takes quadratic time with a dense row, as of a compartment that lacks an axis. This variant of minimum degree sets
+# such rows aside. A row counts as dense, as it does in AMD, with this many times the root of the size in entries.
+_QUASI_DENSE = {"mat_mumps_icntl_7": "6"}
+_DENSE_ROW = 10
 # The values of INFOG(1) for a matrix that is singular by its pattern, and by its values.
 _MUMPS_SINGULAR = (-6, -10)
 # And for an allocation that failed, in the analysis and in the factorisation.
@@ -102,6 +106,13 @@ class Factorisation(KspSolver):
         return super().__call__(load, transposed)
 
 
+def _has_dense_row(matrix: Sparse) -> bool:
+    """Or a dense column, among those of one rank. Collective."""
+    own = matrix.blocks[0]
+    longest = max(np.diff(own.indptr).max(initial=0), np.bincount(own.indices).max(initial=0))
+    return matrix.rows.comm.any(longest > _DENSE_ROW * np.sqrt(matrix.rows.size))
+
+
 def _factorised(matrix: Sparse) -> PETSc.KSP:
     ksp = _single_application(matrix, PREFIX)
     ksp.setTolerances(rtol=_EXACT)
@@ -111,6 +122,8 @@ def _factorised(matrix: Sparse) -> PETSc.KSP:
     if package:
         pc.setFactorSolverType(package)
     ordering = _MINIMUM_FILL if matrix.is_network or matrix.rows.size <= _MINIMUM_FILL_UP_TO else {}
+    if ordering and _has_dense_row(matrix):
+        ordering = _QUASI_DENSE
     with default_options(PREFIX, _MUMPS_OPTIONS | ordering), failing_as("the factorisation"):
         ksp.setFromOptions()
         if pc.getType() == "lu" and pc.getFactorSolverType() in _BROKEN:
