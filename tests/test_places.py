@@ -10,7 +10,7 @@ from scipy.integrate import quad
 from scipy.optimize import brentq
 
 import r0fem
-from r0fem import Boundary, Box, Mesh, Model, ModelError, Pulse
+from r0fem import Boundary, Box, Mesh, Model, ModelError, Pulse, Table
 
 HELD = [Boundary(on=edge, kind="dirichlet") for edge in ("x_min", "x_max")]
 
@@ -149,6 +149,19 @@ def test_plots_and_files_count_flies_once(tmp_path):
     with np.load(tmp_path / "flies.npz") as saved:
         assert saved["new_cases_V"] == pytest.approx(1 / 3)
         assert json.loads(str(saved["metadata"]))["axes_of"] == {"V": []}
+
+
+def test_rough_data_beside_a_point():
+    """The rate is noise about 1.5, of which a quickly mixing population feels the mean."""
+    knots = np.linspace(0, 1, 1501)
+    rates = 1 + np.random.default_rng(0).random(len(knots))
+    model = Model(
+        ["V", "H"],
+        domain=Box(x=(0, 1), axes_of={"V": []}),
+        equations={"H": "1e4*lap(H) + new(b(x)*V) - H", "V": "H(x = 0.3) - 2*V"},
+        tables={"b": Table(knots, rates)},
+    )
+    assert r0fem.solve(model, tol=1e-6, fields=False).r0 == pytest.approx(np.mean(rates[1:] + rates[:-1]) / 4, rel=1e-5)
 
 
 def test_a_ring_is_read_across_its_seam():

@@ -11,6 +11,7 @@ import numpy as np
 from r0fem.data.operations import MOST_FOLLOWED_PIECES
 from r0fem.model.breaks import ranges
 from r0fem.model.coefficient import SOURCE
+from r0fem.model.place_breaks import has_late_echoes
 from r0fem.model.rough import knots_along, rough_lookups
 from r0fem.model.system import Movement, System
 from r0fem.symbolic.breakpoints import distinct
@@ -55,13 +56,15 @@ def _is_smoothed(system: System) -> bool:
     movements = [*system.infected.movements, *system.background.movements]
     if system.weight and system.weight.formula.is_rough:
         return False
-    return all(_smooths(movement, len(system.axes)) for movement in movements)
+    # Beside a place that moves with the target, the data is only sampled inside cells.
+    return all(_smooths(movement, system) for movement in movements) and not has_late_echoes(system)
 
 
-def _smooths(movement: Movement, dim: int) -> bool:
-    """Whether a compartment moves along every axis, in a way that is not rough itself."""
+def _smooths(movement: Movement, system: System) -> bool:
+    """Whether a compartment moves along every axis that it has, in a way that is not rough itself."""
     if any(coefficient.formula.is_rough for coefficient in movement.coefficients):
         return False
     diffuses = {row for term in movement.diffusion for (row, _), entry in term.items() if not entry.is_zero}
     drifts = {axis for term in movement.velocity for axis, entry in term.items() if not entry.is_zero}
-    return len(diffuses | drifts) == dim
+    lacks = system.lacked_by(movement.compartment)
+    return all(axis in diffuses | drifts or lacks[axis] for axis in range(len(system.axes)))

@@ -28,7 +28,7 @@ _MUMPS_OPTIONS = {"mat_mumps_icntl_14": "100"}
 # On a network of a million towns it is still over twice as fast.
 _MINIMUM_FILL_UP_TO = 100_000
 _MINIMUM_FILL = {"mat_mumps_icntl_7": "2"}
-# That takes quadratic time with a dense row, as of a compartment that lacks an axis. This variant of minimum degree sets
+# That takes quadratic time with a dense row, as of a compartment that lacks an axis. This kind of minimum degree sets
 # such rows aside. A row counts as dense, as it does in AMD, with this many times the root of the size in entries.
 _QUASI_DENSE = {"mat_mumps_icntl_7": "6"}
 _DENSE_ROW = 10
