@@ -17,7 +17,7 @@ MODEL = """
 compartments = ["u"]
 domain = {{ network = "{table}", weight = "A" }}
 equations.u = "{equation}"
-boundary = [{{ on = "n0", kind = "open" }}]
+boundary = {boundary}
 """
 EQUATIONS = {
     "diffusion": "diff(D*diff(u, x) - Q/A*u, x) + new(f*u) - m*u",
@@ -48,7 +48,10 @@ def table(count: int) -> tuple[Path, float]:
 def model(kind: str, count: int) -> Path:
     path, volume = table(count)
     target = BUILD / f"rivers-{kind}-{count}.toml"
-    target.write_text(MODEL.format(table=path.name, equation=EQUATIONS[kind].format(volume=volume)))
+    # Pure drift leaves through a free end by default.
+    boundary = '[{ on = "n0", kind = "open" }]' if kind == "diffusion" else "[]"
+    equation = EQUATIONS[kind].format(volume=volume)
+    target.write_text(MODEL.format(table=path.name, equation=equation, boundary=boundary))
     return target
 
 

@@ -59,6 +59,12 @@ def test_seasons_delays_groups_and_a_background_on_a_fork(tmp_path):
     assert found.r0 == pytest.approx(expected.r0, rel=2e-5)
 
 
+def test_a_jump_in_a_python_function_gets_a_node_on_its_reach(tmp_path):
+    step = Birth("u", "u", lambda s: np.where(s < 0.4, 2, 1))
+    expected = r0fem.solve(stream(Box(x=(0, 3)), 0.2, step), tol=1e-9, fields=False)
+    assert_meets(stream(fork(tmp_path), 0.2, step), expected.r0, tol=1e-9, fields=False)
+
+
 def test_age_beside_a_fork(tmp_path):
     equations = {"u": "diff(0.3*diff(u, x), x) - diff(u, a) - (1 + s*a)*u"}
     inflows = {"u": {"a_min": "new(integral(3*a*(1 + s)*u, a))"}}
@@ -163,12 +169,13 @@ def test_lines_on_a_map_are_drawn_and_saved(tmp_path):
         (["a,p,q,1", "b,q,r,"], "", 1, "row 3: the reach has no length"),
         (["a,p,q,1", "b,,r,1"], "", 1, "the column 'from' is empty"),
         (["a,p,q,1,2", "b,q,r,1,n/a"], "f", "f", "row 3: 'n/a' in column 'f' is not a number"),
+        (["a,p,q,1,2", "b,q,r,1,-2"], "f", "f", r"negative \(-2\) on reach 1"),
         (["a,p,q,1,2"], "u", 1, "network's column 'u': the name is taken by a compartment"),
     ],
 )
 def test_a_bad_table_is_refused(rows, columns, rate, message, tmp_path):
     with pytest.raises(ModelError, match=message):
-        single(Birth("u", "u", rate), domain=network(tmp_path, *rows, columns=columns))
+        r0fem.solve(single(Birth("u", "u", rate), domain=network(tmp_path, *rows, columns=columns)))
 
 
 def test_what_has_no_meaning_on_a_network_is_refused(tmp_path):

@@ -12,12 +12,11 @@ RING = Box(x=(0, 2), wrap=["x"])
 DISTANCE = "min(abs(x - x_src), 2 - abs(x - x_src))"
 
 
-def test_a_ring_equals_its_mirrored_half(engine):
+def test_a_ring_equals_its_mirrored_half():
     # The jumps lie at the seam and opposite it, so the mirrors lie in the middles of the patches.
     terms = [Diffusion("u", "where(x < 1, 0.1, 0.3)"), Loss("u", 1), Birth("u", "u", "(1 + 2*(x < 1))*(2 + cos(t))")]
     ring, half = (
-        r0fem.solve(single(*terms, domain=domain, period=2 * np.pi), tol=1e-6, engine=engine)
-        for domain in (RING, Box(x=(0.5, 1.5)))
+        r0fem.solve(single(*terms, domain=domain, period=2 * np.pi), tol=1e-6) for domain in (RING, Box(x=(0.5, 1.5)))
     )
     assert ring.r0 == pytest.approx(half.r0, rel=2e-6)
     assert 2 * ring.eigenfunction(x=[0.3, 2.3, -1.7]) == pytest.approx(half.eigenfunction(x=0.7), rel=1e-3)

@@ -47,7 +47,9 @@ def multiplied(weight, by, diffusion, **more):
 def test_a_weight_that_jumps_multiplies_every_term(diffusion):
     weight = "where(x < p, 1 + k*x, 3)"
     weighted, plain = (
-        r0fem.solve(multiplied(*pair, diffusion, parameters={"p": 0.4, "k": 2}), tol=1e-8, elasticities=True)
+        r0fem.solve(
+            multiplied(*pair, diffusion, parameters={"p": 0.4, "k": 2}), tol=1e-8, elasticities=True, fields=False
+        )
         for pair in ((weight, "1"), (None, weight))
     )
     assert weighted.converged

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from r0fem.data.networks.layout import outlets_of
 from r0fem.io.field_plots import Sheet
 from r0fem.io.figures import TITLES, plain, tidy
 from r0fem.io.sampling import Samples
@@ -41,9 +42,13 @@ class NetworkSheet(Sheet):
         values, remark = self._along_reaches(name, part)
         width = max(_WIDTH * min(1, np.sqrt(_FEW_REACHES / self.network.count)), _LEAST_WIDTH)
         segments = np.stack([points[:, :-1], points[:, 1:]], axis=2).reshape(-1, 2, 2)
-        style: dict[str, Any] = {"capstyle": "round", "rasterized": True}
-        lines = LineCollection(list(segments), linewidths=width, cmap="magma_r", **style)
-        lines.set(array=(values[:, :-1] + values[:, 1:]).ravel() / 2, clim=(0, values.max() or 1))
+        means = (values[:, :-1] + values[:, 1:]).ravel() / 2
+        highest = values.max() or 1
+        # The highest values come last and at full width, so that one reach among many can be seen.
+        order = np.argsort(means)
+        widths = width + (_WIDTH - width) * means[order] / highest
+        lines = LineCollection(list(segments[order]), linewidths=widths, capstyle="round", rasterized=True)
+        lines.set(array=means[order], cmap="magma_r", clim=(0, highest))
         axes.add_collection(lines)
         axes.set_facecolor("#dfe7ee")
         axes.margins(0.08)
@@ -52,7 +57,8 @@ class NetworkSheet(Sheet):
 
         title = f"{TITLES[name]}: {plain(part)}{remark}" + ("\n(mean over the period)" if self.periodic else "")
         if self.network.course is None:
-            tidy(axes, title, "distance to the outlet")
+            first, *others = outlets_of(self.network).tolist()
+            tidy(axes, title, f"distance to {'the outlets' if others else plain(self.network.nodes[first])}")
             axes.set_yticks([])
             axes.xaxis.set_major_formatter(lambda x, _: f"{abs(x):g}")
         else:
@@ -94,5 +100,5 @@ class NetworkSheet(Sheet):
             if edge in inlets and self.dim == 1:
                 text += f": {np.nanmax(samples.on_edge(edge, part, None)):.3g} enter"
             place = tuple(samples.course.at(reach, side).values())
-            align = "right" if side else "left"
+            align = "right" if place[0] > np.mean(axes.dataLim.intervalx) else "left"
             axes.annotate(text, place, xytext=(0, 5), textcoords="offset points", fontsize=7, ha=align)

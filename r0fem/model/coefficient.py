@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from r0fem.data.networks import ByReach
 from r0fem.messages import ModelError
 from r0fem.model.groups import Group
 from r0fem.symbolic.expression import Expression, Values
@@ -137,6 +138,12 @@ class Coefficient:
     def _written(self, name: str, number: float) -> str:
         return f"{name} = {self.groups[name].written(number) if name in self.groups else format(number, '.6g')}"
 
+    def on_reach(self, zone: float | None) -> str:
+        """The end of a phrase that names a zone, if that is a reach whose columns this reads."""
+        if zone is None or not any(isinstance(node.operation, ByReach) for node in self.formula.nodes):
+            return ""
+        return f" on reach {int(zone)} (the first in the file is 0)"
+
     def _fail(self, values: Values, wrong: np.ndarray, result: np.ndarray) -> NoReturn:
         """Report the first of the `wrong` points."""
         shape = np.broadcast_shapes(np.shape(wrong), *(np.shape(values[name]) for name in self.variables))
@@ -144,7 +151,7 @@ class Coefficient:
         point = {name: np.broadcast_to(values[name], shape).flat[first] for name in sorted(self.variables)}
         value = np.broadcast_to(result, shape).flat[first]
         coordinates = ", ".join(self._written(name, number) for name, number in point.items() if name != ZONE)
-        where = f" at {coordinates}" if coordinates else ""
+        where = (f" at {coordinates}" if coordinates else "") + self.on_reach(point.get(ZONE))
         if np.isfinite(value):
             remedy = self.if_negative or "Check its sign."
             raise ModelError(

@@ -101,6 +101,10 @@ class Domain(Immutable, ABC):
         """A wrapped axis has no edges."""
         if self.wrap is None:
             return places
+        for axis in places.mesh_axes:
+            if axis in as_list(self.wrap):
+                remedy = "Let a reach end at the node where one starts." if places.network else "Use `axes` for it."
+                raise ModelError(f"domain, wrap: {axis} belongs to the file, and only an axis can be wrapped. {remedy}")
         own = [axis for axis in places.axes if axis not in places.mesh_axes]
         wrapped = frozenset(choice(axis, own, "domain, wrap", "axis of a box") for axis in as_list(self.wrap))
         edges = {edge: across for edge, across in places.edges.items() if across not in wrapped}

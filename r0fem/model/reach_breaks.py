@@ -12,7 +12,7 @@ from r0fem.model.coefficient import ZONE
 from r0fem.model.features import spatial_switches, switches_by_group
 from r0fem.model.system import System
 from r0fem.symbolic.breakpoints import distinct
-from r0fem.symbolic.crossings import crossings, labels
+from r0fem.symbolic.crossings import crossings, jumps, labels
 from r0fem.symbolic.expression import Expression
 
 # A switch that differs by reach is sampled at about so many places in all, and within these counts on each reach.
@@ -22,6 +22,8 @@ _SAMPLES_PER_REACH = (16, 4096)
 _HALVINGS = 54
 # A break is the end of its reach, but for round-off, if their positions differ by this share of the last one.
 _AT_END = 1e-13
+# A Python function is not called this near the first and the last end, where it may be singular.
+_INSET = 1e-9
 # As on an axis: a jump with more variants than this, over the groups, is left inside cells.
 _MOST_FOLLOWED = 64
 # More cells than this would not fit in memory.
@@ -46,6 +48,12 @@ def breaks_on_reaches(system: System, network: NetworkData, on_all: np.ndarray) 
             # Inner breaks join the samples, so that a narrow window is found.
             samples = np.union1d(_samples(network), found)
             found = np.append(found, crossings(partial(_label, switch, network), 1, samples, _HALVINGS)[1])
+    nodes = dict.fromkeys(node for coefficient in system.coefficients() for node in coefficient.formula.nodes)
+    for node in nodes:
+        if node.operation and node.operation.opaque and node.variables == {"x", ZONE}:
+            # A Python function has no switches, so its jumps are found from its values.
+            evenly = np.linspace(_INSET, network.count - _INSET, len(_samples(network)))
+            found = np.append(found, jumps(partial(_value, node, network), 1, evenly))
     inner = found[np.abs(found - np.round(found)) > _AT_END * network.count]
     return distinct(np.append(inner, np.arange(network.count)), 0, network.count)
 
@@ -58,3 +66,8 @@ def _samples(network: NetworkData) -> np.ndarray:
 def _label(switch: Expression, network: NetworkData, _: np.ndarray, positions: np.ndarray) -> np.ndarray:
     reach, x = network.place(positions)
     return labels([switch], {"x": x, ZONE: reach}, positions.shape)
+
+
+def _value(function: Expression, network: NetworkData, _: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    reach, x = network.place(positions)
+    return np.broadcast_to(function({"x": x, ZONE: reach}), positions.shape)

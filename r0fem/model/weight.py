@@ -25,6 +25,8 @@ def require_positive(weight: Coefficient, place: Mapping[str, Any], values: np.n
     axes = sorted(weight.variables - {ZONE})
     coordinates = ", ".join(f"{axis} = {np.broadcast_to(place[axis], shape).flat[lowest]:.6g}" for axis in axes)
     where = f" at {coordinates}" if coordinates else ""
+    if ZONE in weight.variables:
+        where += weight.on_reach(np.broadcast_to(place[ZONE], shape).flat[lowest])
     if value < 0:
         raise ModelError(
             f"{weight.place}: {weight.text} is negative ({value:.6g}){where}. It is a cross-section or a radial "

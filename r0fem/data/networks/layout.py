@@ -30,7 +30,7 @@ def course_of(network: NetworkData) -> Course:
 def _nodes_on_map(network: NetworkData) -> tuple[np.ndarray, np.ndarray]:
     """The places (nodes, 2), and the parents in a tree. A further node, the last, is the parent of all the outlets."""
     root = len(network.nodes)
-    outlets = _outlets(network)
+    outlets = outlets_of(network)
     pairs = np.vstack([network.ends, np.column_stack([outlets, np.full(len(outlets), root)])])
     pairs, first = np.unique(np.sort(pairs, axis=1), axis=0, return_index=True)
     lengths = np.append(network.lengths, np.full(len(outlets), network.lengths.min()))[first]
@@ -48,11 +48,11 @@ def _nodes_on_map(network: NetworkData) -> tuple[np.ndarray, np.ndarray]:
     return np.column_stack([network.lengths.min() - distance, height])[:root], parent
 
 
-def _outlets(network: NetworkData) -> np.ndarray:
-    """One node of each piece: if it can be, one at which no reach starts."""
+def outlets_of(network: NetworkData) -> np.ndarray:
+    """One node of each piece: if it can be, a free end at which no reach starts, and of those the last."""
     _, piece = connected_components(network.graph(), directed=False)
     starting = np.bincount(network.ends[:, 0], minlength=len(piece))
-    order = np.lexsort((starting, piece))
+    order = np.lexsort((-np.arange(len(piece)), starting, network.degrees > 1, piece))
     return order[np.unique(piece[order], return_index=True)[1]]
 
 
