@@ -101,7 +101,8 @@ class Marginals:
         axes.margins(0.02 if mesh else 0)
         axes.figure.colorbar(image, ax=axes, shrink=0.9).formatter.set_powerlimits((-2, 4))
         pooling = "" if self.axis in self.samples.lacks(part) else f"\n({self._pooling(name)} over {self.axis})"
-        tidy(axes, f"{TITLES[name]}: {plain(part)}{pooling}", *labels)
+        seasons = "\n(mean over the period)" if self.system.period else ""
+        tidy(axes, f"{TITLES[name]}: {plain(part)}{pooling}{seasons}", *labels)
 
     def draw_curves(self, axes: Any, name: str, parts: Sequence[str]) -> None:
         count = max(2, _POINTS_OF_CURVE // len(self.layers))

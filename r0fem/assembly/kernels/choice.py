@@ -19,6 +19,7 @@ from r0fem.assembly.kernels.core import CoreFormat, KroneckerCore, StationaryCor
 from r0fem.assembly.kernels.coupling import TARGET, Coupling
 from r0fem.assembly.kernels.displacement import Displaced
 from r0fem.assembly.kernels.sharp import CellPanels, FreePanels, candidate_nodes
+from r0fem.messages import ModelError
 from r0fem.model.declarations import SOURCE
 from r0fem.model.system import Flow
 from r0fem.spaces.panels import Panels
@@ -111,6 +112,11 @@ def choose_panels(
     accuracy = integrator.quality.accuracy
     core = core_format(coupling, np.array(integrator.system.spans), times)
 
+    if len(over) > 2 and coupling.has_kinks and not isinstance(core, KroneckerCore):
+        raise ModelError(
+            f"{flow.place}: the kernel jumps or kinks between its two ends, and is integrated along three axes. That "
+            "cannot be done accurately. Smooth it, or split it into an integral over each of age and space."
+        )
     varying = [axis for axis in over if coupling.varies(axis, TARGET) or coupling.varies(axis, SOURCE)]
     shared = [axis for axis in range(len(names)) if axis not in over]
     copies = prod(len(candidate_nodes(integrator, axis)) * (integrator.degree + 1) for axis in shared)

@@ -105,12 +105,18 @@ class KroneckerCore:
 
     def matrix(self, coupling: Coupling, expansion: Expansion, rows: Layout, columns: Layout) -> PlaceCore:
         with rows.comm.together():
-            factors = [_factor(coupling, expansion, axis, self.anchor) for axis in expansion.over]
+            factors = [self._along(axis, coupling, expansion) for axis in range(len(expansion.targets.axes))]
             factors[0] = factors[0] / self._scale(coupling)
         if not expansion.projected:
             return Kronecker(rows, factors)
         first, second = (factor.toarray()[None] for factor in factors)
         return KroneckerSum(rows, first, second, expansion.targets.panel_shape)
+
+    def _along(self, axis: int, coupling: Coupling, expansion: Expansion) -> sp.csr_matrix:
+        """Along an axis that is not integrated over, the section is c_0 and the two ends are one place."""
+        if axis in expansion.over:
+            return _factor(coupling, expansion, axis, self.anchor)
+        return sp.diags(float(coupling.values(*self.anchor)) / expansion.targets.axes[axis].weights, format="csr")
 
     def fits(self, coupling: Coupling, target: Places, source: Places) -> bool:
         """The rank-one test: whether c c_0^(d − 1) = c_1 ⋯ c_d at some pairs of places, with c_0 not 0."""
@@ -127,8 +133,9 @@ class KroneckerCore:
 def core_format(coupling: Coupling, bounds: np.ndarray, times: np.ndarray) -> SparseCore | KroneckerCore:
     """A Kronecker core if the coupling is a product by axis at all the times. `bounds` (axes, 2) holds the domain."""
     dim = len(bounds)
-    couples_every_axis = all(coupling.varies(axis, end) for axis in range(dim) for end in (TARGET, SOURCE))
-    if dim == 1 or coupling.reads_fields or not couples_every_axis:
+    ends_by_axis = sorted(sum(coupling.varies(axis, end) for end in (TARGET, SOURCE)) for axis in range(dim))
+    # Of three axes it may ignore one, as a kernel in space ignores age.
+    if ends_by_axis not in ([2, 2], [2, 2, 2], [0, 2, 2]) or coupling.reads_fields:
         return SparseCore()
 
     middle = bounds[:, :1] + _ANCHOR_FRACTION * np.ptp(bounds, axis=1)[:, None]
