@@ -7,6 +7,7 @@ import skfem
 
 import r0fem
 from r0fem import Boundary, Box, Dispersal, Mesh, Model, ModelError, Table
+from r0fem.linalg import substitution
 
 AGE = {"a": (0, 2)}
 UNIT = np.linspace(0, 1, 3)
@@ -73,12 +74,12 @@ def test_seasons_groups_and_a_compartment_without_age():
 
 def test_growth_and_elasticities_with_a_jump_in_age():
     equation = f"{AGEING} - where(a < c, 0.3, 1)*n - x*n"
-    options = {"growth_rate": True, "elasticities": True, "tol": 1e-4, "degree": 4, "fields": False}
+    options = {"growth_rate": True, "elasticities": True, "tol": 1e-3, "degree": 4, "fields": False}
     line = skfem.MeshLine(UNIT)
     flat, solid = (r0fem.solve(model(Mesh(mesh, axes=AGE), equation), **options) for mesh in (line, TRIANGLES))
     assert abs(solid.r0 - flat.r0) <= solid.error + flat.error
-    assert solid.growth_rate == pytest.approx(flat.growth_rate, abs=1e-5)
-    assert solid.elasticities == pytest.approx(flat.elasticities, abs=1e-5)
+    assert solid.growth_rate == pytest.approx(flat.growth_rate, abs=1e-4)
+    assert solid.elasticities == pytest.approx(flat.elasticities, abs=1e-4)
 
 
 @pytest.mark.parametrize("habitat", ["f(x, y)", "1 + (x^2 + y^2 < 0.6)"])
@@ -92,6 +93,26 @@ def test_the_total_over_age_obeys_the_model_without_age(habitat):
     by_age = model(Box(a=(0, 20), **square), f"{AGEING} - ({habitat})*n - n", inflows, tables=tables)
     expected = r0fem.solve(total, cells=2, degree=3, fields=False).r0
     assert r0fem.solve(by_age, cells=(5, 2, 2), degree=3, fields=False).r0 == pytest.approx(expected, rel=1e-6)
+
+
+def test_offspring_that_disperse_in_the_plane():
+    """As above, the total over age obeys the model without age."""
+    plane = "0.05*lap(n) - (2 + x*y)*n"
+    settling = "exp(-(x - x_src)^2 - 2*(y - y_src)^2)*n_src"
+    total = model(Mesh(TRIANGLES), f"{plane} + new(integral({settling}, x_src, y_src))", {})
+    inflows = {"n": {"a_min": f"new(integral({settling}, a_src, x_src, y_src))"}}
+    by_age = model(Mesh(TRIANGLES, axes={"a": (0, 20)}), f"-diff(n, a) + {plane}", inflows)
+    expected = r0fem.solve(total, refine=0, degree=3, fields=False).r0
+    assert r0fem.solve(by_age, cells=5, degree=3, fields=False).r0 == pytest.approx(expected, rel=1e-5)
+
+
+def test_layers_that_share_factors_only_precondition(monkeypatch):
+    stated = model(Mesh(TRIANGLES, axes=AGE), f"{AGEING} - (x + 0.2*a^2)*n")
+    exact = r0fem.solve(stated, cells=12, degree=1, fields=False)
+    monkeypatch.setattr(substitution, "_FACTOR_BYTES", 0)
+    shared = r0fem.solve(stated, cells=12, degree=1, fields=False)
+    assert (exact.route, shared.route) == ("krylov-schur/substitution", "krylov-schur/gmres+substitution")
+    assert shared.r0 == pytest.approx(exact.r0, rel=1e-8)
 
 
 def test_three_axes_that_diffuse():

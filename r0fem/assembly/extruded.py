@@ -8,8 +8,9 @@ Each profile gives a small matrix along the axis, and its coefficients give a ma
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,9 @@ from r0fem.spaces.dofmap import DofMap
 from r0fem.spaces.elements import line_basis
 from r0fem.spaces.points import Points, at_reference
 
+# Adds the integrals of some entries (points or 1, cells) to a matrix on the section.
+AddOnSection = Callable[[RowSum, Entries], None]
+
 # The profiles give each row to this share of its size, which is a few hundred rounding errors.
 _ACCURACY = 1e-13
 
@@ -32,7 +36,7 @@ def assemble_by_section(batches: Iterable[Iterable[Integrand]], tests: DofMap, t
     """As `assemble`, but in Kronecker products where the unknowns are extruded."""
     if tests.extrusion is None or trials.extrusion is None:
         return assemble(batches, tests, trials)
-    products = ProductSum(tests.extrusion, trials.extrusion, tests.degree)
+    products = ProductSum(tests.extrusion, trials.extrusion)
     others = RowSum(tests.layout, trials.layout)
     has_others = False
     with tests.comm.together():
@@ -57,10 +61,13 @@ def _add_products(products: ProductSum, block: Block, entries: Entries, tests: D
         by_derivatives[along][in_section] = entry
     rows = test.numbers(block.target, tests)
     columns = trial.numbers(block.source, trials)
+    on_section = partial(
+        add_elements, test=test.section, trial=trial.section, rows=rows, columns=columns, degree=tests.degree
+    )
     for (of_test, of_trial), own in by_derivatives.items():
         along_test = test.functions(rows, tests, of_test)
         along_trial = trial.functions(columns, trials, of_trial)
-        products.add(own, test, trial.section, rows, columns, along_test, along_trial)
+        products.add(own, test, on_section, along_test, along_trial)
     return True
 
 
@@ -178,10 +185,15 @@ class _Piece(NamedTuple):
     """A batch on the section. Its entries are shaped as (points or 1, cells, profiles so far)."""
 
     entries: dict[Index, np.ndarray]
-    test: Points
-    trial: Points
-    rows: np.ndarray
-    columns: np.ndarray
+    add: AddOnSection
+
+
+def add_elements(
+    matrix: RowSum, entries: Entries, test: Points, trial: Points, rows: np.ndarray, columns: np.ndarray, degree: int
+) -> None:
+    """The usual `AddOnSection`, between the section's own polynomials."""
+    local = element_matrices(entries, test, trial, degree)
+    matrix.add_blocks(rows[:, local.tests], columns[:, local.trials], local.values)
 
 
 @dataclass
@@ -205,23 +217,15 @@ class _Kind:
 class ProductSum:
     """An `Extruded` matrix in the making."""
 
-    def __init__(self, tests: Extrusion, trials: Extrusion, degree: int) -> None:
+    def __init__(self, tests: Extrusion, trials: Extrusion) -> None:
         self.tests = tests
         self.trials = trials
-        self.degree = degree
         self._kinds: dict[Hashable, _Kind] = {}
 
     def add(
-        self,
-        entries: Entries,
-        test: Factored,
-        trial: Points,
-        rows: np.ndarray,
-        columns: np.ndarray,
-        tests: AxisFunctions,
-        trials: AxisFunctions,
+        self, entries: Entries, test: Factored, on_section: AddOnSection, tests: AxisFunctions, trials: AxisFunctions
     ) -> None:
-        """Add Σ entries[a, b] ∂_a v ∂_b u, with derivatives in the section, where v and u are `rows` and `columns`."""
+        """Add Σ entries[a, b] ∂_a v ∂_b u, with derivatives in the section."""
         tables = {index: test.table(entry * test.points.measure) for index, entry in entries.items()}
         for index, table in tables.items():
             key = (table.shape[-1], *(np.asarray(array).tobytes() for array in (*tests, *trials)))
@@ -232,7 +236,7 @@ class ProductSum:
             flat = table.reshape(-1, kind.profiles.shape[1])
             kind.profiles = _extended(kind.profiles, flat)
             coefficients = (flat @ kind.profiles.T).reshape(*table.shape[:2], len(kind.profiles))
-            kind.pieces.append(_Piece({index: coefficients}, test.section, trial, rows, columns))
+            kind.pieces.append(_Piece({index: coefficients}, on_section))
 
     def matrix(self) -> Extruded:
         """Collective. The ranks first agree on the profiles."""
@@ -254,8 +258,6 @@ class ProductSum:
         matrix = RowSum(self.tests.section, self.trials.section)
         if own is not None:
             shares = own.profiles @ profile
-            for entries, test, trial, rows, columns in own.pieces:
-                of_profile: Entries = {index: entry @ shares[: entry.shape[-1]] for index, entry in entries.items()}
-                local = element_matrices(of_profile, test, trial, self.degree)
-                matrix.add_blocks(rows[:, local.tests], columns[:, local.trials], local.values)
+            for entries, add in own.pieces:
+                add(matrix, {index: entry @ shares[: entry.shape[-1]] for index, entry in entries.items()})
         return matrix.matrix()

@@ -7,15 +7,16 @@ made orthonormal, so the core is a copy of the axis's own for each of them. The 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import scipy.sparse as sp
 
-from r0fem.assembly.extruded import AxisFunctions, Factored, ProductSum
+from r0fem.assembly.extruded import Factored, ProductSum, add_elements
 from r0fem.assembly.integrator import Integrator
 from r0fem.assembly.kernels.basis import Expansion
 from r0fem.assembly.kernels.moments import End, Moments
+from r0fem.assembly.kernels.sections import panel_functions
 from r0fem.assembly.tracing import VALUE
 from r0fem.linalg.engines import sparse_matrix
 from r0fem.linalg.extruded import Extrusion
@@ -85,7 +86,7 @@ class ColumnEnd(End):
         starts = np.unique(self.layout.offsets)[:-1]
         ones = np.ones(len(starts), int)
         trials = Extrusion(self.layout, self.basis.size, starts, self.class_count * ones, self.basis.size * ones)
-        products = ProductSum(tests, trials, self.dofmap.degree)
+        products = ProductSum(tests, trials)
         totals = np.zeros(self.layout.size if with_totals else 0)
         with self.layout.comm.together():
             for points in self.rules:
@@ -123,20 +124,15 @@ class ColumnEnd(End):
     def _add(self, products: ProductSum, points: Points, t: float) -> None:
         factored = Factored.of(points)
         assert factored is not None
-        axis = points.mesh.extruded_axis
-        x = factored.table(points.x[axis])[0, 0]
-        first, values = self.basis.axes[axis].in_panels(x.ravel())
-        # A layer lies in one panel.
-        numbers = np.add.outer(first.reshape(x.shape)[:, 0], np.arange(values.shape[1]))
         rows = factored.numbers(self.compartment, self.dofmap)
+        section = factored.section
+        columns = self._numbers(*self._copies(section))
         products.add(
             {(VALUE, VALUE): self._scaled_factor(points, t) * self.setting.weight_at(points)},
             factored,
-            factored.section,
-            rows=rows,
-            columns=self._numbers(*self._copies(factored.section)),
+            partial(add_elements, test=section, trial=section, rows=rows, columns=columns, degree=self.dofmap.degree),
             tests=factored.functions(rows, self.dofmap),
-            trials=AxisFunctions(numbers, values.reshape(*x.shape, -1).swapaxes(1, 2)),
+            trials=panel_functions(self.basis, factored),
         )
 
     def _functions(self, points: Points) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

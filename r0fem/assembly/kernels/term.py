@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from r0fem.assembly.integrator import Integrator
-from r0fem.assembly.kernels import columns
+from r0fem.assembly.kernels import columns, sections
 from r0fem.assembly.kernels.banded import is_banded
 from r0fem.assembly.kernels.basis import Expansion, TensorBasis
 from r0fem.assembly.kernels.choice import PanelChoice, choose_panels
@@ -65,7 +65,11 @@ class _Kernel:
         self.integrator = integrator
         self.coupling = Coupling(mixing.coupling, integrator.setting, integrator.mesh, mixing.combinations)
         self.in_columns = columns.acts_in_columns(flow, mixing.coupling, integrator)
-        self.end_type = columns.ColumnEnd if self.in_columns else End
+        self.end_type = End
+        if self.in_columns:
+            self.end_type = columns.ColumnEnd
+        elif integrator.dofmap.extrusion is not None and flow.role != "passage" and not flow.at:
+            self.end_type = sections.SectionEnd
         self.at_target = self._within(mixing.targets, factors.target)
         self.at_source = self._within(mixing.sources, factors.source)
 
@@ -140,7 +144,8 @@ class _Kernel:
         return columns.copied(core, expansion, self.integrator)
 
     def _core_on(self, comm: Communicator, choice: PanelChoice, expansion: Expansion, t: float) -> PlaceCore:
-        layouts = (Layout.even(comm, basis.size) for basis in (expansion.targets, expansion.sources))
+        bases = (expansion.targets, expansion.sources)
+        layouts = (Layout.even(comm, basis.size) if self.in_columns else self._layout(basis) for basis in bases)
         try:
             return choice.core.matrix(self.coupling.at(t), expansion, *layouts)
         except TooNarrow:
@@ -153,6 +158,8 @@ class _Kernel:
     def _layout(self, basis: TensorBasis) -> Layout:
         if self.in_columns:
             return columns.copies(self.integrator).times(basis.size)
+        if self.end_type is sections.SectionEnd:
+            return sections.layout_of(basis, self.integrator)
         return Layout.even(self.integrator.comm, basis.size)
 
     def _mixed(self, core: PlaceCore, t: float) -> Core:
