@@ -6,9 +6,11 @@ import warnings
 import pytest
 
 import r0fem
-from r0fem import Box, Model, ModelError, Table
+from r0fem import Box, Model, ModelError, Pulse, Table
 
 DOMAIN = Box(x=(0, 1), groups={"j": 3, "town": ["Paris", "Lyon"]})
+# Further keys of the domain.
+VARIANTS = ({}, {}, {"wrap": ["x"]}, {"weight": "1 + x"}, {"axes_of": {"v": ["j"]}}, {"axes_of": {"S": ["x"]}})
 ATOMS = (
     *("u", "u", "v", "S", "u_src", "S_src", "b", "f", "f_src", "g", "N", "D"),
     *("x", "x_src", "j", "j_src", "town", "town_src", "t", "lag", "0", "1", "2", "0.5", "1e308", "'Paris'"),
@@ -27,6 +29,9 @@ SHAPES = (
         "u(j - 1)",
         "S(j = _)",
         "f(_)",
+        "u(x = _)",
+        "S(x = _)",
+        "u(2*x)",
         "f(x = _)",
         "N(t - _)",
         "D(town = _)",
@@ -57,9 +62,12 @@ def random_model(seed):
     equations = {"u": "new(u) - u", "v": "u - v", "S": "1 - S"}
     parameters = {"b": 2, "f": "1 + x*j", "g": "1", "N": "sum(S + u, j)", "D": {"Paris": 1, "Lyon": "x"}}
     inflows = {}
-    where = rng.choice(["u", "u", "u*", "new", "S", "g", "inflow"])
+    terms = []
+    where = rng.choice(["u", "u", "u*", "new", "S", "g", "inflow", "pulse"])
     if where == "inflow":
         inflows = {rng.choice("uS"): {"x_min": formula}}
+    elif where == "pulse":
+        terms = [Pulse(1, {rng.choice("uS"): formula})]
     elif where == "g":
         parameters["g"] = formula
         equations["u"] = "new(g*u) - u"
@@ -67,7 +75,10 @@ def random_model(seed):
         added = {"u*": f"({formula})*u", "new": f"new(({formula})*v)"}.get(where, formula)
         equations["S" if where == "S" else "u"] += f" + {added}"
     tables = {"T": Table([-1, 0, 5], [1, 0, 2])}
-    more = {"inflows": inflows, "tables": tables, "domain": DOMAIN, "period": rng.choice([None, 2])}
+    more = {"inflows": inflows, "tables": tables, "terms": terms, "period": 2 if terms else rng.choice([None, 2])}
+    more["domain"] = Box(**DOMAIN.axes, groups=DOMAIN.groups, **rng.choice(VARIANTS))
+    if "v" in (more["domain"].axes_of or {}):
+        equations["v"] = "sum(integral(u, x), town) - v"
     return Model(["u", "v"], equations=equations, parameters=parameters, **more)
 
 

@@ -232,6 +232,12 @@ def test_a_net_gain_in_one_spot_may_sustain_the_population():
         r0fem.solve(patch(3))
 
 
+def test_a_net_rate_of_exactly_0_in_one_group_is_refused(engine):
+    model = one("new(u) + (j - 1)*u", domain=Box(x=(0, 1), groups={"j": 3}))
+    with pytest.raises(ModelError, match="without births"):
+        r0fem.solve(model, cells=4, degree=1, engine=engine)
+
+
 def test_a_parameter_read_earlier_stays_periodic():
     parameters = {"b": "1 + (t < 1)"}
     shifted = one("new(b(t - 2.5)*u) - (1 + 0.9*cos(t))*u(t)", parameters=parameters, period=3)

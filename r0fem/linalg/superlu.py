@@ -50,6 +50,9 @@ class SuperLU(Solver):
         if order is not None:
             scaled = scaled[order][:, order]
         scaled = scaled.tocsc()
+        if not (np.diff(matrix.indptr).all() and np.diff(scaled.indptr).all()):
+            # SuperLU may crash on these before it finds that out.
+            raise Singular("a row or a column is empty")
         try:
             self._factors = spla.splu(
                 scaled,
