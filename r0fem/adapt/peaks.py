@@ -8,7 +8,7 @@ of a degree that two rules would tell apart.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +49,8 @@ _NARROW = _FEWEST_SAMPLES / 1.5
 _NEGLIGIBLE = 1e-6
 # How many values are tried of the variables that are not being scanned: of t in space, and of the axes in time.
 _OTHER_VALUES = 6
+# And of an extruded axis, along which a peak in the section may be narrow too.
+_EXTRUDED_VALUES = 48
 # Cut-cell quadrature looks for jumps on a lattice of at least so many points along each axis.
 _CUT_LATTICE = 3
 
@@ -70,6 +72,7 @@ def _search(system: System, first: ProductMesh, tol: float) -> Callable[[Product
     if index is None:
         return _Scan.of(system, system.axes, first.is_tensor_grid, tol).unresolved
     across = _Scan.of(system, [system.axes[axis] for axis in first.section_axes], first.is_tensor_grid, tol)
+    across = replace(across, other_values=_EXTRUDED_VALUES)
     along = _Scan.of(system, [system.axes[first.extruded_axis]], True, tol)
 
     def unresolved(mesh: ProductMesh) -> list[np.ndarray]:
@@ -120,6 +123,7 @@ class _Scan:
     axes: Sequence[str]
     others: Ranges
     allowed_misfit: float
+    other_values: int = _OTHER_VALUES
 
     @classmethod
     def of(cls, system: System, axes: Sequence[str], is_tensor_grid: bool, tol: float) -> _Scan:
@@ -192,10 +196,10 @@ class _Scan:
 
     def _values(self, formula: Expression, place: dict[str, np.ndarray], shape: tuple[int, int]) -> np.ndarray:
         """A formula (values of the other variables, points, cells). Where it is not finite it counts as 0."""
-        scattered = scatter(_OTHER_VALUES, ranges_of(formula, self.others))
+        scattered = scatter(self.other_values, ranges_of(formula, self.others))
         others = {name: values[:, None, None] for name, values in scattered.items()}
         values = np.nan_to_num(formula(stand_ins(formula, others | place)), posinf=0, neginf=0)
-        return np.broadcast_to(values, (_OTHER_VALUES if others else 1, *shape))
+        return np.broadcast_to(values, (self.other_values if others else 1, *shape))
 
 
 def _is_local(formula: Expression, axes: Sequence[str]) -> bool:
