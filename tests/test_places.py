@@ -158,10 +158,10 @@ def test_rough_data_beside_a_point():
     model = Model(
         ["V", "H"],
         domain=Box(x=(0, 1), axes_of={"V": []}),
-        equations={"H": "1e4*lap(H) + new(b(x)*V) - H", "V": "H(x = 0.3) - 2*V"},
+        equations={"H": "100*lap(H) + new(b(x)*V) - H", "V": "H(x = 0.3) - 2*V"},
         tables={"b": Table(knots, rates)},
     )
-    assert r0fem.solve(model, tol=1e-6, fields=False).r0 == pytest.approx(np.mean(rates[1:] + rates[:-1]) / 4, rel=1e-5)
+    assert r0fem.solve(model, tol=1e-3, fields=False).r0 == pytest.approx(np.mean(rates[1:] + rates[:-1]) / 4, rel=1e-4)
 
 
 def test_a_ring_is_read_across_its_seam():

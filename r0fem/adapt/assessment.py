@@ -18,7 +18,7 @@ from r0fem.assembly.discretisation import Discretisation
 from r0fem.eigen.eigenpair import Eigenpair
 from r0fem.eigen.reduction import ReducedPair, projected
 from r0fem.model.features import has_jumps_left_to_cut_cells
-from r0fem.model.place_breaks import has_late_echoes
+from r0fem.model.place_breaks import reads_inside
 from r0fem.tolerances import ErrorBudget
 
 # A bound may stand in for checking the quadrature of rough data, as long as it adds this share to the estimate.
@@ -196,7 +196,7 @@ class ModelAssessment(Assessment):
     @property
     def has_unfollowed_jumps(self) -> bool:
         system = self.discretisation.system
-        return has_jumps_left_to_cut_cells(system.coefficients(), system.axes, system.groups) or has_late_echoes(system)
+        return has_jumps_left_to_cut_cells(system.coefficients(), system.axes, system.groups) or reads_inside(system)
 
     def fixed_error(self) -> float:
         """On a fixed mesh no indicator checks the kernels, so one that memory limited is checked here."""

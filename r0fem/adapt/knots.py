@@ -11,7 +11,7 @@ import numpy as np
 from r0fem.data.operations import MOST_FOLLOWED_PIECES
 from r0fem.model.breaks import ranges
 from r0fem.model.coefficient import SOURCE
-from r0fem.model.place_breaks import has_late_echoes
+from r0fem.model.place_breaks import has_mapped_places
 from r0fem.model.rough import knots_along, rough_lookups
 from r0fem.model.system import Movement, System
 from r0fem.symbolic.breakpoints import distinct
@@ -57,7 +57,7 @@ def _is_smoothed(system: System) -> bool:
     if system.weight and system.weight.formula.is_rough:
         return False
     # Beside a place that moves with the target, the data is only sampled inside cells.
-    return all(_smooths(movement, system) for movement in movements) and not has_late_echoes(system)
+    return all(_smooths(movement, system) for movement in movements) and not has_mapped_places(system)
 
 
 def _smooths(movement: Movement, system: System) -> bool:

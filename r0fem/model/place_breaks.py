@@ -45,10 +45,15 @@ def with_echoes_of_places(breaks: Breaks, system: System, ranges: Ranges) -> Bre
     return breaks
 
 
-def has_late_echoes(system: System) -> bool:
-    """Whether some may lie inside cells: those of a place that moves with the target, which also echoes layers."""
-    places = (place for _, place in _places(system))
-    return any(place.variables.intersection(system.axes) or not _is_followed(place, system) for place in places)
+def has_mapped_places(system: System) -> bool:
+    """Whether a place moves with the target."""
+    return any(place.variables.intersection(system.axes) for _, place in _places(system))
+
+
+def reads_inside(system: System) -> bool:
+    """Whether a source is read anywhere but at an end. Late echoes, or those of layers, may then lie inside cells."""
+    bounds = dict(zip(system.axes, system.bounds, strict=True))
+    return any(place.formula.value not in bounds[axis] for axis, place in _places(system))
 
 
 def _places(system: System) -> list[tuple[str, Coefficient]]:
