@@ -16,7 +16,7 @@ from r0fem.eigen.forecast import Forecast
 from r0fem.eigen.krylov_schur import require_decay
 from r0fem.eigen.period_map import PeriodMap
 from r0fem.eigen.secant import increasing_root
-from r0fem.eigen.survival import Persists
+from r0fem.eigen.survival import Persists, may_multiply
 from r0fem.linalg.scaling import UNSCALED, LogScaling
 from r0fem.messages import phase
 from r0fem.tolerances import SolverBudget
@@ -97,7 +97,7 @@ class _RootSearch:
 
     def require_decay(self) -> None:
         pencil = self.pencil
-        if not (pencil.signed or pencil.of_role("production")):
+        if not (pencil.signed or may_multiply(pencil)):
             # Only a lack of losses can keep the population alive, and the average shows that.
             require_decay(pencil.averaged(), self.budget.tol)
             return

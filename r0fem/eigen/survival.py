@@ -109,10 +109,26 @@ def _require_loss_where_longest(pencil: Pencil, lifetime: np.ndarray) -> None:
         raise Persists(grows=False, witness=longest)
 
 
+def may_multiply(pencil: Pencil) -> bool:
+    """Whether there are productions, other than those of pulses that give back no more than they take. Collective."""
+    productions = pencil.of_role("production")
+    if not productions or not all(term.is_pulse for term in productions):
+        return bool(productions)
+    time = pencil.time
+    pulses = pencil.with_terms(term for term in pencil.terms if term.is_pulse)
+    everyone = np.ones(pencil.M.shape) * time.shares
+    losses = pulses.operator({"passage": 1.0, "production": -1.0}).accurate_transpose(everyone)
+    # Only the sum over a step has a sign, and some basis functions have a negative integral.
+    by_step = (len(everyone), time.count, time.stages)
+    lost = losses.value.reshape(by_step).sum(axis=2) * np.where(pencil.volumes < 0, -1.0, 1.0)
+    round_off = EPSILON * losses.magnitude.reshape(by_step).sum(axis=2)
+    return pencil.layout.comm.any(lost < -_CLEAR_OF_ROUND_OFF * round_off)
+
+
 def _productions_sustain(pencil: Pencil, r0_of: Callable[[Pencil], float]) -> bool:
     """A negative lifetime may be an undershoot. This settles it: taken as births, do the productions reach 1?"""
     as_births = [replace(term, role="birth") for term in pencil.of_role("production")]
-    if not as_births or not _productions_may_recur(pencil):
+    if not may_multiply(pencil) or not _productions_may_recur(pencil):
         return False
     try:
         return r0_of(pencil.with_terms(pencil.of_role("passage") + as_births)) >= 1
