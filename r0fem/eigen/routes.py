@@ -84,15 +84,18 @@ def choose_route(request: Request) -> list[Eigensolver]:
     direct = Eigensolver.DAVIDSON if is_nested else Eigensolver.KRYLOV_SCHUR
     if pencil.time.steady or request.method == "direct":
         return [direct]
-    if is_nested and _has_strong_pulses(request):
+    if _has_pulses(pencil) and is_large and (pencil.M.extrusion or (is_nested and _has_strong_pulses(request))):
+        # In three dimensions each solve with M would be an iteration over whole periods, inside Krylov–Schur.
         return [Eigensolver.PERIOD_MAP]
     return [direct, Eigensolver.PERIOD_MAP]
 
 
+def _has_pulses(pencil: Pencil) -> bool:
+    return any(term.is_pulse for term in pencil.terms)
+
+
 def _has_strong_pulses(request: Request) -> bool:
     """Pulses that multiply may sustain the averaged model, which then forecasts nothing."""
-    if not any(term.is_pulse for term in request.pencil.terms):
-        return False
     return request.forecast.averaged is None or np.abs(request.forecast.jumps).max() > _STRONGEST_PULSE
 
 
