@@ -120,11 +120,11 @@ def bisected(nodes: np.ndarray, marked: np.ndarray) -> np.ndarray:
 def divided(breaks: np.ndarray, count: int) -> np.ndarray:
     """The nodes of `count` intervals of similar length, with a node at every break. More, if the breaks need them."""
     lengths = np.diff(breaks)
-    fair_shares = count * lengths / lengths.sum()
+    fair_shares = count * (lengths / lengths.sum())
     # Each stretch between breaks starts below its share, and the one with the longest intervals gets the next.
     parts = np.maximum(np.floor(fair_shares - 1 + 10.0**-_LENGTH_DIGITS), 1).astype(int)
     while parts.sum() < count:
-        relative_widths = lengths / parts * count / lengths.sum()
+        relative_widths = fair_shares / parts
         parts[np.argmax(np.round(relative_widths, _LENGTH_DIGITS))] += 1
     starts = [np.linspace(breaks[at], breaks[at + 1], part + 1)[:-1] for at, part in enumerate(parts)]
     return np.concatenate([*starts, breaks[-1:]])
