@@ -75,6 +75,7 @@ def search(equation: Equation) -> Found:
             survey.warn_of_other_state(vector)
         return Found(vector, is_isolated=True)
     _require_any_path_to_do(equation, vector)
+    _warn_if_the_moment_matters(equation, vector)
     return Found(vector, is_isolated=False)
 
 
@@ -215,6 +216,23 @@ def _require_any_path_to_do(equation: Equation, vector: np.ndarray) -> None:
         f"{_place(equation)}: r0fem failed to find the disease-free state accurately. It is one of a continuum, and "
         "which one depends on the whole path from [initial]. Give the state itself under [initial]."
     )
+
+
+def _warn_if_the_moment_matters(equation: Equation, vector: np.ndarray) -> None:
+    """Pseudo-time keeps a total's mean over the period. If the total swings, that is not its value at t = 0."""
+    time = equation.discretisation.time
+    if time.is_exact or equation.population.pulses:
+        return
+    nodes, basis = time.basis(np.zeros(1))
+    at_start = vector[:, nodes[0]] @ basis[0]
+    with suppress(Unsettled):
+        other = settle(equation, np.repeat(at_start[:, None], time.size, axis=1))
+        difference = equation.comm.max(_differences(equation, vector, other))
+        if difference > _SAME_STATE:
+            notify(
+                f"{_place(equation)}: its total swings with the seasons, and [initial] is taken as about its mean over "
+                f"the period. At t = 0 it differs from that by {100 * difference:.2g}%."
+            )
 
 
 class _Unstable(NamedTuple):
@@ -370,6 +388,11 @@ class _Survey:
             fate = "it grows without bound"
             if isinstance(self.failures[0], Drifting):
                 fate += ", or at least until its losses are too small to be told from round-off"
+            if equation.has_start and not equation.discretisation.time.is_exact:
+                fate += (
+                    ". Or else its seasonal gains and losses balance exactly, which time steps cannot keep: then give"
+                )
+                _refuse(equation, f"{fate} it as a formula of t. If not, add a loss.")
             _refuse(equation, f"{fate}. Add a loss, such as one that rises with the density.")
         if self.negative and equation.classes.are_numbers:
             _refuse(
