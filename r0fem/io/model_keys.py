@@ -121,7 +121,7 @@ def check_own_names(document: Mapping[str, Any]) -> None:
     for key, _ in _items(document.get("initial")):
         _refuse_unless(key in (*as_list(document.get("background")), *equations, *updates), key, "initial")
     for key, _ in _items(document.get("breaks")):
-        _refuse_unless(key in dict(_items(axes)), key, "breaks")
+        _refuse_unless(key in ("t", *dict(_items(axes))), key, "breaks")
     for key, value in _items(document.get("tables")):
         _refuse_unless(isinstance(value, dict), key, "tables")
     for key, value in _items(axes):

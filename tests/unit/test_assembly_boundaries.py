@@ -17,7 +17,7 @@ WEDGE = skfem.MeshTri.init_refdom().refined(1)
 def retains(terms, domain, axis, direction, **more):
     options = {"cells": 2} if domain is SQUARE else {"refine": 0}
     discretisation = discretised(single(*terms, Loss("u", 1), Birth("u", "u"), domain=domain, **more), **options)
-    return discretisation.boundaries["u"].may_retain(axis, direction)
+    return discretisation.boundaries["u"].may_retain(axis, direction, discretisation.setting)
 
 
 @pytest.mark.parametrize(
